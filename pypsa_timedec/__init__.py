@@ -1,0 +1,19 @@
+"""N-1 secure dispatch for PyPSA by time decomposition.
+
+Importing this package adds `optimize_timedec` and `timedec` to `pypsa.Network`.
+"""
+
+import pypsa
+
+from pypsa_timedec.network.private import stored_report
+from pypsa_timedec.network.split import subhorizons
+from pypsa_timedec.optimize import optimize_timedec
+from pypsa_timedec.report.report import Report
+
+__version__ = "0.1.0"
+__all__ = ["Report", "optimize_timedec", "subhorizons"]
+
+pypsa.Network.optimize_timedec = optimize_timedec
+pypsa.Network.timedec = property(
+    stored_report, doc="The `Report` of the last `optimize_timedec` call, or None."
+)

@@ -1,0 +1,81 @@
+"""Array types and the index arithmetic that the whole package uses."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.floating[Any]]
+Ints: TypeAlias = NDArray[np.integer[Any]]
+Mask: TypeAlias = NDArray[np.bool_]
+Sparse: TypeAlias = sp.csr_array
+
+
+def mask_of(positions: Ints, size: int) -> Mask:
+    """Return a mask that is true at `positions`."""
+    mask = np.zeros(size, dtype=bool)
+    mask[positions] = True
+    return mask
+
+
+def entry_rows(matrix: Sparse) -> Ints:
+    """Return the row of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
+
+
+def reduce_rows(ufunc: np.ufunc, matrix: Sparse, values: NDArray[Any]) -> NDArray[Any]:
+    """Reduce one value per stored entry to one per row; an empty row gives zero."""
+    filled = np.diff(matrix.indptr) > 0
+    result = np.zeros(matrix.shape[0], dtype=values.dtype)
+    result[filled] = ufunc.reduceat(values, matrix.indptr[:-1][filled])
+    return result
+
+
+def rows_touching(matrix: Sparse, columns: Mask) -> Mask:
+    """Return the rows that have an entry in any of `columns`."""
+    return reduce_rows(np.logical_or, matrix, columns[matrix.indices])
+
+
+def renumber(matrix: Sparse, position: Ints, width: int) -> Sparse:
+    """Move column `j` to `position[j]`, and drop it where that is negative."""
+    indices = position[matrix.indices]
+    kept = indices >= 0
+    indptr = np.concatenate([[0], np.cumsum(kept)])[matrix.indptr]
+    return sp.csr_array(
+        (matrix.data[kept], indices[kept].astype(np.int32), indptr.astype(np.int32)),
+        shape=(matrix.shape[0], width),
+    )
+
+
+def positions_of(selection: Ints, size: int) -> Ints:
+    """Return each index's place in `selection`, or -1.
+
+    A spare last entry maps the index -1, which means "absent", to itself.
+    """
+    position = np.full(size + 1, -1, dtype=np.int32)
+    position[selection] = np.arange(len(selection))
+    return position
+
+
+def widen(matrix: Sparse, width: int) -> Sparse:
+    """Return the matrix with empty columns added on the right."""
+    return sp.csr_array(
+        (matrix.data, matrix.indices, matrix.indptr), shape=(matrix.shape[0], width)
+    )
+
+
+def rank_within(groups: Ints, score: NDArray[Any]) -> Ints:
+    """Return each item's rank in its group, from 0 for the lowest score."""
+    order = np.lexsort((score, groups))
+    ordered = groups[order]
+    rank = np.empty(len(order), dtype=np.int64)
+    rank[order] = np.arange(len(order)) - np.searchsorted(ordered, ordered)
+    return rank
+
+
+def ranges(starts: Ints, counts: Ints) -> Ints:
+    """Concatenate `arange(start, start + count)` for each pair."""
+    return np.arange(counts.sum()) + np.repeat(starts - (np.cumsum(counts) - counts), counts)

@@ -1,0 +1,1 @@
+"""APP, A-APP and the polish: from independent pieces to one dispatch."""

@@ -1,0 +1,85 @@
+"""The traffic between the coordination and the pieces."""
+
+from __future__ import annotations
+
+from collections import Counter
+from functools import partial
+
+import numpy as np
+
+from pypsa_timedec.arrays import Floats
+from pypsa_timedec.coordination.steps import Observer, Step
+from pypsa_timedec.failures import InfeasibleError
+from pypsa_timedec.pieces.cut import Cut
+from pypsa_timedec.pieces.piece import Answer, Piece, Reply, Terms
+from pypsa_timedec.problem.dispatch import Point
+from pypsa_timedec.solvers.base import Settings
+from pypsa_timedec.workers.pool import Call, Pool
+
+#: Of several infeasible pieces, this many are diagnosed.
+DIAGNOSED_PIECES = 3
+
+
+class Exchange:
+    """Sends seam terms to the pieces whose inputs moved, and collects their copies."""
+
+    def __init__(self, cut: Cut, pool: Pool, settings: Settings, observer: Observer) -> None:
+        self._cut, self._pool, self._settings, self._observer = cut, pool, settings, observer
+        # By shared variable: the price, the weight, and each side's anchor.
+        self._sent = np.full((4, len(cut.seams)), np.nan)
+        self._replies: dict[int, Reply] = {}
+        self.copies = np.zeros((2, len(cut.seams)))
+        self.solvers: Counter[str] = Counter()
+
+    @property
+    def has_solved(self) -> bool:
+        return len(self._replies) == len(self._cut.partition)
+
+    def solve(self, stage: str, price: Floats, weight: Floats, a: Floats, b: Floats) -> Step:
+        """Solve the pieces with these terms, and update `copies`."""
+        wanted, partition = np.array([price, weight, a, b]), self._cut.partition
+        moved = ~(np.abs(wanted - self._sent) <= self._settings.tolerances.violation / 10).all(axis=0)
+        self._sent[:, moved] = wanted[:, moved]
+        due = [k for k, ports in enumerate(self._cut.ports) if k not in self._replies or moved[ports.shared].any()]
+        replies: list[Reply | None] = self._pool.run(
+            [self._call(k, "respond") for k in due], lambda done: self._observer.progress(done, len(due))
+        )
+        infeasible = [k for k, reply in zip(due, replies, strict=True) if reply is None]
+        if infeasible:
+            held = (range(partition.starts[k], partition.ends[k]) for k in infeasible[:DIAGNOSED_PIECES])
+            raise InfeasibleError(sorted(set().union(*held)))
+        for k, reply in zip(due, replies, strict=True):
+            assert reply is not None
+            self._replies[k] = reply
+            self.copies[self._cut.ports[k]] = reply.values
+
+        apart = np.abs(self.copies[0] - self.copies[1])
+        cost = sum(reply.cost for reply in self._replies.values())
+        bound = sum(reply.bound for reply in self._replies.values())
+        seconds = [self._replies[k].seconds for k in due]
+        return Step(
+            stage,
+            solves=len(due),
+            snapshots=int((partition.stops - partition.starts)[due].sum()),
+            mismatch=float(apart.max(initial=0.0)),
+            relative_mismatch=float((apart / np.maximum(np.abs(self.copies).max(axis=0), 1.0)).max(initial=0.0)),
+            cost=cost,
+            lower_bound=bound,
+            gap=abs(cost - bound) / max(abs(cost), 1.0),
+            solve_seconds=sum(seconds),
+            slowest_solve=max(seconds, default=0.0),
+        )
+
+    def gather(self) -> tuple[Point, bool]:
+        """Return the stitched solution, and whether some piece was unbounded."""
+        answers: list[Answer] = self._pool.run([self._call(k, "answer") for k in range(len(self._cut.partition))])
+        self.solvers = sum((answer.solvers for answer in answers), Counter())
+        return self._cut.stitch([answer.point for answer in answers]), any(a.unbounded for a in answers)
+
+    def _call(self, k: int, method: str) -> Call:
+        side, shared = self._cut.ports[k]
+        terms = Terms((1 - 2 * side) * self._sent[0, shared], self._sent[1, shared], self._sent[2 + side, shared])
+        return Call(partial(self._piece, k), method, (terms,), key=k)
+
+    def _piece(self, k: int) -> Piece:
+        return Piece(*self._cut.piece(k), self._settings)

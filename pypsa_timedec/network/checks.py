@@ -1,0 +1,116 @@
+"""Refuse, by name, the networks and models that the method cannot solve exactly."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import linopy
+import numpy as np
+import pandas as pd
+import pypsa
+
+CAPACITIES = {
+    "Generator": "p_nom",
+    "Link": "p_nom",
+    "Process": "p_nom",
+    "StorageUnit": "p_nom",
+    "Store": "e_nom",
+    "Line": "s_nom",
+    "Transformer": "s_nom",
+}
+#: PyPSA reads a NaN in these as "no cost", "no load" or "no limit", without a word.
+NEVER_NAN = (
+    "marginal_cost", "marginal_cost_quadratic", "marginal_cost_storage", "spill_cost",
+    "p_nom", "e_nom", "s_nom", "p_min_pu", "p_max_pu", "e_min_pu", "e_max_pu", "s_max_pu", "inflow",
+)  # fmt: skip
+
+
+def as_horizon(n: pypsa.Network, snapshots: Any) -> pd.Index:
+    """Return the snapshots to solve, as a part of `n.snapshots`."""
+    if snapshots is None:
+        return n.snapshots
+    wanted = snapshots if pd.api.types.is_list_like(snapshots) else [snapshots]
+    wanted = wanted if isinstance(wanted, pd.MultiIndex) else pd.Index(list(wanted))
+    if wanted.empty:
+        raise ValueError("`snapshots` is empty. Pass None to solve all of them.")
+    positions = n.snapshots.get_indexer(wanted)
+    if (positions < 0).any():
+        raise ValueError(f"`snapshots` holds {wanted[positions < 0][0]!r}, which is not in `n.snapshots`.")
+    if wanted.has_duplicates:
+        raise ValueError(f"`snapshots` holds {wanted[wanted.duplicated()][0]!r} more than once.")
+    horizon = n.snapshots[positions]
+    horizon.name = "snapshot"
+    return horizon
+
+
+def check_network(n: pypsa.Network, horizon: pd.Index, linearized_unit_commitment: bool) -> None:
+    if extendable := _flagged(n, {c: f"{nominal}_extendable" for c, nominal in CAPACITIES.items()}):
+        raise NotImplementedError(
+            f"Extendable capacities tie all snapshots together and cannot be decomposed: {extendable}. "
+            "Expand with `n.optimize()`, then call `n.optimize.fix_optimal_capacities()`."
+        )
+    if not linearized_unit_commitment and (committable := _flagged(n, dict.fromkeys(CAPACITIES, "committable"))):
+        raise NotImplementedError(
+            f"Unit commitment needs integer variables: {committable}. Pass "
+            "`linearized_unit_commitment=True`, or set `committable` to False."
+        )
+    if maintainable := _flagged(n, dict.fromkeys(CAPACITIES, "maintainable")):
+        raise NotImplementedError(
+            f"Maintenance scheduling needs integer variables: {maintainable}. Set `maintainable` "
+            "to False, and put the schedule into `p_max_pu`."
+        )
+    rows = n.snapshots.get_indexer(horizon)
+    if not np.isfinite(n.snapshot_weightings.to_numpy(dtype=float)[rows]).all():
+        raise ValueError("`n.snapshot_weightings` holds NaN or infinity. Give every snapshot a weight.")
+    _check_values(n, rows, "Load", "p_set")
+    for component in CAPACITIES:
+        for attribute in NEVER_NAN:
+            _check_values(n, rows, component, attribute)
+
+
+def check_continuous(model: linopy.Model) -> None:
+    discrete = [*model.binaries, *model.integers, *model.semi_continuous, *model.variables.sos]
+    if discrete:
+        raise NotImplementedError(
+            f"The model has integer or SOS variables: {sorted(set(discrete))}. They come from "
+            "non-convex piecewise curves or from `extra_functionality`. Make the curves convex "
+            "and the variables continuous, or use `n.optimize()`."
+        )
+
+
+def _flagged(n: pypsa.Network, flags: dict[str, str]) -> str:
+    """Name the active assets that have their component's flag set."""
+    found = []
+    for component, flag in flags.items():
+        table = n.components[component].static
+        if flag in table and not table.empty:
+            names = table.index[table[flag].astype(bool) & table["active"]].unique("name")
+            if len(names):
+                more = f" and {len(names) - 5} more" if len(names) > 5 else ""
+                found.append(f"{component} {', '.join(map(repr, names[:5]))}{more}")
+    return "; ".join(found)
+
+
+def _check_values(n: pypsa.Network, rows: np.ndarray, component: str, attribute: str) -> None:
+    c = n.components[component]
+    if c.static.empty or attribute not in c.static:
+        return
+    active = c.static.index[c.static["active"]]
+    varying = c.dynamic.get(attribute, pd.DataFrame(index=n.snapshots))
+    varying = varying.loc[:, varying.columns.isin(active)]
+    constant = c.static.loc[active[~active.isin(varying.columns)], attribute]
+    for names, values in [
+        (constant.index, constant.to_numpy(dtype=float)[None, :]),
+        (varying.columns, varying.reindex(n.snapshots).to_numpy(dtype=float)[rows]),
+    ]:
+        missing = np.isnan(values).any(axis=0)
+        if missing.any():
+            raise ValueError(
+                f"`{attribute}` is NaN for {component} {names[missing].tolist()[:10]}. Fill in the missing values."
+            )
+        concave = (values < 0).any(axis=0)
+        if attribute == "marginal_cost_quadratic" and concave.any():
+            raise ValueError(
+                f"`{attribute}` is negative for {component} {names[concave].tolist()[:10]}, which "
+                "makes the cost concave. Set it to zero or more."
+            )

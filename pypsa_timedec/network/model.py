@@ -1,0 +1,96 @@
+"""One PyPSA model of the whole horizon: build it, and write a solution back through it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+import pypsa
+import xarray as xr
+from linopy.constants import Result, Solution, Status
+
+from pypsa_timedec.arrays import Floats, Ints
+from pypsa_timedec.network.contingencies import Contingencies
+from pypsa_timedec.network.extract import Labels, by_label, extract, sense
+from pypsa_timedec.problem.cuts import Cuts
+from pypsa_timedec.problem.unscaled import Unscaled
+from pypsa_timedec.solvers.linopy import rows_as_expression
+
+CUTS = "Contingency-flow"
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The arguments that shape PyPSA's model and its result tables."""
+
+    arguments: Mapping[str, Any]
+    extra_functionality: Callable[..., object] | None
+    assign_all_duals: bool
+
+
+class Solved(NamedTuple):
+    """A solution in the network's units; `slope` holds the reduced costs."""
+
+    x: Floats
+    y: Floats
+    slope: Floats
+    cuts: Cuts
+    cost: float
+    condition: str
+
+
+class Source(Protocol):
+    """Where a problem comes from, and where its solution goes."""
+
+    def build(self) -> Unscaled: ...
+
+    def write(self, solved: Solved) -> None: ...
+
+    def describe(self, rows: Ints) -> list[tuple[str, dict[str, Any]]]:
+        """Return the name and the coordinates of each row's constraint."""
+
+
+class WholeModel:
+    """With `own`, only some snapshots' rows count: the model is that of a stretch."""
+
+    def __init__(self, n: pypsa.Network, horizon: pd.Index, contingencies: Contingencies, recipe: Recipe, own: np.ndarray | None = None) -> None:
+        self._n, self._horizon, self._contingencies, self._recipe, self._own = n, horizon, contingencies, recipe, own
+        self.labels: Labels
+
+    def build(self) -> Unscaled:
+        n, recipe = self._n, self._recipe
+        model = n.optimize.create_model(self._horizon, consistency_check=False, **recipe.arguments)
+        if recipe.extra_functionality is not None:
+            flat = not isinstance(model.parameters.indexes["snapshot"], pd.MultiIndex)
+            snapshots = self._horizon
+            if flat and isinstance(snapshots, pd.MultiIndex):
+                snapshots = snapshots.to_flat_index().rename("snapshot")
+            recipe.extra_functionality(n, snapshots)
+        unscaled, self.labels = extract(n, self._horizon, self._contingencies, self._own)
+        return unscaled
+
+    def write(self, solved: Solved) -> None:
+        n, model, cuts = self._n, self._n.model, solved.cuts
+        if len(cuts):
+            rhs = xr.DataArray(cuts.limit, {"contingency": np.arange(len(cuts))})
+            rows = cuts.renumbered(self.labels.columns, int(self.labels.columns.max()) + 1).matrix
+            model.add_constraints(rows_as_expression(model, rows, rhs), "<=", rhs, name=CUTS)
+        primal, dual = by_label(model, self.labels, solved.x, solved.y, solved.slope)
+        weight = sense(model) * model.objective.scaling
+        if len(cuts):
+            dual[slice(*model.constraints[CUTS].range)] = cuts.dual * weight
+        status = Status.process("ok", solved.condition)
+        model.assign_result(Result(status, Solution(primal, dual, solved.cost * weight), solver_name="timedec"))
+        n.optimize.assign_solution()
+        n.optimize.assign_duals(self._recipe.assign_all_duals)
+        n.optimize.post_processing()
+
+    def describe(self, rows: Ints) -> list[tuple[str, dict[str, Any]]]:
+        constraints, labels = self._n.model.constraints, self.labels.rows
+        return [
+            constraints.get_label_position(int(labels[row])) if row < len(labels) else ("objective", {})
+            for row in rows
+        ]

@@ -1,0 +1,49 @@
+"""Every use of PyPSA's private state. `tests/test_rollback.py` holds it to account."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pypsa
+
+RUN_STATE = ("_objective_constant", "_multi_invest", "_linearized_uc")
+
+
+class Savepoint:
+    """A network's tables and attributes at one moment."""
+
+    def __init__(self, n: pypsa.Network) -> None:
+        self._n = n
+        self._attributes = vars(n) | {"_meta": dict(n.meta)}
+        self._tables = [
+            (c, c.static.copy(), {name: table.copy() for name, table in c.dynamic.items()})
+            for c in n.components.values()
+        ]
+
+    def restore(self) -> None:
+        vars(self._n).clear()
+        vars(self._n).update(self._attributes)
+        for c, static, dynamic in self._tables:
+            c.static = static
+            c.dynamic.clear()
+            c.dynamic.update(dynamic)
+        self._n._restore_references()
+
+
+def store_report(n: pypsa.Network, report: object) -> None:
+    """Keep the report on the accessor: copies carry it, and `equals` and export skip it."""
+    vars(n.optimize)["timedec_report"] = report
+
+
+def stored_report(n: pypsa.Network) -> Any:
+    return vars(n.optimize).get("timedec_report")
+
+
+def forget_model(n: pypsa.Network) -> None:
+    n._model = n._optimize_window = None
+
+
+def adopt_run(n: pypsa.Network, solved: pypsa.Network, objective: float) -> None:
+    """Mark `n` as solved in the way that its sub-network `solved` was."""
+    forget_model(n)
+    vars(n).update({name: vars(solved)[name] for name in RUN_STATE}, _objective=objective)

@@ -1,0 +1,96 @@
+"""Read PyPSA's and linopy's labelled data as plain tables of states by components."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+import xarray as xr
+from numpy.typing import NDArray
+
+from pypsa_timedec.arrays import Floats, Ints
+
+PASSIVE = ("Line", "Transformer")
+
+
+def static(n: pypsa.Network, component: str) -> pd.DataFrame:
+    """Return a component's table by name; in a stochastic network, the first scenario's."""
+    table = n.components[component].static
+    if isinstance(table.index, pd.MultiIndex):
+        return table.droplevel("scenario") if table.empty else table.xs(n.scenarios[0], level="scenario")
+    return table
+
+
+def asset_index(pairs: list[tuple[str, str]]) -> pd.MultiIndex:
+    return pd.MultiIndex.from_tuples(pairs, names=["component", "name"])
+
+
+def assets_of(n: pypsa.Network, components: tuple[str, ...]) -> pd.MultiIndex:
+    return asset_index([(c, name) for c in components for name in static(n, c).index])
+
+
+def static_column(n: pypsa.Network, assets: pd.MultiIndex, column: str) -> NDArray[Any]:
+    """Return an attribute of assets of several components; NaN where one lacks it."""
+    if assets.empty:
+        return np.empty(0)
+    columns = {c: static(n, c).reindex(columns=[column])[column] for c in assets.unique("component")}
+    return np.asarray(pd.concat(columns).reindex(assets))
+
+
+@dataclass(frozen=True)
+class States:
+    """Some snapshots of a horizon, each in every scenario; scenarios vary fastest."""
+
+    n: pypsa.Network
+    horizon: pd.Index
+    positions: Ints
+
+    @property
+    def n_scenarios(self) -> int:
+        return max(len(self.n.scenarios), 1)
+
+    def __len__(self) -> int:
+        return len(self.positions) * self.n_scenarios
+
+    @property
+    def snapshot(self) -> Ints:
+        return np.repeat(self.positions, self.n_scenarios)
+
+    @property
+    def scenario(self) -> Ints:
+        return np.tile(np.arange(self.n_scenarios), len(self.positions))
+
+    def flatten(self, data: xr.DataArray, positions: Ints, dim: str = "name") -> NDArray[Any]:
+        """Return states by `dim`, taking `positions` along the data's snapshots."""
+        if "snapshot" in data.dims:
+            values = data.variable.isel(snapshot=positions)
+        else:
+            values = data.variable
+        if "scenario" in data.dims:
+            values = values.isel(scenario=data.indexes["scenario"].get_indexer(self.n.scenarios))
+        sizes = {"snapshot": len(positions), "scenario": self.n_scenarios, dim: data.sizes[dim]}
+        return np.asarray(values.set_dims(sizes)).reshape(len(self), sizes[dim])
+
+    def values(self, assets: pd.MultiIndex, attribute: str) -> Floats:
+        """Return an attribute, static or time-varying."""
+        table = np.full((len(self), len(assets)), np.nan)
+        positions = self.n.snapshots.get_indexer(self.horizon[self.positions])
+        for component in assets.unique("component"):
+            self._fill(table, assets, component, self.n.components[component].da[attribute], positions)
+        return table
+
+    def labels(self, assets: pd.MultiIndex, variable: str) -> Ints:
+        """Return the model's labels of a variable, with -1 where there is none."""
+        table = np.full((len(self), len(assets)), -1, dtype=np.int32)
+        for component in assets.unique("component"):
+            if (name := f"{component}-{variable}") in self.n.model.variables:
+                self._fill(table, assets, component, self.n.model.variables[name].labels, self.positions)
+        return table
+
+    def _fill(self, table: NDArray[Any], assets: pd.MultiIndex, component: str, data: xr.DataArray, positions: Ints) -> None:
+        source = data.indexes["name"].get_indexer(assets.get_level_values("name"))
+        found = (assets.get_level_values("component") == component) & (source >= 0)
+        table[:, found] = self.flatten(data, positions)[:, source[found]]

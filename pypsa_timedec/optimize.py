@@ -1,0 +1,224 @@
+"""The public call."""
+
+from __future__ import annotations
+
+import inspect
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import pandas as pd
+import pypsa
+
+from pypsa_timedec.network.checks import as_horizon, check_network
+from pypsa_timedec.network.contingencies import Names, Security, resolve
+from pypsa_timedec.network.model import Recipe, Source, WholeModel
+from pypsa_timedec.network.private import Savepoint, store_report
+from pypsa_timedec.network.split import Length, partition, variables_per_snapshot
+from pypsa_timedec.network.stretches import Stretches, stretch_starts
+from pypsa_timedec.options import Options, check_count, reject_unknown
+from pypsa_timedec.report.findings import Findings
+from pypsa_timedec.report.monitor import Callback, Monitor
+from pypsa_timedec.report.report import Report
+from pypsa_timedec.run import Run
+from pypsa_timedec.workers.pool import Pool
+from pypsa_timedec.workers.recruit import recruiter
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+logger = logging.getLogger(__name__)
+
+
+def optimize_timedec(
+    n: pypsa.Network,
+    snapshots: Sequence[Any] | pd.Index | None = None,
+    horizon: Length | None = None,
+    overlap: int = 1,
+    method: Literal["a-app", "app"] = "a-app",
+    init: Literal["independent", "flat"] = "independent",
+    branch_outages: Names = None,
+    polish: bool = True,
+    workers: int | None = None,
+    *,
+    generator_outages: Names = None,
+    link_outages: Names = None,
+    redispatch_limit: float | pd.Series = 0.0,
+    emergency_rating: float | pd.Series | str = 1.0,
+    monitored_branches: Names = None,
+    single_circuit: bool = False,
+    rho: float | None = None,
+    gamma: float | None = None,
+    beta: float | None = None,
+    initial_multiplier: float = 0.0,
+    feasibility_tolerance: float = 1e-3,
+    gap_tolerance: float = 1e-6,
+    max_iterations: int = 1000,
+    time_limit: float | None = None,
+    client: Client | None = None,
+    stretch: Length | Literal[False] | None = None,
+    progress: bool | None = None,
+    callback: Callback | None = None,
+    solver_name: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    extra_functionality: Callable[..., object] | None = None,
+    assign_all_duals: bool = False,
+    multi_investment_periods: bool = False,
+    transmission_losses: bool | int | dict[str, Any] = False,
+    linearized_unit_commitment: bool = False,
+    model_kwargs: Mapping[str, Any] | None = None,
+    log_to_console: bool | None = None,
+    compute_infeasibilities: bool = True,
+    **create_model_kwargs: Any,
+) -> tuple[str, str]:
+    """Solve N-1 secure dispatch by time decomposition, and write it into the network.
+
+    Parameters
+    ----------
+    n : pypsa.Network
+        Capacities must be fixed. A run that writes no dispatch leaves `n` as it was.
+    snapshots : list-like, optional
+        The snapshots to solve; all by default.
+    horizon : int, str or timedelta, optional
+        A sub-horizon's own snapshots, as a count or a duration such as "1D". By
+        default it follows the network's size.
+    overlap : int, default 1
+        The snapshots that a sub-horizon also holds from the next one.
+    method : {"a-app", "app"}
+        The auxiliary problem principle, accelerated or plain.
+    init : {"independent", "flat"}
+        Start from uncoupled sub-horizons, or from the shared variables' bounds.
+    branch_outages : list-like, optional
+        Lines and transformers that may fail, as names or (component, name) pairs.
+        None is all, and [] is none. Outages that split the grid are skipped.
+    polish : bool, default True
+        Finish exactly on windows around the unsettled seams.
+    workers : int, optional
+        The number of local processes; 1 stays in this one. By default, as many cores
+        as the problem can use.
+    generator_outages, link_outages : list-like, optional
+        Generators and links that may fail; none by default.
+    redispatch_limit : float or pandas.Series, default 0
+        How far generators may move after an outage, per unit of `p_nom`. Those missing
+        from a Series stay put. 0 is preventive security.
+    emergency_rating : float, pandas.Series or str, default 1
+        The post-outage limit: a factor on the normal one, factors by branch, or the
+        name of a column in MVA. `s_max_pu` applies on top.
+    monitored_branches : list-like, optional
+        The branches whose limits hold after an outage; all by default.
+    single_circuit : bool, default False
+        Lose one of a branch's `num_parallel` circuits rather than all.
+    rho, gamma, beta : float, optional
+        APP's penalties, in cost per MW². Giving any fixes all three, and runs the
+        paper's iteration. By default they fit the data and adapt.
+    initial_multiplier : float, default 0
+        The first price of each shared variable, in cost per MW.
+    feasibility_tolerance : float, default 1e-3
+        The largest constraint violation, in MW, of a written dispatch.
+    gap_tolerance : float, default 1e-6
+        The largest relative distance from the optimum that counts as optimal.
+    max_iterations : int, default 1000
+        The limit on APP iterations.
+    time_limit : float, optional
+        Seconds from the call until solving stops. Building and writing always finish.
+    client : dask.distributed.Client, optional
+        Solve on this cluster instead of in local processes.
+    stretch : int, str, timedelta or False, optional
+        Build one PyPSA model per stretch of this length, in the workers. False builds
+        one model. By default, stretches are used if that would not fit in memory.
+    progress : bool, optional
+        Show a progress bar; by default only in a terminal or a notebook.
+    callback : callable, optional
+        Called with each new row of the report's history. Return True to end APP.
+    solver_name, solver_options
+        As in `n.optimize()`. With "highs", PIQP takes the quadratic programs.
+    extra_functionality, assign_all_duals, multi_investment_periods, transmission_losses, linearized_unit_commitment, model_kwargs
+        As in `n.optimize()`.
+    log_to_console : bool, optional
+        False also hides the progress bar. Solver logs are never shown.
+    compute_infeasibilities : bool, default True
+        Find out where an infeasible network fails.
+    **create_model_kwargs
+        Further arguments of `n.optimize.create_model()`, such as `piecewise_options`.
+
+    Returns
+    -------
+    status, condition : str
+        ("ok", "optimal") if both tolerances are met. With any other "ok", a feasible
+        dispatch was written; with "warning", none. `n.timedec` holds the report.
+
+    """  # noqa: E501
+    defaults = pypsa.options.params.optimize
+    monitor = Monitor(False if progress is None and log_to_console is False else progress, callback)
+    options = Options(
+        method, init, polish, rho, gamma, beta, initial_multiplier,
+        feasibility_tolerance, gap_tolerance, max_iterations, time_limit,
+        defaults.solver_name if solver_name is None else solver_name,
+        dict(defaults.solver_options if solver_options is None else solver_options),
+    )  # fmt: skip
+    security = Security(
+        branch_outages, generator_outages, link_outages,
+        redispatch_limit, emergency_rating, monitored_branches, single_circuit,
+    )  # fmt: skip
+    _check_keywords(n, create_model_kwargs)
+    arguments = {
+        "multi_investment_periods": multi_investment_periods,
+        "transmission_losses": transmission_losses,
+        "linearized_unit_commitment": linearized_unit_commitment,
+        "include_objective_constant": False,
+        **(defaults.model_kwargs if model_kwargs is None else model_kwargs),
+        **create_model_kwargs,
+    }
+    recipe = Recipe(arguments, extra_functionality, assign_all_duals)
+    if workers is not None:
+        check_count("workers", workers, 1)
+    index = as_horizon(n, snapshots)
+    split = partition(n, index, horizon, overlap)
+    check_network(n, index, arguments["linearized_unit_commitment"])
+    starts = stretch_starts(n, index, split, stretch, recipe)
+    recruit = recruiter(workers, client, len(split), variables_per_snapshot(n) * len(index))
+
+    savepoint = Savepoint(n)
+    try:
+        n.consistency_check(strict=["unknown_buses", "maintenance", "phase_shift_bounds"])
+        contingencies = resolve(n, index, security)
+        with Pool(recruit, options.deadline) as pool:
+            source: Source = WholeModel(n, index, contingencies, recipe)
+            if len(starts) > 1:
+                source = Stretches(n, index, contingencies, recipe, starts, pool)
+            logger.info(
+                "Solving %d snapshots in %d sub-horizons, secure against %d outages, with %d worker(s).",
+                len(index), len(split), len(contingencies.outages) - len(contingencies.skipped), len(pool),
+            )  # fmt: skip
+            findings = Findings(n, index, contingencies)
+            report = Run(findings, split, options, monitor, pool, len(starts), compute_infeasibilities).execute(source)
+    except BaseException:
+        savepoint.restore()
+        raise
+    if report.status == "ok":
+        n.meta = n.meta | {"timedec": report.summary()}
+    else:
+        savepoint.restore()
+    store_report(n, report)
+    _log_outcome(report)
+    return report.status, report.condition
+
+
+def _check_keywords(n: pypsa.Network, given: Mapping[str, Any]) -> None:
+    passed_on = set(inspect.signature(n.optimize.create_model).parameters) - {"kwargs", "consistency_check"}
+    known = passed_on | set(inspect.signature(optimize_timedec).parameters)
+    reject_unknown("optimize_timedec", [name for name in given if name not in passed_on], sorted(known))
+
+
+def _log_outcome(report: Report) -> None:
+    if report.fallback:
+        logger.warning(
+            "The sub-horizons are so tightly coupled that the polish fell back to solving %.0f%% of all variables at once.",
+            100 * report.polish_share,
+        )
+    if report.condition == "optimal":
+        logger.info("Optimal: cost %.8g, gap %.1e, %.1f s.", report.cost, report.gap, report.timings.sum())
+    elif report.status == "ok":
+        logger.warning("Stopped with '%s'. The dispatch written is feasible, with a gap of %.1e.", report.condition, report.gap)
+    elif report.condition not in ("infeasible", "unbounded"):
+        logger.warning("Stopped with '%s' before a dispatch was feasible. Nothing was written.", report.condition)

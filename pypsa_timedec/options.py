@@ -1,0 +1,109 @@
+"""The arguments that steer a run, checked before any work."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import time
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+from typing import Any
+
+import linopy
+import numpy as np
+
+from pypsa_timedec.coordination.consensus import Method
+from pypsa_timedec.coordination.momentum import Nesterov, Plain
+from pypsa_timedec.coordination.penalties import Balanced, Fixed, PenaltyRule
+from pypsa_timedec.coordination.stopping import Stopping
+from pypsa_timedec.pieces.cut import Seams
+from pypsa_timedec.problem.program import Tolerances
+from pypsa_timedec.problem.scaling import Scaling
+from pypsa_timedec.solvers.base import Settings
+from pypsa_timedec.solvers.highs import configured
+
+
+@dataclass(frozen=True)
+class Options:
+    """In the network's units; `optimize_timedec` documents them."""
+
+    method: str
+    init: str
+    polish: bool
+    rho: float | None
+    gamma: float | None
+    beta: float | None
+    initial_multiplier: float
+    feasibility_tolerance: float
+    gap_tolerance: float
+    max_iterations: int
+    time_limit: float | None
+    solver_name: str
+    solver_options: Mapping[str, Any]
+    started: float = field(default_factory=time.time)
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, ["a-app", "app"])
+        check_choice("init", self.init, ["independent", "flat"])
+        check_choice("polish", self.polish, [True, False])
+        check_choice("solver_name", self.solver_name, ["highs"] if self.solver_name == "highs" else list(linopy.available_solvers))
+        check_count("max_iterations", self.max_iterations, 1 if self.init == "flat" else 0)
+        _check_number("initial_multiplier", self.initial_multiplier, "a finite number", math.isfinite)
+        for name in ("rho", "gamma", "beta", "time_limit", "feasibility_tolerance", "gap_tolerance"):
+            value = getattr(self, name)
+            if value is not None or name.endswith("tolerance"):
+                largest = math.inf if name == "time_limit" else np.finfo(float).max
+                _check_number(name, value, "a positive number", lambda v, top=largest: 0 < v <= top)
+        if self.solver_name == "highs":
+            configured(dict(self.solver_options))
+
+    @property
+    def deadline(self) -> float:
+        return self.started + (math.inf if self.time_limit is None else self.time_limit)
+
+    def tolerances(self, scaling: Scaling) -> Tolerances:
+        return Tolerances(self.feasibility_tolerance / scaling.power, self.gap_tolerance)
+
+    def settings(self, scaling: Scaling) -> Settings:
+        """Each solve is held to much more than the whole, as their errors add up."""
+        whole = self.tolerances(scaling)
+        each = Tolerances(min(whole.violation / 2, 1e-7), min(whole.gap / 10, 1e-8))
+        return Settings(each, self.solver_name, self.solver_options, self.deadline)
+
+    def coordination(self, seams: Seams, scaling: Scaling) -> Method:
+        explicit = any(value is not None for value in (self.rho, self.gamma, self.beta))
+        rule: PenaltyRule = Balanced(seams.extent)
+        if explicit:
+            rule = Fixed(self.rho, self.gamma, self.beta, seams.unit**2 / scaling.money)
+        return Method(
+            self.method,
+            Plain() if self.method == "app" else Nesterov(),
+            rule,
+            Stopping(self.tolerances(scaling), self.max_iterations, self.polish and not explicit, self.time_limit is not None),
+            flat=self.init == "flat",
+            multiplier=self.initial_multiplier * seams.unit / scaling.money,
+            polish=self.polish,
+        )
+
+
+def check_choice(name: str, value: object, choices: list[Any]) -> None:
+    if value not in choices:
+        raise ValueError(f"`{name}` must be one of {choices}, not {value!r}.")
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"`{name}` must be a whole number, {least} or more, not {value!r}.")
+
+
+def _check_number(name: str, value: Any, wanted: str, accepts: Callable[[float], bool]) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not accepts(float(value)):
+        raise ValueError(f"`{name}` must be {wanted}, not {value!r}.")
+
+
+def reject_unknown(function: str, unknown: Iterable[str], known: Iterable[str]) -> None:
+    for name in unknown:
+        nearest = difflib.get_close_matches(name, list(known), n=1)
+        hint = f"Did you mean `{nearest[0]}`?" if nearest else "Options of the solver go in `solver_options`."
+        raise TypeError(f"{function}() has no argument `{name}`. {hint}")

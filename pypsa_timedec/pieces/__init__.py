@@ -1,0 +1,1 @@
+"""Sub-horizons: the partition, the cut, and one piece's solve."""

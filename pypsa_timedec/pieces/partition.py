@@ -1,0 +1,39 @@
+"""The split of the snapshots into overlapping sub-horizons."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pypsa_timedec.arrays import Ints
+
+
+@dataclass(frozen=True)
+class Partition:
+    """Sub-horizon `k` owns the positions `starts[k]:stops[k]`, and holds those up to `ends[k]`."""
+
+    starts: Ints
+    n_snapshots: int
+    overlap: int
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    @cached_property
+    def stops(self) -> Ints:
+        return np.append(self.starts[1:], self.n_snapshots)
+
+    @cached_property
+    def ends(self) -> Ints:
+        return np.minimum(self.stops + self.overlap, self.n_snapshots)
+
+    @cached_property
+    def owner(self) -> Ints:
+        """The sub-horizon that owns each snapshot, which is also the last to hold it."""
+        return np.repeat(np.arange(len(self)), self.stops - self.starts)
+
+    @cached_property
+    def first_holder(self) -> Ints:
+        return np.searchsorted(self.ends, np.arange(self.n_snapshots), side="right")

@@ -1,0 +1,96 @@
+"""What a worker does: solve a sub-horizon at given seam terms, or one window of the polish."""
+
+from __future__ import annotations
+
+import time
+from collections import Counter
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pypsa_timedec.arrays import Floats, Ints
+from pypsa_timedec.failures import InfeasibleError
+from pypsa_timedec.problem.dispatch import Dispatch, Point
+from pypsa_timedec.screening.screened import Screened
+from pypsa_timedec.solvers.base import Settings
+
+
+class Terms(NamedTuple):
+    """Adds `price @ v + weight @ (v - anchor)**2 / 2` to the cost, for the port values `v`."""
+
+    price: Floats
+    weight: Floats
+    anchor: Floats
+
+
+class Reply(NamedTuple):
+    """Port values, the piece's own cost, and a lower bound on that cost plus `price @ v`."""
+
+    values: Floats
+    cost: float
+    bound: float
+    seconds: float
+
+
+class Answer(NamedTuple):
+    """A whole solution, with the solvers that gave it and the most columns that they saw."""
+
+    point: Point
+    unbounded: bool
+    solvers: Counter[str]
+    columns: int
+
+
+class Piece:
+    """A sub-horizon. Every call names its terms, so a rebuilt piece needs no history."""
+
+    def __init__(self, problem: Dispatch, port_columns: Ints, settings: Settings) -> None:
+        self._problem, self._ports, self._settings = problem, port_columns, settings
+        self._solver: Screened | None = None
+
+    def respond(self, terms: Terms) -> Reply | None:
+        """Solve, and return only what the coordination needs; None means infeasible."""
+        start = time.perf_counter()
+        try:
+            point = self.answer(terms).point
+        except InfeasibleError:
+            return None
+        program = self._problem.program
+        priced = self._problem.with_cost(program.cost + self._spread(terms.price))
+        bound = priced.certify(point).lower_bound
+        return Reply(point.x[self._ports], program.objective(point.x), bound, time.perf_counter() - start)
+
+    def answer(self, terms: Terms) -> Answer:
+        if self._solver is None:
+            self._solver = Screened(self._problem, self._settings)
+        program = self._problem.program
+        self._solver.set_objective(
+            program.cost + self._spread(terms.price - terms.weight * terms.anchor),
+            program.curvature + self._spread(terms.weight),
+        )
+        return _solve(self._solver)
+
+    def _spread(self, values: Floats) -> Floats:
+        return np.bincount(self._ports, values, self._problem.program.n_columns)
+
+
+@dataclass(frozen=True)
+class Window:
+    """Some snapshots to solve once, from a nearby point."""
+
+    problem: Dispatch
+    start: Point
+    settings: Settings
+
+    def answer(self) -> Answer | None:
+        """Return the optimum, or None if the window is infeasible."""
+        try:
+            return _solve(Screened(self.problem, self.settings, self.start))
+        except InfeasibleError:
+            return None
+
+
+def _solve(solver: Screened) -> Answer:
+    solver.solve()
+    return Answer(solver.point, solver.unbounded, solver.routes.used, solver.largest_working)

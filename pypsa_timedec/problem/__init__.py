@@ -1,0 +1,1 @@
+"""The dispatch problem as sparse arrays, free of PyPSA and of solvers."""

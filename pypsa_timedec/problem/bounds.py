@@ -1,0 +1,80 @@
+"""Column bounds: those that PyPSA writes as rows, and those that rows imply."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pypsa_timedec.arrays import Floats, Ints, Mask, Sparse, entry_rows, reduce_rows
+from pypsa_timedec.problem.program import Program
+
+
+@dataclass(frozen=True)
+class Folded:
+    """For each column, the one-variable rows that set its bounds (or -1), and their coefficients."""
+
+    rows: Ints
+    coefficients: Floats
+
+    def hand_back(self, reduced_costs: Floats, duals: Floats) -> None:
+        """Write each column's reduced cost into `duals`, at the row that bounds it."""
+        for side, pressed in enumerate([reduced_costs > 0, reduced_costs < 0]):
+            columns = np.flatnonzero(pressed & (self.rows[side] >= 0))
+            duals[self.rows[side, columns]] = reduced_costs[columns] / self.coefficients[side, columns]
+
+
+def fold(program: Program, rows: Ints) -> tuple[Program, Folded, Ints]:
+    """Tighten the column bounds by one-variable `rows`, and return those that can now go.
+
+    Rows that contradict each other stay, so that a diagnosis can name them.
+    """
+    # Equalities go last, so that they win ties: a set point takes the dual.
+    rows = rows[np.argsort(program.row_lower[rows] == program.row_upper[rows], kind="stable")]
+    entry = program.matrix.indptr[rows]
+    column, coefficient = program.matrix.indices[entry], program.matrix.data[entry]
+    ends = program.row_lower[rows] / coefficient, program.row_upper[rows] / coefficient
+    bounds = program.lower.copy(), program.upper.copy()
+    folded = Folded(np.full((2, program.n_columns), -1, dtype=np.int32), np.ones((2, program.n_columns)))
+    for side, tighten in enumerate([np.maximum, np.minimum]):
+        value = np.where(coefficient > 0, ends[side], ends[1 - side])
+        tighten.at(bounds[side], column, value)
+        tight = np.isfinite(value) & (value == bounds[side][column])
+        folded.rows[side, column[tight]] = rows[tight]
+        folded.coefficients[side, column[tight]] = coefficient[tight]
+    crossed = (bounds[0] > bounds[1])[column]
+    if crossed.any():
+        return fold(program, rows[~crossed])
+    return replace(program, lower=bounds[0], upper=bounds[1]), folded, rows
+
+
+def activity_range(rows: Sparse, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    """Return the least and the most that each row can sum to within column bounds."""
+    ends = rows.data * lower[rows.indices], rows.data * upper[rows.indices]
+    return reduce_rows(np.add, rows, np.minimum(*ends)), reduce_rows(np.add, rows, np.maximum(*ends))
+
+
+def box_free_columns(program: Program, candidates: Mask) -> Program:
+    """Give unlimited columns, such as a store's power, bounds that can never bind.
+
+    Weak duality needs a finite range to turn inexact prices into a cost bound.
+    """
+    unlimited = np.isinf(program.lower) | np.isinf(program.upper)
+    if not (unlimited & candidates).any():
+        return program
+    matrix = program.matrix
+    count = reduce_rows(np.add, matrix, unlimited[matrix.indices].astype(np.int32))
+    defining = np.flatnonzero((count == 1) & (program.row_lower == program.row_upper))
+    rows = matrix[defining]
+    size = np.where(unlimited, 0.0, np.maximum(np.abs(program.lower), np.abs(program.upper)))
+    others = abs(rows) @ size + np.abs(program.row_lower[defining])
+    entry = (unlimited & candidates)[rows.indices]
+    reach = np.full(program.n_columns, np.inf)
+    np.minimum.at(
+        reach, rows.indices[entry], 2 * others[entry_rows(rows)[entry]] / np.abs(rows.data[entry]) + 1
+    )
+    return replace(
+        program,
+        lower=np.where(np.isinf(program.lower), np.minimum(-reach, program.upper), program.lower),
+        upper=np.where(np.isinf(program.upper), np.maximum(reach, program.lower), program.upper),
+    )

@@ -1,0 +1,75 @@
+"""Scaling that makes a problem the same in kW or GW, in cents or millions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from pypsa_timedec.arrays import Floats, Ints, entry_rows, reduce_rows
+from pypsa_timedec.problem.program import Program
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The size, in the network's units, of one scaled unit of each quantity."""
+
+    power: float
+    money: float
+    columns: Floats
+    rows: Floats
+
+    @classmethod
+    def of(cls, program: Program, balances: Ints) -> Scaling:
+        """Measure power by the nodal `balances`, and all else by how it relates to power."""
+        power = _typical_power(program, balances)
+        columns = _column_units(program, balances, power)
+        matrix = program.matrix
+        rows = reduce_rows(np.maximum, matrix, np.abs(matrix.data) * columns[matrix.indices])
+        rows[balances] = power
+        rows[rows == 0] = 1.0
+        prices = np.unique(np.abs(program.cost) * columns + program.curvature * columns**2)
+        prices = prices[prices > 0]
+        # A low quantile: load shedding must not set the scale.
+        money = float(np.quantile(prices, 0.3)) if prices.size else 1.0
+        return cls(power, money, columns, rows)
+
+    def apply(self, program: Program) -> Program:
+        matrix = program.matrix
+        data = matrix.data * self.columns[matrix.indices] / self.rows[entry_rows(matrix)]
+        return Program(
+            program.cost * self.columns / self.money,
+            program.curvature * self.columns**2 / self.money,
+            program.lower / self.columns,
+            program.upper / self.columns,
+            sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape),
+            program.row_lower / self.rows,
+            program.row_upper / self.rows,
+        )
+
+
+def _typical_power(program: Program, balances: Ints) -> float:
+    """Return the mean load, or the median rating in a network without loads."""
+    loads = np.abs(program.row_lower[balances])
+    if loads.any():
+        return float(loads[loads > 0].mean())
+    ratings = np.abs(program.upper[program.matrix[balances].indices])
+    ratings = ratings[np.isfinite(ratings) & (ratings > 0)]
+    return float(np.median(ratings)) if ratings.size else 1.0
+
+
+def _column_units(program: Program, balances: Ints, power: float) -> Floats:
+    """Spread the unit of power from the balances, row by row, to every column it reaches."""
+    matrix = program.matrix
+    sizes, row = np.abs(matrix.data), entry_rows(matrix)
+    row_unit = np.zeros(program.n_rows)
+    row_unit[balances] = power
+    unit = np.full(program.n_columns, np.inf)
+    while True:
+        reached = np.isinf(unit)[matrix.indices] & (row_unit > 0)[row]
+        if not reached.any():
+            return np.where(np.isinf(unit), 1.0, unit)
+        np.minimum.at(unit, matrix.indices[reached], row_unit[row[reached]] / sizes[reached])
+        known = np.where(np.isinf(unit), 0.0, unit)
+        row_unit = reduce_rows(np.maximum, matrix, sizes * known[matrix.indices])

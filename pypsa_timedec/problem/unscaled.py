@@ -1,0 +1,45 @@
+"""A dispatch problem in the network's own units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from pypsa_timedec.arrays import Ints
+from pypsa_timedec.problem.bounds import box_free_columns
+from pypsa_timedec.problem.dispatch import Criterion, Dispatch
+from pypsa_timedec.problem.flows import Flows, Kirchhoff
+from pypsa_timedec.problem.program import Program
+from pypsa_timedec.problem.scaling import Scaling
+
+
+@dataclass(frozen=True)
+class Unscaled:
+    """`snapshot` is by column, and `balances` lists the nodal balance rows."""
+
+    program: Program
+    snapshot: Ints
+    n_snapshots: int
+    balances: Ints
+    flows: tuple[Flows, ...]
+    security: tuple[Criterion, ...]
+
+    def scaled(self) -> tuple[Dispatch, Scaling]:
+        scaling = Scaling.of(self.program, self.balances)
+        not_flow = np.ones(self.program.n_columns, dtype=bool)
+        for part in self.flows:
+            not_flow[part.columns] = False
+            # Every state must scale alike to share one factorisation.
+            scaling.columns[part.columns] = scaling.power
+            scaling.rows[part.laws] = scaling.power * abs(part.kirchhoff.matrix).max(axis=1).toarray()
+        program = box_free_columns(scaling.apply(self.program), not_flow)
+        flows = tuple(
+            replace(part, kirchhoff=Kirchhoff(sp.csc_array(program.matrix[part.laws[0]][:, part.columns[0]])))
+            for part in self.flows
+        )
+        problem = Dispatch(
+            program, self.snapshot, self.n_snapshots, scaling.columns, scaling.power, flows, self.security
+        )
+        return problem, scaling

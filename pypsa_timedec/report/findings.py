@@ -1,0 +1,95 @@
+"""A run's security findings as tables, in the network's own names."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_timedec.arrays import Floats, Ints
+from pypsa_timedec.network.contingencies import Contingencies
+from pypsa_timedec.network.tables import States, assets_of, static_column
+from pypsa_timedec.security.corrective import Moves
+
+INFEASIBILITY_COLUMNS = ["constraint", "snapshot", "name", "outage", "amount"]
+
+
+@dataclass(frozen=True)
+class Findings:
+    n: pypsa.Network
+    horizon: pd.Index
+    contingencies: Contingencies
+
+    def cases(self, snapshot: Ints, scenario: Ints, outage: Ints, branch: Ints | None = None) -> pd.DataFrame:
+        """Name each case. The branch -1 stands for an area's power balance."""
+        table = pd.DataFrame({"snapshot": self.horizon.to_flat_index()[snapshot]})
+        if self.n.has_scenarios:
+            table["scenario"] = self.n.scenarios[scenario]
+        for column, assets, ids in [("outage", self.contingencies.outages, outage), ("branch", self.contingencies.branches, branch)]:
+            if ids is not None:
+                for label, level in [(f"{column}_component", "component"), (column, "name")]:
+                    table[label] = np.append(assets.get_level_values(level).to_numpy(object), None)[ids]
+        return table
+
+    def cuts(self, tags: np.ndarray, duals: Floats) -> pd.DataFrame:
+        table = self.cases(tags["snapshot"], tags["scenario"], tags["outage"], tags["branch"])
+        return table.assign(mu=duals).rename_axis("contingency")
+
+    def moves(self, parts: Iterable[Moves]) -> pd.DataFrame:
+        none = np.empty(0, dtype=np.int64)
+        moves = Moves(*map(np.concatenate, zip(Moves(none, none, none, none, np.empty(0)), *parts, strict=True)))
+        moves = Moves(*(field[np.lexsort((moves.outage, moves.scenario, moves.snapshot))] for field in moves))
+        table = self.cases(moves.snapshot, moves.scenario, moves.outage)
+        return table.assign(generator=self.contingencies.redispatch.index[moves.generator], change=moves.change)
+
+    def infeasibilities(
+        self, rows: list[tuple[str, dict[str, Any]]], amounts: Floats, tags: np.ndarray, cut_amounts: Floats
+    ) -> pd.DataFrame:
+        """List the failing rows, then the failing cuts, each with the largest amount first."""
+        records = [
+            (name, where.get("snapshot"), where.get("name"), None, abs(amount), where.get("scenario"))
+            for (name, where), amount in zip(rows, amounts, strict=True)
+        ]
+        records.sort(key=lambda record: -record[4])
+        cuts = self.cuts(tags, cut_amounts).sort_values("mu", ascending=False)
+        records += [
+            (
+                "post-outage balance" if pd.isna(cut.branch) else f"post-outage limit of {cut.branch_component}",
+                cut.snapshot,
+                cut.branch,
+                f"{cut.outage_component} {cut.outage}",
+                cut.mu,
+                getattr(cut, "scenario", None),
+            )
+            for cut in cuts.itertuples()
+        ]
+        table = pd.DataFrame(records, columns=[*INFEASIBILITY_COLUMNS, "scenario"])
+        return table if self.n.has_scenarios else table.drop(columns="scenario")
+
+    def generation(self) -> pd.DataFrame:
+        """Return the written generation by carrier; with scenarios, its expected value."""
+        n, generators = self.n, assets_of(self.n, ("Generator",))
+        states = States(n, self.horizon, np.arange(len(self.horizon)))
+        power = states.values(generators, "p") * static_column(n, generators, "sign").astype(float)
+        weights = n.scenario_weightings["weight"].to_numpy() if n.has_scenarios else np.ones(1)
+        expected = np.einsum("tsg,s->tg", power.reshape(len(self.horizon), len(weights), -1), weights)
+        return pd.DataFrame(expected.T, columns=self.horizon).groupby(static_column(n, generators, "carrier")).sum().T
+
+
+def advice(infeasibilities: pd.DataFrame) -> str:
+    """Say where an infeasible network fails, and what to try."""
+    lines = ["The network is infeasible; `n.timedec.infeasibilities` lists where."]
+    for row in infeasibilities.head(3).itertuples():
+        parts = [row.constraint, pd.notna(row.name) and f"'{row.name}'"]
+        parts += [pd.notna(row.outage) and f"after the loss of {row.outage}", pd.notna(row.snapshot) and f"at {row.snapshot}"]
+        lines.append(f"  {' '.join(part for part in parts if part)} is missed by {row.amount:.4g}")
+    remedies = "`n.optimize.add_load_shedding()`"
+    if infeasibilities["outage"].notna().any():
+        remedies += ", a higher `emergency_rating` or `redispatch_limit`, or fewer outages"
+    else:
+        remedies += ", or relaxing these constraints"
+    return "\n".join([*lines, f"Amounts are in MW, or in the constraint's own unit. Try {remedies}."])

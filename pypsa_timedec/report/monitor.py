@@ -1,0 +1,76 @@
+"""Follow a run: its timings and history, the progress bar, and the user's callback."""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import pandas as pd
+from tqdm.auto import tqdm
+
+from pypsa_timedec.coordination.steps import Step
+
+Callback = Callable[[pd.Series], object]
+COLUMNS = ["iteration", *Step._fields, "seconds"]
+
+
+class Monitor:
+    def __init__(self, progress: bool | None, callback: Callback | None) -> None:
+        if callback is not None and not callable(callback):
+            raise TypeError(f"`callback` must be a function of one row of the history, not {callback!r}.")
+        if progress is None:
+            progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        self._shown, self._callback = progress, callback
+        self._bar: tqdm | None = None
+        self._started = self._last = time.perf_counter()
+        self._rows: list[dict[str, object]] = []
+        self._iteration = 0
+        self.timings: dict[str, float] = {}
+        #: The size of one scaled unit of power, and of cost.
+        self.power = self.money = 1.0
+
+    @property
+    def history(self) -> pd.DataFrame:
+        return pd.DataFrame(self._rows, columns=COLUMNS)
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """Count the time to `name`, except what passes record for their own stages."""
+        if self._shown:
+            self._bar = tqdm(desc=name, leave=False, bar_format="{desc} {bar} {n}/{total} [{elapsed}]{postfix}", total=1)
+        try:
+            yield
+        finally:
+            self._spend(name)
+            if self._bar is not None:
+                self._bar.close()
+                self._bar = None
+
+    def progress(self, done: int, total: int) -> None:
+        if self._bar is not None:
+            self._bar.total = total
+            self._bar.update(done - self._bar.n)
+
+    def record(self, step: Step) -> bool:
+        iterating = step.stage not in ("start", "polish")
+        self._iteration += iterating
+        self._spend("iterate" if iterating else step.stage)
+        step = step._replace(
+            mismatch=step.mismatch * self.power, cost=step.cost * self.money, lower_bound=step.lower_bound * self.money
+        )
+        row = {"iteration": self._iteration, **step._asdict(), "seconds": self._last - self._started}
+        self._rows.append(row)
+        if self._bar is not None:
+            self._bar.set_description_str(f"{step.stage}, iteration {self._iteration}", refresh=False)
+            self._bar.set_postfix_str(f"mismatch {step.mismatch:.2g}, gap {step.gap:.1e}")
+        if self._callback is None:
+            return False
+        answer = self._callback(pd.Series(row))
+        return pd.api.types.is_bool(answer) and bool(answer)
+
+    def _spend(self, name: str) -> None:
+        now = time.perf_counter()
+        self.timings[name] = self.timings.get(name, 0.0) + now - self._last
+        self._last = now

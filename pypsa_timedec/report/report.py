@@ -1,0 +1,145 @@
+"""The report that a run leaves in `n.timedec`."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from pypsa_timedec.report import plots
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: The version of the summary's layout in `n.meta`.
+SUMMARY_FORMAT = 1
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class Report:
+    """What the last `optimize_timedec` call did.
+
+    Attributes
+    ----------
+    status, condition : str
+        As returned by the call.
+    cost, lower_bound, gap, violation : float
+        The written dispatch's cost, a bound on the optimum by weak duality, their
+        relative distance, and the worst constraint violation in MW. NaN if nothing
+        was written.
+    history : pandas.DataFrame
+        One row for the start, each iteration, and each round of the polish.
+    timings : pandas.Series
+        Seconds by stage.
+    subhorizons : pandas.DataFrame
+        The split, as `subhorizons` shows it.
+    contingencies : pandas.DataFrame
+        The security rows in `n.model`, in their order there, with shadow prices `mu`.
+    corrective_moves : pandas.DataFrame
+        The `change` of each generator that moves after an outage.
+    skipped_outages : pandas.MultiIndex
+        The outages that would split the grid.
+    infeasibilities : pandas.DataFrame
+        In an infeasible network, the constraints that fail and the `amount` missing.
+    dispatch : pandas.DataFrame
+        Generation by snapshot and carrier.
+    solvers : dict
+        The number of programs that each solver has solved.
+    workers, stretches : int
+        The number of workers, and of PyPSA models that were built.
+    polish_share : float
+        The largest share of the whole problem's variables in one solve of the polish.
+
+    """
+
+    status: str
+    condition: str
+    cost: float = math.nan
+    lower_bound: float = math.nan
+    gap: float = math.nan
+    violation: float = math.nan
+    history: pd.DataFrame
+    timings: pd.Series
+    subhorizons: pd.DataFrame
+    contingencies: pd.DataFrame
+    corrective_moves: pd.DataFrame
+    skipped_outages: pd.MultiIndex
+    infeasibilities: pd.DataFrame
+    dispatch: pd.DataFrame = field(default_factory=pd.DataFrame)
+    solvers: dict[str, int]
+    workers: int
+    stretches: int
+    polish_share: float
+
+    @property
+    def iterations(self) -> int:
+        """The number of APP or A-APP iterations."""
+        return int(self.history["iteration"].max()) if len(self.history) else 0
+
+    @property
+    def binding_contingencies(self) -> pd.DataFrame:
+        """The rows of `contingencies` that have a shadow price, dearest first."""
+        return self.contingencies[self.contingencies["mu"] != 0].sort_values("mu")
+
+    @property
+    def fallback(self) -> bool:
+        """Whether the polish grew into what is nearly one undecomposed solve."""
+        return len(self.subhorizons) > 1 and self.polish_share > 0.5
+
+    def summary(self) -> dict[str, Any]:
+        """Return the main figures as plain JSON data, as kept in `n.meta["timedec"]`."""
+        figures = {name: getattr(self, name) for name in ("cost", "lower_bound", "gap", "violation")}
+        return {
+            "format": SUMMARY_FORMAT,
+            "status": self.status,
+            "condition": self.condition,
+            **{name: float(value) if math.isfinite(value) else None for name, value in figures.items()},
+            "subhorizons": len(self.subhorizons),
+            "iterations": self.iterations,
+            "binding_contingencies": len(self.binding_contingencies),
+            "skipped_outages": len(self.skipped_outages),
+            "seconds": round(float(self.timings.sum()), 3),
+        }
+
+    def __repr__(self) -> str:
+        stages = self.history.groupby("stage", sort=False)["solves"].agg(["size", "sum"])
+        lines = {
+            "cost": f"{self.cost:,.2f} (lower bound {self.lower_bound:,.2f}, gap {self.gap:.1e})",
+            "sub-horizons": f"{len(self.subhorizons)}, on {_count(self.workers, 'worker')}",
+            "stages": ", ".join(
+                f"{stage} ({_count(passes, 'round')}, {_count(solves, 'solve')})"
+                for stage, passes, solves in stages.itertuples()
+            ),
+            "security": f"{len(self.binding_contingencies)} of {len(self.contingencies)} added rows bind; "
+            f"{_count(len(self.skipped_outages), 'outage')} skipped",
+            "seconds": f"{self.timings.sum():.1f} ("
+            + ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in self.timings.items() if seconds >= 0.05)
+            + ")",
+        }
+        if self.status != "ok":
+            del lines["cost"], lines["security"]
+        if self.fallback:
+            lines["fallback"] = f"the polish solved {self.polish_share:.0%} of all variables at once"
+        text = [f"Time decomposition: {self.status}, {self.condition}"]
+        text += [f"  {name:<13}{value}" for name, value in lines.items() if value]
+        if len(self.infeasibilities):
+            text.append(self.infeasibilities.head(5).dropna(axis=1, how="all").to_string(index=False))
+        return "\n".join(text)
+
+    def plot_convergence(self, ax: Axes | None = None) -> Axes:
+        """Plot the mismatch and the gap of each pass."""
+        return plots.convergence(self.history, ax)
+
+    def plot_dispatch(self, ax: Axes | None = None) -> Axes:
+        """Plot generation by carrier, with the seams marked."""
+        return plots.dispatch(self.dispatch, self.subhorizons, ax)
+
+    def plot_contingencies(self, ax: Axes | None = None, top: int = 10) -> Axes:
+        """Plot the `top` outages by their summed shadow prices."""
+        return plots.contingencies(self.binding_contingencies, ax, top)
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"

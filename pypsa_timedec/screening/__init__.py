@@ -1,0 +1,1 @@
+"""An exact solve that hands the solver only the rows and columns that matter."""

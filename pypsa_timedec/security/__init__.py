@@ -1,0 +1,1 @@
+"""Outage factors, and the search for violated post-outage limits."""

@@ -1,0 +1,100 @@
+"""The flows that a security criterion watches, and the search for overloads."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pypsa_timedec.arrays import Floats, Ints, Mask, rank_within
+from pypsa_timedec.security.factors import BLOCK, BranchOutages
+
+#: Neighbouring states have alike flows, so they share one pass over all pairs.
+STATES_PER_PASS = 12
+
+
+class Overloads(NamedTuple):
+    """Post-outage flows near or above their limit."""
+
+    state: Ints
+    outage: Ints
+    branch: Ints
+    flow: Floats
+    excess: Floats
+
+    def worst_by(self, key: Ints, width: int) -> Overloads:
+        """Keep the largest excess for each state and value of `key`."""
+        worst = rank_within(self.state * width + key, -self.excess) == 0
+        return Overloads(*(field[worst] for field in self))
+
+
+def overloads(outages: BranchOutages, flows: Floats, limits: Floats) -> Iterator[Overloads]:
+    """Yield, in parts, every post-outage flow above `limits`; both are states by branches."""
+    step = max(1, BLOCK // max(flows.shape[1], 1) // 8)
+    for first in range(0, len(flows), STATES_PER_PASS):
+        flow, limit = flows[first : first + STATES_PER_PASS], limits[first : first + STATES_PER_PASS]
+        peak = np.abs(flow).max(axis=0)
+        room = (limit - np.abs(flow)).min(axis=0)
+        for start in range(0, len(outages.branch), step):
+            factors, failed = outages.factors[start : start + step], outages.branch[start : start + step]
+            outage, branch = np.nonzero(np.abs(factors) * peak[failed, None] > room)
+            after = flow[:, branch] + factors[outage, branch] * flow[:, failed[outage]]
+            excess = np.abs(after) - limit[:, branch]
+            state, pair = np.nonzero(excess > 0)
+            if state.size:
+                yield Overloads(
+                    state + first, outage[pair] + start, branch[pair], after[state, pair], excess[state, pair]
+                )
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """The watched flows of one topology, by state (a snapshot in a scenario) and branch.
+
+    `flows` and `losses` are columns; a loss of -1 is absent. `limits` hold after an
+    outage, and are infinite on branches that are not monitored. The ids name outages
+    and branches across topologies.
+    """
+
+    outages: BranchOutages
+    outage_ids: Ints
+    branch_ids: Ints
+    snapshot: Ints
+    scenario: Ints
+    flows: Ints
+    losses: Ints
+    limits: Floats
+
+    def room(self, x: Floats, states: Ints) -> Floats:
+        """Return the limits less the losses, which count against them in PyPSA."""
+        losses = self.losses[states]
+        return self.limits[states] - np.where(losses >= 0, x[losses], 0.0)
+
+    def worst(self, x: Floats, states: Ints, allowance: Floats | float, by: str) -> Overloads:
+        """Return the worst overload of each branch, or of each outage, in `states`."""
+        limits = self.room(x, states) + allowance
+        width = max(len(self.branch_ids), len(self.outage_ids))
+        parts = [
+            part.worst_by(getattr(part, by), width)
+            for part in overloads(self.outages, x[self.flows[states]], limits)
+        ]
+        if not parts:
+            none = np.empty(0, dtype=np.int64)
+            return Overloads(none, none, none, np.empty(0), np.empty(0))
+        found = Overloads(*map(np.concatenate, zip(*parts, strict=True)))
+        found = found.worst_by(getattr(found, by), width)
+        return found._replace(state=states[found.state])
+
+    def moved(self, snapshots: Ints, columns: Ints) -> Exposure:
+        """Renumber snapshots and columns, and drop the snapshots that move to -1."""
+        states = snapshots[self.snapshot] >= 0
+        return replace(
+            self,
+            snapshot=snapshots[self.snapshot[states]],
+            scenario=self.scenario[states],
+            flows=columns[self.flows[states]],
+            losses=columns[self.losses[states]],
+            limits=self.limits[states],
+        )

@@ -1,0 +1,65 @@
+"""Preventive N-1: the dispatch itself survives each outage."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from pypsa_timedec.arrays import Floats, Ints, Mask, Sparse
+from pypsa_timedec.problem.cuts import Cuts, make_tags
+from pypsa_timedec.security.exposure import Exposure
+
+
+def post_outage_rows(
+    exposure: Exposure, state: Ints, outage: Ints, branch: Ints, sign: Floats, width: int
+) -> Sparse:
+    """Return `sign` times each post-outage flow, plus its loss. Outage -1 fails no branch."""
+    failed = outage >= 0
+    row = np.arange(len(state))
+    loss = exposure.losses[state, branch]
+    terms = [
+        (sign, row, exposure.flows[state, branch]),
+        (
+            sign[failed] * exposure.outages.factors[outage[failed], branch[failed]],
+            row[failed],
+            exposure.flows[state[failed], exposure.outages.branch[outage[failed]]],
+        ),
+        (np.ones(len(row))[loss >= 0], row[loss >= 0], loss[loss >= 0]),
+    ]
+    data, rows, columns = map(np.concatenate, zip(*terms, strict=True))
+    matrix = sp.csr_array((data, (rows, columns)), shape=(len(row), width))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+@dataclass(frozen=True)
+class Preventive:
+    exposure: Exposure
+
+    def cuts(self, x: Floats, snapshots: Mask, tolerance: float, margin: float) -> Cuts:
+        """Return, for each branch near or over its limit, the row of its worst outage."""
+        exposure = self.exposure
+        states = np.flatnonzero(snapshots[exposure.snapshot])
+        allowance = tolerance - margin * np.nan_to_num(exposure.limits[states], posinf=0.0)
+        state, outage, branch, flow, _ = exposure.worst(x, states, allowance, by="branch")
+        sign = np.where(flow < 0, -1.0, 1.0)
+        return Cuts(
+            post_outage_rows(exposure, state, outage, branch, sign, len(x)),
+            exposure.limits[state, branch],
+            make_tags(
+                exposure.snapshot[state],
+                exposure.scenario[state],
+                exposure.outage_ids[outage],
+                exposure.branch_ids[branch],
+                sign.astype(np.int64),
+            ),
+            np.zeros(len(state)),
+        )
+
+    def moved(self, snapshots: Ints, columns: Ints) -> Preventive:
+        return Preventive(self.exposure.moved(snapshots, columns))
+
+    def __len__(self) -> int:
+        return len(self.exposure.snapshot)

@@ -1,0 +1,56 @@
+"""What every solver offers."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from pypsa_timedec.arrays import Floats
+from pypsa_timedec.failures import TimeLimitError
+from pypsa_timedec.problem.program import Program, Tolerances
+
+
+class Solution(NamedTuple):
+    x: Floats
+    y: Floats
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The user's solver, the accuracy that one solve must reach, and when to give up."""
+
+    tolerances: Tolerances
+    name: str = "highs"
+    options: Mapping[str, Any] = field(default_factory=dict)
+    deadline: float = math.inf
+
+    def seconds_left(self) -> float:
+        """Return the time to the deadline, or raise once it has passed."""
+        left = self.deadline - time.time()
+        if left <= 0:
+            raise TimeLimitError
+        return left
+
+
+class Solver(Protocol):
+    """Solves one program after another, and may reuse its work on the previous one."""
+
+    def __init__(self, settings: Settings) -> None: ...
+
+    def solve(self, program: Program, guess: Solution | None) -> Solution:
+        """Return the best point found, or raise one of the package's failures."""
+
+
+def same_constraints(one: Program, other: Program) -> bool:
+    """Tell whether two programs differ in their objectives at most."""
+
+    def arrays(p: Program) -> tuple[Any, ...]:
+        m = p.matrix
+        return p.lower, p.upper, p.row_lower, p.row_upper, m.indptr, m.indices, m.data
+
+    return all(map(np.array_equal, arrays(one), arrays(other)))

@@ -1,0 +1,96 @@
+"""HiGHS, whose simplex restarts from the previous answer."""
+
+from __future__ import annotations
+
+import highspy
+import numpy as np
+from highspy import HighsBasisStatus, HighsModelStatus
+
+from pypsa_timedec.arrays import Floats, Mask
+from pypsa_timedec.failures import InfeasibleError, SolverError, TimeLimitError, UnboundedError
+from pypsa_timedec.problem.program import Program
+from pypsa_timedec.solvers.base import Settings, Solution
+
+DEFAULTS = {
+    "output_flag": False,
+    "presolve": "off",
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+    "small_matrix_value": 1e-12,
+    # Devex: exact steepest-edge weights cost more than a warm solve.
+    "simplex_dual_edge_weight_strategy": 1,
+}
+FAILURES = {
+    HighsModelStatus.kInfeasible: InfeasibleError,
+    HighsModelStatus.kUnbounded: UnboundedError,
+    HighsModelStatus.kUnboundedOrInfeasible: UnboundedError,
+    HighsModelStatus.kTimeLimit: TimeLimitError,
+}
+STATUSES = np.array(
+    [HighsBasisStatus.kLower, HighsBasisStatus.kUpper, HighsBasisStatus.kBasic], dtype=object
+)
+
+
+def configured(options: dict[str, object]) -> highspy.Highs:
+    """Return a silent HiGHS with `options`, or name the one that it rejects."""
+    highs = highspy.Highs()
+    for name, value in (DEFAULTS | options).items():
+        # HiGHS fixes its thread count once per process; `workers` takes that role.
+        if name != "threads" and highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+            raise ValueError(f"HiGHS does not accept the solver option {name}={value!r}.")
+    return highs
+
+
+class Highs:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+
+    def solve(self, program: Program, guess: Solution | None) -> Solution:
+        settings, matrix = self._settings, program.matrix
+        options = dict(settings.options) if settings.name == "highs" else {}
+        highs = configured(options | {"time_limit": settings.seconds_left()})
+        nothing = np.empty(0, dtype=np.int32)
+        highs.addCols(
+            program.n_columns, program.cost, program.lower, program.upper, 0, nothing, nothing, np.empty(0)
+        )
+        highs.addRows(
+            program.n_rows, program.row_lower, program.row_upper,
+            matrix.nnz, matrix.indptr, matrix.indices, matrix.data,
+        )  # fmt: skip
+        if program.curvature.any():
+            _pass_curvature(highs, program.curvature)
+        elif guess is not None:
+            highs.setBasis(_basis_at(program, guess))
+        highs.run()
+        status = highs.getModelStatus()
+        if status in FAILURES:
+            raise FAILURES[status]
+        solution = highs.getSolution()
+        if not (solution.value_valid and solution.dual_valid):
+            raise SolverError(f"HiGHS ended with '{highs.modelStatusToString(status)}'")
+        return Solution(np.array(solution.col_value), np.array(solution.row_dual))
+
+
+def _pass_curvature(highs: highspy.Highs, curvature: Floats) -> None:
+    size = len(curvature)
+    diagonal = np.arange(size, dtype=np.int32)
+    highs.passHessian(size, size, highspy.HessianFormat.kTriangular, diagonal, diagonal, curvature)
+    # Its active-set method can cycle without end.
+    highs.setOptionValue("qp_iteration_limit", 100 * size + 1000)
+
+
+def _basis_at(program: Program, guess: Solution) -> highspy.HighsBasis:
+    """Guess a basis from a point; HiGHS repairs its rank."""
+
+    def statuses(value: Floats, lower: Floats, upper: Floats, basic: Mask) -> list[HighsBasisStatus]:
+        return list(STATUSES[np.where(basic, 2, upper - value < value - lower)].tolist())
+
+    x, y = guess
+    interior = (x > program.lower + 1e-9) & (x < program.upper - 1e-9)
+    activity = program.matrix @ x
+    loose = (np.abs(y) < 1e-9) & (program.row_lower < program.row_upper)
+    basis = highspy.HighsBasis()
+    basis.col_status = statuses(x, program.lower, program.upper, interior)
+    basis.row_status = statuses(activity, program.row_lower, program.row_upper, loose)
+    basis.alien = True
+    return basis

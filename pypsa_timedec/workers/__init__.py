@@ -1,0 +1,1 @@
+"""Where the pieces live: in this process, in local processes, or on Dask."""

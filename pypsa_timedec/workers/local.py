@@ -1,0 +1,56 @@
+"""A worker process on this machine.
+
+`multiprocessing` would either fork a threaded process or re-run the user's script, so
+this starts a fresh interpreter and exchanges pickles over its standard streams.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+from pypsa_timedec.workers.resident import Request
+
+ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+
+
+class LocalWorker:
+    def __init__(self) -> None:
+        entry = Path(__file__).with_name("process.py")
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", str(entry), json.dumps([str(path) for path in sys.path])],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | ONE_THREAD,
+        )
+
+    def call(self, request: Request) -> Any:
+        requests, replies = self._process.stdin, self._process.stdout
+        assert requests is not None and replies is not None
+        try:
+            pickle.dump(request, requests, pickle.HIGHEST_PROTOCOL)
+            requests.flush()
+            failed, result = pickle.load(replies)
+        except (OSError, EOFError, pickle.UnpicklingError):
+            self._process.kill()
+            raise RuntimeError(
+                f"A worker process ended with exit code {self._process.wait()}. If the system "
+                "killed it for lack of memory, use fewer `workers` or a shorter `horizon`."
+            ) from None
+        if failed:
+            raise result
+        return result
+
+    def close(self, run: str) -> None:
+        self._process.kill()
+        self._process.wait()
+        for stream in (self._process.stdin, self._process.stdout):
+            with contextlib.suppress(OSError):
+                assert stream is not None
+                stream.close()
