@@ -50,7 +50,7 @@ def optimize_timedec(
     rho: float | None = None,
     gamma: float | None = None,
     beta: float | None = None,
-    initial_multiplier: float = 0.0,
+    initial_multiplier: float | None = None,
     feasibility_tolerance: float = 1e-3,
     gap_tolerance: float = 1e-6,
     max_iterations: int = 1000,
@@ -111,8 +111,9 @@ def optimize_timedec(
     rho, gamma, beta : float, optional
         APP's penalties, in cost per MW². Giving any fixes all three, and runs the
         paper's iteration. By default they fit the data and adapt.
-    initial_multiplier : float, default 0
-        The first price of each shared variable, in cost per MW.
+    initial_multiplier : float, optional
+        The first price of each shared variable, in cost per MW. By default it comes
+        from the independent start, or is 0 in a flat one.
     feasibility_tolerance : float, default 1e-3
         The largest constraint violation, in MW, of a written dispatch.
     gap_tolerance : float, default 1e-6

@@ -34,7 +34,7 @@ class Options:
     rho: float | None
     gamma: float | None
     beta: float | None
-    initial_multiplier: float
+    initial_multiplier: float | None
     feasibility_tolerance: float
     gap_tolerance: float
     max_iterations: int
@@ -49,7 +49,8 @@ class Options:
         check_choice("polish", self.polish, [True, False])
         check_choice("solver_name", self.solver_name, ["highs"] if self.solver_name == "highs" else list(linopy.available_solvers))
         check_count("max_iterations", self.max_iterations, 1 if self.init == "flat" else 0)
-        _check_number("initial_multiplier", self.initial_multiplier, "a finite number", math.isfinite)
+        if self.initial_multiplier is not None:
+            _check_number("initial_multiplier", self.initial_multiplier, "a finite number", math.isfinite)
         for name in ("rho", "gamma", "beta", "time_limit", "feasibility_tolerance", "gap_tolerance"):
             value = getattr(self, name)
             if value is not None or name.endswith("tolerance"):
@@ -82,7 +83,7 @@ class Options:
             rule,
             Stopping(self.tolerances(scaling), self.max_iterations, self.polish and not explicit, self.time_limit is not None),
             flat=self.init == "flat",
-            multiplier=self.initial_multiplier * seams.unit / scaling.money,
+            multiplier=None if self.initial_multiplier is None else self.initial_multiplier * seams.unit / scaling.money,
             polish=self.polish,
         )
 

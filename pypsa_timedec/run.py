@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-import pypsa
+from threadpoolctl import threadpool_limits
 
 from pypsa_timedec.arrays import Ints
 from pypsa_timedec.coordination.consensus import Consensus, Outcome
@@ -63,10 +63,16 @@ class Run:
                 balances = unscaled.balances
                 del unscaled
             monitor.power, monitor.money = scaling.power, scaling.money
-            with monitor.stage("coordinate"):
+            # One BLAS thread, as in a worker: it is faster here, and rounds the same way.
+            with monitor.stage("coordinate"), threadpool_limits(1, "blas"):
                 cut = Cut(problem, self._split)
                 method = self._options.coordination(cut.seams, scaling)
                 outcome = Consensus(cut, method, self._pool, self._options.settings(scaling), monitor).reach()
+            report.condition = outcome.condition
+            report.solvers, report.polish_share = dict(outcome.solvers), outcome.polish_share
+            if outcome.point is not None:
+                with monitor.stage("write"):
+                    self._write(source, problem, scaling, outcome)
         except InfeasibleError as error:
             report.condition = "infeasible"
             if self._diagnose:
@@ -81,12 +87,6 @@ class Run:
         except SolverError as error:
             report.condition = "internal_solver_error"
             logger.warning("No solver could solve a sub-horizon (%s). Check the data for extreme values.", error)
-        else:
-            report.condition = outcome.condition
-            report.solvers, report.polish_share = dict(outcome.solvers), outcome.polish_share
-            if outcome.point is not None:
-                with monitor.stage("write"):
-                    self._write(source, problem, scaling, outcome)
         report.history, report.timings = monitor.history, pd.Series(monitor.timings, name="seconds")
         return report
 
@@ -99,6 +99,12 @@ class Run:
         cuts.matrix.data *= scaling.power / scaling.columns[cuts.matrix.indices]
         cuts = replace(cuts, limit=cuts.limit * scaling.power, dual=cuts.dual * money / scaling.power)
         slope = program.reduced_costs(point.x, duals) * money / scaling.columns
+        # First, because it checks every outage once more.
+        corrective = [criterion for criterion in problem.security if isinstance(criterion, Corrective)]
+        with threadpool_limits(1, "blas"):
+            report.corrective_moves = self._findings.moves(
+                part for criterion in corrective for part in criterion.moves(x, self._options.feasibility_tolerance)
+            )
         source.write(Solved(x, point.y * money / scaling.rows, slope, cuts, found.cost * money, outcome.condition))
 
         report.status = "ok"
@@ -107,10 +113,6 @@ class Run:
         binding = np.abs(cuts.dual) > 10 * DUAL_NOISE * money / scaling.power
         report.contingencies = self._findings.cuts(cuts.tags, np.where(binding, cuts.dual, 0.0))
         report.dispatch = self._findings.generation()
-        tolerance = self._options.settings(scaling).tolerances.violation * scaling.power
-        report.corrective_moves = self._findings.moves(
-            part for criterion in problem.security if isinstance(criterion, Corrective) for part in criterion.moves(x, tolerance)
-        )
 
     def _explain(self, source: Source, problem: Dispatch, scaling: Scaling, balances: Ints, suspects: Ints) -> None:
         """Look for the cause in the suspected snapshots, and failing that in all."""

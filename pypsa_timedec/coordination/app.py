@@ -44,3 +44,11 @@ def flat_start(lower: Floats, upper: Floats, multiplier: Floats) -> Iterate:
     return Iterate(
         np.where(np.isfinite(lower), lower, middle), np.where(np.isfinite(upper), upper, middle), multiplier
     )
+
+
+def independent_start(copies: Floats, slopes: Floats) -> Iterate:
+    """Start from uncoupled solutions, at the price that gives both copies the same slope.
+
+    A storage level then costs the later side about what it is worth to both.
+    """
+    return Iterate(copies[0].copy(), copies[1].copy(), (slopes[1] - slopes[0]) / 2)

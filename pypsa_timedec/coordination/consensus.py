@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from pypsa_timedec.arrays import Floats
-from pypsa_timedec.coordination.app import Iterate, advance, flat_start, seam_price
+from pypsa_timedec.coordination.app import Iterate, advance, flat_start, independent_start, seam_price
 from pypsa_timedec.coordination.exchange import Exchange
 from pypsa_timedec.coordination.momentum import Predictor
 from pypsa_timedec.coordination.penalties import PenaltyRule
@@ -32,7 +32,7 @@ class Method:
     rule: PenaltyRule
     stopping: Stopping
     flat: bool
-    multiplier: Floats
+    multiplier: Floats | None
     polish: bool
 
 
@@ -52,7 +52,8 @@ class Consensus:
         self._cut, self._method, self._pool = cut, method, pool
         self._settings, self._observer = settings, observer
         self._tolerances = method.stopping.tolerances
-        self._exchange = Exchange(cut, pool, settings, observer)
+        rough = method.stopping.impatient and not cut.problem.program.curvature.any()
+        self._exchange = Exchange(cut, pool, replace(settings, rough=rough), observer)
         self._polish: Polish | None = None
         self._point: Point | None = None
         self._unbounded = False
@@ -86,14 +87,15 @@ class Consensus:
     def _start(self) -> Iterate | None:
         """Return the first hats, or None if there is nothing to iterate on."""
         seams, method = self._cut.seams, self._method
-        if method.flat and len(seams):
-            return flat_start(seams.lower, seams.upper, method.multiplier)
         zero = np.zeros(len(seams))
+        if method.flat and len(seams):
+            return flat_start(seams.lower, seams.upper, zero if method.multiplier is None else method.multiplier)
         step = self._exchange.solve("start", zero, zero, zero, zero)
         if self._observer.record(step) or not len(seams) or self._converged(step):
             return None
-        a, b = self._exchange.copies.copy()
-        return Iterate(a, b, method.multiplier)
+        method.stopping.hands_over(step)
+        hat = independent_start(self._exchange.copies, self._exchange.slopes)
+        return hat if method.multiplier is None else hat._replace(multiplier=method.multiplier)
 
     def _iterate(self, hat: Iterate | None) -> str:
         """Run APP, and return the condition that holds unless the result proves optimal."""

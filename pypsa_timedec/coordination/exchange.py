@@ -29,14 +29,11 @@ class Exchange:
         self._sent = np.full((4, len(cut.seams)), np.nan)
         self._replies: dict[int, Reply] = {}
         self.copies = np.zeros((2, len(cut.seams)))
+        self.slopes = np.zeros((2, len(cut.seams)))
         self.solvers: Counter[str] = Counter()
 
-    @property
-    def has_solved(self) -> bool:
-        return len(self._replies) == len(self._cut.partition)
-
     def solve(self, stage: str, price: Floats, weight: Floats, a: Floats, b: Floats) -> Step:
-        """Solve the pieces with these terms, and update `copies`."""
+        """Solve the pieces with these terms, and update `copies` and their `slopes`."""
         wanted, partition = np.array([price, weight, a, b]), self._cut.partition
         moved = ~(np.abs(wanted - self._sent) <= self._settings.tolerances.violation / 10).all(axis=0)
         self._sent[:, moved] = wanted[:, moved]
@@ -52,6 +49,7 @@ class Exchange:
             assert reply is not None
             self._replies[k] = reply
             self.copies[self._cut.ports[k]] = reply.values
+            self.slopes[self._cut.ports[k]] = reply.slopes
 
         apart = np.abs(self.copies[0] - self.copies[1])
         cost = sum(reply.cost for reply in self._replies.values())

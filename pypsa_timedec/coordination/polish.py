@@ -13,6 +13,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from pypsa_timedec.arrays import Ints, Mask, entry_rows, mask_of, positions_of, rows_touching
 from pypsa_timedec.coordination.steps import Observer, Step
@@ -25,6 +26,7 @@ from pypsa_timedec.solvers.base import Settings
 from pypsa_timedec.workers.pool import Call, Pool
 
 TIGHT = 1e-7
+FIRST_REACH = 4
 #: What one row or column may add to the scaled gap before its prices count as wrong.
 OFFENCE = 1e-6
 
@@ -44,6 +46,9 @@ class Polish:
         entry = entry_rows(self._links)
         foreign = self._tied[entry] & (problem.snapshot[self._links.indices] != problem.home[rows][entry])
         self._pinned = mask_of(self._links.indices[foreign], program.n_columns)
+        flows = sum(part.columns.size for part in problem.flows)
+        self._movable = max(int((program.lower < program.upper).sum()) - flows, 1)
+        self._reach = FIRST_REACH
         self._visited = np.zeros(problem.n_snapshots, dtype=bool)
         self._unbounded = np.zeros(problem.n_snapshots, dtype=bool)
 
@@ -57,6 +62,7 @@ class Polish:
                 partial(observer.progress, total=len(batches)),
             )
             due = self._absorb(batches, answers) | self._offending()
+            self._reach = min(2 * self._reach, problem.n_snapshots)
             found = problem.certify(self.point)
             solved = sum(map(len, batches))
             observer.record(
@@ -83,9 +89,17 @@ class Polish:
         rows = problem.coupling
         due[home[rows[violated[rows] & ~self._tied]]] = True
         self._tied |= (excess[rows] > -TIGHT) | (np.abs(y[rows]) > DUAL_NOISE)
-        due[problem.snapshot[self._pinned & mispriced]] = True
-        self._pinned &= ~mispriced & (np.minimum(x - program.lower, program.upper - x) < TIGHT)
+        unpinned = mask_of(problem.snapshot[self._pinned & mispriced], count)
+        unpinned[home[rows[violated[rows] & rows_touching(self._links, self._pinned)]]] = True
+        due |= unpinned
+        self._unpin_around(unpinned)
+        self._pinned &= (np.minimum(x - program.lower, program.upper - x) < TIGHT)
         return due
+
+    def _unpin_around(self, snapshots: Mask) -> None:
+        """A wrong pin is seldom alone, so each round reaches twice as far."""
+        near = maximum_filter1d(snapshots, 2 * self._reach + 1, mode="wrap")
+        self._pinned &= ~near[self._problem.snapshot]
 
     def _batches(self, due: Mask) -> list[Ints]:
         """Return the windows that hold `due` snapshots, with short ones joined."""
@@ -126,7 +140,7 @@ class Polish:
 
     def _absorb(self, batches: list[Ints], answers: list[Answer | None]) -> Mask:
         """Take the windows' answers, and return the snapshots whose pins were infeasible."""
-        problem, program = self._problem, self._problem.program
+        problem = self._problem
         x, y, cuts = self.point.x.copy(), self.point.y.copy(), []
         solved, blocked = np.zeros((2, problem.n_snapshots), dtype=bool)
         for snapshots, answer in zip(batches, answers, strict=True):
@@ -134,7 +148,7 @@ class Polish:
             if answer is None:
                 if not pins.size:
                     raise InfeasibleError(snapshots.tolist())
-                self._pinned[pins] = False
+                self._unpin_around(mask_of(problem.snapshot[pins], problem.n_snapshots))
                 blocked[snapshots] = True
                 continue
             x[columns] = answer.point.x
@@ -144,7 +158,7 @@ class Polish:
             solved[snapshots] = True
             self._unbounded[snapshots] = answer.unbounded
             self.solvers += answer.solvers
-            self.largest_share = max(self.largest_share, answer.columns / program.n_columns)
+            self.largest_share = max(self.largest_share, answer.columns / self._movable)
         old = self.point.cuts
         self.point = Point(x, y, Cuts.join([old[~solved[old.tags["snapshot"]]], *cuts], len(x)))
         self._visited |= solved

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pypsa
@@ -9,6 +11,7 @@ import pypsa
 from pypsa_timedec.arrays import Floats, Ints, Mask
 from pypsa_timedec.network.contingencies import Contingencies, GridOutages
 from pypsa_timedec.network.grid import Grid, active_assets
+from pypsa_timedec.network.rows import add_rows, add_variables
 from pypsa_timedec.network.tables import States, static, static_column
 from pypsa_timedec.security.corrective import Corrective
 from pypsa_timedec.security.exposure import Exposure
@@ -34,6 +37,23 @@ def criteria(
         else:
             found.append((grid, Preventive(exposure)))
     return found
+
+
+def with_room(n: pypsa.Network, horizon: pd.Index, grid: Grid, criterion: Corrective) -> Corrective:
+    """Add each generator's room to move to the model, for the cuts to refer to."""
+    reserves, model = criterion.reserves, n.model
+    movable = reserves.reach > 0
+    if not movable.any():
+        return criterion
+    states = States(n, horizon, np.unique(criterion.exposure.snapshot))
+    like = states.template(generator=static(n, "Generator").index[reserves.ids])
+    labels = {}
+    for direction, sign, limit in [("down", -1.0, reserves.low), ("up", 1.0, reserves.high)]:
+        name = f"Contingency-room_{direction}{grid.suffix}"
+        room = labels[direction] = add_variables(model, name, like, 0.0, reserves.reach, movable)
+        terms = [(sign, reserves.output), (1.0, room), (-sign * limit, reserves.status)]
+        add_rows(model, f"{name}-limit", like, terms, "<=", sign * limit * (reserves.status < 0), movable)
+    return replace(criterion, reserves=replace(reserves, down=labels["down"], up=labels["up"]))
 
 
 def post_outage_limits(states: States, contingencies: Contingencies, grid: Grid, nominal: Floats) -> Floats:
@@ -90,6 +110,8 @@ def _reserves(states: States, grid: Grid, generators: pd.MultiIndex, limit: pd.S
         reach=np.clip(_times(nominal, limit[names].to_numpy()), 0.0, np.maximum(span, 0.0)),
         low=low,
         high=high,
+        down=np.full(status.shape, -1),
+        up=np.full(status.shape, -1),
     )
 
 

@@ -14,12 +14,13 @@ import xarray as xr
 from pypsa_timedec.arrays import Floats, Ints, Mask, entry_rows, mask_of, positions_of, reduce_rows
 from pypsa_timedec.network.checks import check_continuous
 from pypsa_timedec.network.contingencies import Contingencies
-from pypsa_timedec.network.criteria import criteria
+from pypsa_timedec.network.criteria import criteria, with_room
 from pypsa_timedec.network.laws import balance_names, find_flows
 from pypsa_timedec.problem.bounds import Folded, fold
 from pypsa_timedec.problem.program import Program
 from pypsa_timedec.problem.squares import with_quadratic_cost
 from pypsa_timedec.problem.unscaled import Unscaled
+from pypsa_timedec.security.corrective import Corrective
 
 TIMELESS = -1
 
@@ -41,6 +42,10 @@ def extract(
     """Read `n.model`. With `own`, leave out the rows of all other snapshots."""
     model = n.model
     check_continuous(model)
+    security = [
+        with_room(n, horizon, grid, criterion) if isinstance(criterion, Corrective) else criterion
+        for grid, criterion in criteria(n, horizon, contingencies)
+    ]
     program, column_labels, row_labels = _read(model)
     column_of = positions_of(column_labels, _label_count(model.variables))
     row_of = positions_of(row_labels, _label_count(model.constraints))
@@ -60,12 +65,13 @@ def extract(
     kept = (lengths > 0) | (program.row_lower > 0) | (program.row_upper < 0)
     kept &= np.isfinite(program.row_lower) | np.isfinite(program.row_upper)
     timeless = np.zeros(program.n_rows, dtype=bool)
+    guarded = np.arange(len(horizon))
     bounded = np.ones(program.n_columns, dtype=bool)
     if own is not None:
         row_snapshot = _snapshots(model.constraints, horizon)[row_labels]
         timeless = row_snapshot == TIMELESS
         kept = timeless | (kept & own[row_snapshot])
-        bounded = own[snapshot]
+        bounded, guarded[~own] = own[snapshot], -1
     for part in flows:
         bounded[part.columns] = False
     balances = np.concatenate([row_of[model.constraints[name].labels.to_numpy().ravel()] for name in balance_names(n)])
@@ -84,10 +90,7 @@ def extract(
         len(horizon),
         np.flatnonzero(balances[rows]),
         tuple(replace(part, laws=row_position[part.laws]) for part in flows),
-        tuple(
-            criterion.moved(np.arange(len(horizon)), column_of)
-            for _, criterion in criteria(n, horizon, contingencies, own)
-        ),
+        tuple(criterion.moved(guarded, column_of) for criterion in security),
     )
     folded = replace(folded, rows=np.where(folded.rows >= 0, row_labels.take(folded.rows, mode="clip"), -1))
     return unscaled, Labels(column_labels, row_labels[rows[rows < len(row_labels)]], folded, timeless[rows])

@@ -24,6 +24,11 @@ class Grid:
     branches: pd.MultiIndex
     topology: Topology
 
+    @property
+    def suffix(self) -> str:
+        """What sets this grid's constraints apart from other periods'."""
+        return "" if self.period is None else f"-period-{self.period}"
+
     def states(self, n: pypsa.Network, horizon: pd.Index, among: Mask | None = None) -> States:
         """Return this grid's states within a horizon."""
         chosen = np.ones(len(horizon), dtype=bool) if among is None else among

@@ -63,6 +63,14 @@ class States:
     def scenario(self) -> Ints:
         return np.tile(np.arange(self.n_scenarios), len(self.positions))
 
+    def template(self, **dims: Any) -> xr.DataArray:
+        """Return an array over these states, as the model labels them, and then `dims`."""
+        labels = self.n.model.variables[next(name for name in self.n.model.variables if "snapshot" in self.n.model.variables[name].dims)].labels
+        like = xr.zeros_like(labels.isel({dim: 0 for dim in labels.dims if dim != "snapshot"}, drop=True)).isel(snapshot=self.positions)
+        if self.n.has_scenarios:
+            dims = {"scenario": self.n.scenarios, **dims}
+        return like.expand_dims({dim: list(index) for dim, index in dims.items()}).transpose("snapshot", *dims)
+
     def flatten(self, data: xr.DataArray, positions: Ints, dim: str = "name") -> NDArray[Any]:
         """Return states by `dim`, taking `positions` along the data's snapshots."""
         if "snapshot" in data.dims:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,9 +25,10 @@ class Terms(NamedTuple):
 
 
 class Reply(NamedTuple):
-    """Port values, the piece's own cost, and a lower bound on that cost plus `price @ v`."""
+    """Port values and their reduced costs, the piece's own cost, and a lower bound on that cost plus `price @ v`."""
 
     values: Floats
+    slopes: Floats
     cost: float
     bound: float
     seconds: float
@@ -56,10 +57,15 @@ class Piece:
             point = self.answer(terms).point
         except InfeasibleError:
             return None
-        program = self._problem.program
-        priced = self._problem.with_cost(program.cost + self._spread(terms.price))
-        bound = priced.certify(point).lower_bound
-        return Reply(point.x[self._ports], program.objective(point.x), bound, time.perf_counter() - start)
+        program, y = self._problem.with_cuts(point)
+        priced = replace(program, cost=program.cost + self._spread(terms.price))
+        return Reply(
+            point.x[self._ports],
+            program.reduced_costs(point.x, y)[self._ports],
+            program.objective(point.x),
+            priced.certify(point.x, y).lower_bound,
+            time.perf_counter() - start,
+        )
 
     def answer(self, terms: Terms) -> Answer:
         if self._solver is None:

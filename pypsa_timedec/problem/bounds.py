@@ -24,7 +24,7 @@ class Folded:
             duals[self.rows[side, columns]] = reduced_costs[columns] / self.coefficients[side, columns]
 
 
-def fold(program: Program, rows: Ints) -> tuple[Program, Folded, Ints]:
+def fold(program: Program, rows: Ints, tolerance: float = 0.0) -> tuple[Program, Folded, Ints]:
     """Tighten the column bounds by one-variable `rows`, and return those that can now go.
 
     Rows that contradict each other stay, so that a diagnosis can name them.
@@ -42,10 +42,11 @@ def fold(program: Program, rows: Ints) -> tuple[Program, Folded, Ints]:
         tight = np.isfinite(value) & (value == bounds[side][column])
         folded.rows[side, column[tight]] = rows[tight]
         folded.coefficients[side, column[tight]] = coefficient[tight]
-    crossed = (bounds[0] > bounds[1])[column]
+    crossed = (bounds[0] > bounds[1] + tolerance)[column]
     if crossed.any():
-        return fold(program, rows[~crossed])
-    return replace(program, lower=bounds[0], upper=bounds[1]), folded, rows
+        return fold(program, rows[~crossed], tolerance)
+    lower = np.minimum(bounds[0], program.upper)
+    return replace(program, lower=lower, upper=np.maximum(bounds[1], lower)), folded, rows
 
 
 def activity_range(rows: Sparse, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:

@@ -131,9 +131,6 @@ class Dispatch:
         found.matrix.data *= self.unit[found.matrix.indices] / self.power
         return replace(found, limit=found.limit / self.power)
 
-    def with_cost(self, cost: Floats) -> Dispatch:
-        return replace(self, program=replace(self.program, cost=cost))
-
     def with_cuts(self, point: Point) -> tuple[Program, Floats]:
         """Return the program with the point's cuts as rows, and the duals of all rows."""
         cuts = point.cuts

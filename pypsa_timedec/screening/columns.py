@@ -4,59 +4,86 @@ from __future__ import annotations
 
 import numpy as np
 
-from pypsa_timedec.arrays import Floats, Mask, mask_of, rank_within
+from pypsa_timedec.arrays import Floats, Ints, Mask, mask_of, rank_within
 from pypsa_timedec.problem.dispatch import Dispatch
-from pypsa_timedec.problem.program import DUAL_NOISE, Program
+from pypsa_timedec.problem.program import DUAL_NOISE
 
 #: The columns at a bound that a snapshot keeps, on top of twice its marginal ones.
-SPARE = 16
+SPARE = 32
 #: An equality across snapshots with at most this many terms is a storage balance.
 STORAGE_TERMS = 8
 AT_BOUND = 1e-6
+#: A column is parked at most this often, so the search cannot cycle.
+PARKINGS = 3
+#: The columns to release for each violated row.
+PER_VIOLATION = 6
 
 
 class ColumnSet:
-    """A column is parked at most once, so the search cannot cycle."""
-
-    def __init__(self, problem: Dispatch, is_flow: Mask) -> None:
+    def __init__(self, problem: Dispatch, is_flow: Mask, auxiliary: Mask) -> None:
         program = problem.program
         self._snapshot, self._n_snapshots = problem.snapshot, problem.n_snapshots
-        self._movable = (program.lower < program.upper) & ~is_flow
-        self.active = self._movable.copy()
+        self._lower, self._upper = program.lower, program.upper
+        self.movable = (program.lower < program.upper) & ~is_flow
+        self.active = self.movable.copy()
         # A parked storage level would be released only one snapshot per round.
         rows = problem.coupling
         short = np.diff(program.matrix.indptr)[rows] <= STORAGE_TERMS
         balances = program.matrix[rows[short & (program.row_lower[rows] == program.row_upper[rows])]]
-        self._storage = mask_of(balances.indices, program.n_columns)
-        self._stays = self._storage.copy()
+        self._unparkable = mask_of(balances.indices, program.n_columns)
+        self._unparkable |= auxiliary
+        self._parkings_left = np.where(self._unparkable, 0, PARKINGS).astype(np.int8)
 
     @property
     def parked(self) -> Mask:
-        return self._movable & ~self.active
+        return self.movable & ~self.active
 
     def release(self, snapshots: Mask) -> None:
-        columns = self._movable & snapshots[self._snapshot]
-        self.active |= columns
-        self._stays |= columns
+        """Let all columns of `snapshots` move."""
+        self.active |= self.movable & snapshots[self._snapshot]
 
-    def admit(self, program: Program, x: Floats, slope: Floats) -> Mask:
-        """Release the parked columns that would save most, and return their snapshots."""
-        gain = np.where(x == program.lower, -slope, slope)
-        columns = np.flatnonzero(self.parked & (gain > DUAL_NOISE / 10))
+    def admit(self, x: Floats, slope: Floats, earlier_slope: Floats) -> Mask:
+        """Release parked columns that would lower the cost, and return their snapshots.
+
+        Those go first whose reduced cost crossed zero soonest on its way from `earlier_slope`.
+        """
+        inward = np.where(x == self._lower, 1.0, -1.0)
+        columns = np.flatnonzero(self.parked & (inward * slope < -DUAL_NOISE / 10))
+        was = np.maximum((inward * earlier_slope)[columns], 0.0)
         snapshot = self._snapshot[columns]
-        self.active[columns] = True
+        quota = SPARE + self._count(self.active & ~self._unparkable)
+        crossing = was / (was + np.abs(slope[columns]))
+        self.active[columns[rank_within(snapshot, crossing) < quota[snapshot]]] = True
         return mask_of(snapshot, self._n_snapshots)
 
-    def refocus(self, program: Program, x: Floats, slope: Floats, snapshots: Mask) -> None:
+    def anticipate(self, x: Floats, pull: Floats, violations: Ints) -> None:
+        """Release the columns that can do most against each snapshot's `violations`.
+
+        `pull` is how much raising each column helps. What the columns at the margin do
+        as well is no help, since they would have to give way.
+        """
+        marginal = self.active & (x > self._lower) & (x < self._upper)
+        total = np.bincount(self._snapshot[marginal], pull[marginal], self._n_snapshots)
+        pull = pull - (total / np.maximum(self._count(marginal), 1))[self._snapshot]
+        help_ = np.where(x == self._lower, pull, -pull)
+        columns = np.flatnonzero(self.parked & (help_ > 0) & (violations > 0)[self._snapshot])
+        relief = help_[columns] ** 2 * np.minimum(self._upper - self._lower, 1.0)[columns]
+        snapshot = self._snapshot[columns]
+        self.active[columns[rank_within(snapshot, -relief) < PER_VIOLATION * violations[snapshot]]] = True
+
+    def refocus(self, x: Floats, slope: Floats, snapshots: Mask) -> None:
         """In `snapshots`, keep the columns nearest the margin; set the rest in `x` to their bound."""
-        here = self._movable & snapshots[self._snapshot]
-        low = (x - program.lower < AT_BOUND) & (slope >= 0)
-        resting = here & (low | ((program.upper - x < AT_BOUND) & (slope <= 0)))
-        marginal = np.bincount(self._snapshot[here & ~resting & ~self._storage], minlength=self._n_snapshots)
-        columns = np.flatnonzero(resting & ~(self._stays & self.active))
+        here = self.movable & snapshots[self._snapshot]
+        low = (x - self._lower < AT_BOUND) & (slope >= 0)
+        resting = here & (low | ((self._upper - x < AT_BOUND) & (slope <= 0)))
+        marginal = self._count(here & ~resting & ~self._unparkable)
+        columns = np.flatnonzero(resting & ((self._parkings_left > 0) | ~self.active))
         snapshot = self._snapshot[columns]
         near = rank_within(snapshot, np.abs(slope[columns])) < SPARE + 2 * marginal[snapshot]
+        leaving = columns[~near & self.active[columns]]
         self.active[columns] = near
-        far = columns[~near]
-        self._stays[far] = True
-        x[far] = np.where(low[far], program.lower[far], program.upper[far])
+        self._parkings_left[leaving] -= 1
+        x[leaving] = np.where(low[leaving], self._lower[leaving], self._upper[leaving])
+
+    def _count(self, columns: Mask) -> Ints:
+        return np.bincount(self._snapshot[columns], minlength=self._n_snapshots)

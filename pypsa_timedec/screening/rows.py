@@ -10,7 +10,7 @@ from pypsa_timedec.problem.dispatch import Dispatch
 from pypsa_timedec.problem.program import DUAL_NOISE
 
 #: A row joins within this share of its bound, and leaves beyond the second.
-NEAR, FAR = 0.03, 0.15
+NEAR, FAR = 0.1, 0.5
 #: The flow limits that a snapshot may gain in one round, on top of as many as it has.
 QUOTA = 12
 
@@ -21,15 +21,15 @@ class RowSet:
     A row is dropped at most once, so the search cannot cycle.
     """
 
-    def __init__(self, problem: Dispatch, is_flow: Mask) -> None:
+    def __init__(self, problem: Dispatch, is_flow: Mask, auxiliary: Mask) -> None:
         program = problem.program
         self._n_snapshots = problem.n_snapshots
         self.law = np.zeros(program.n_rows, dtype=bool)
         for flows in problem.flows:
             self.law[flows.laws] = True
-        # Without its rows, an unlimited column could run away.
+        # Without its rows, an unlimited or auxiliary column would run away.
         unlimited = (np.isinf(program.lower) | np.isinf(program.upper)) & ~is_flow
-        self._stays = (program.row_lower == program.row_upper) | rows_touching(program.matrix, unlimited)
+        self._stays = (program.row_lower == program.row_upper) | rows_touching(program.matrix, unlimited | auxiliary)
         self.active = self._stays & ~self.law
         self.home = problem.home
         self._on_flows = rows_touching(program.matrix, is_flow)
@@ -70,7 +70,7 @@ class RowSet:
         idle &= excess < -FAR * self._size - 1e-6
         self.active &= ~idle
         self._stays |= idle
-        wanted = here & ~self.active & (excess > -NEAR * self._size)
+        wanted = here & ~self.active & (excess >= -NEAR * self._size)
         limits = np.flatnonzero(wanted & self._on_flows)
         wanted[limits] = self.within_quota(self.home[limits], excess[limits], self._size[limits], tolerance)
         self.active |= wanted

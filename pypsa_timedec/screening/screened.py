@@ -13,12 +13,16 @@ from pypsa_timedec.problem.dispatch import Dispatch, Point
 from pypsa_timedec.problem.program import Program
 from pypsa_timedec.screening.columns import ColumnSet
 from pypsa_timedec.screening.rows import NEAR, RowSet
-from pypsa_timedec.screening.working import DENSITY_LIMIT, Working, dense_form, sparse_form
+from pypsa_timedec.screening.working import DENSITY_LINEAR, DENSITY_QUADRATIC, Working, dense_form, sparse_form
 from pypsa_timedec.solvers.base import Settings, Solution
 from pypsa_timedec.solvers.routes import Routes
 
 #: Stands in for infinite bounds once a program proves unbounded, in scaled units.
 BOX = 1e6
+#: Slack costs this many times the highest price, and again after each setback.
+PREMIUM = 10.0
+#: After this many fruitless attempts, all columns are released.
+SETBACKS = 3
 
 
 class Screened:
@@ -39,7 +43,11 @@ class Screened:
         self._is_flow = np.zeros(program.n_columns, dtype=bool)
         for flows in problem.flows:
             self._is_flow[flows.columns] = True
-        self._rows, self._columns = RowSet(problem, self._is_flow), ColumnSet(problem, self._is_flow)
+        # What has no cost and balances nothing, such as room to move, has no margin either.
+        equalities = program.matrix[np.flatnonzero(program.row_lower == program.row_upper)]
+        auxiliary = (program.cost == 0) & ~mask_of(equalities.indices, program.n_columns)
+        self._rows = RowSet(problem, self._is_flow, auxiliary)
+        self._columns = ColumnSet(problem, self._is_flow, auxiliary)
         self._tags = Cuts.join([], 0).tags
         self._x, self._y = np.clip(0.0, program.lower, program.upper), np.zeros(program.n_rows)
         self._stale = mask_of(problem.snapshot, problem.n_snapshots)
@@ -73,65 +81,85 @@ class Screened:
 
     def solve(self) -> None:
         """Bring the point to the optimum, re-solving only the snapshots that need it."""
-        setbacks = 0
         while self._stale.any():
-            self._settings.seconds_left()
-            coupling = self._problem.coupling
-            group = self._problem.groups(coupling[self._rows.active[coupling]], ~self._columns.active)
-            snapshots = mask_of(group[self._stale], len(group))[group]
-            try:
-                strained = self._solve_snapshots(snapshots, 10 * 30.0**setbacks)
-            except SolverError:
-                if not self._columns.parked.any():
-                    raise
-                self._columns.release(np.ones_like(snapshots))
-                continue
-            self._stale = self._columns.admit(self._program, self._x, self._slope())
-            if strained.any():
-                if not self._stale.any():
-                    setbacks += 1
-                    self._columns.release(strained if setbacks < 3 else np.ones_like(snapshots))
-                self._stale |= strained
-            self._stale |= self._add_rows()
-            if not strained.any():
-                self._refocus(self._stale)
+            slope = self._slope(self._x, self._y)
+            self._solve_stale()
+            priced_in = self._columns.admit(self._x, self._slope(self._x, self._y), slope)
+            violated = self._add_rows()
+            self._refocus(violated & ~priced_in)
+            self._stale = violated | priced_in
 
-    def _slope(self) -> Floats:
-        return self._program.reduced_costs(self._x, self._y)
+    def _slope(self, x: Floats, y: Floats) -> Floats:
+        return self._program.reduced_costs(x, y)
 
     def _refocus(self, snapshots: Mask) -> None:
         if self._cut_price is None and snapshots.any():
             self._x = self._x.copy()
-            self._columns.refocus(self._program, self._x, self._slope(), snapshots)
+            self._columns.refocus(self._x, self._slope(self._x, self._y), snapshots)
 
-    def _solve_snapshots(self, snapshots: Mask, premium: float) -> Mask:
-        """Solve the working program, and return the snapshots whose rows it could not meet.
+    def _anticipate(self) -> None:
+        """Release columns that the violated rows are likely to need."""
+        program, rows = self._program, self._rows
+        violated = rows.active & (program.excess(self._x) > self._settings.tolerances.violation)
+        if violated.any() and self._columns.parked.any():
+            y = violated * np.where(program.matrix @ self._x < program.row_lower, 1.0, -1.0)
+            for flows in self._problem.flows:
+                flows.complete_duals(program, y)
+            count = np.bincount(rows.home[violated], minlength=len(self._stale))
+            self._columns.anticipate(self._x, program.matrix.T @ y, count)
+
+    def _solve_stale(self) -> None:
+        """Move to a point that meets the active rows, and is optimal among the active columns.
 
         With columns parked, rows that the point violates may be out of reach. They get
         slack at a premium, whose price then draws in the columns that help.
         """
-        full, tolerance = self._program, self._settings.tolerances.violation
+        columns, everywhere = self._columns, np.ones_like(self._stale)
+        premium = PREMIUM * max(float(np.abs(self._program.cost).max()), float(np.abs(self._y).max(initial=1.0)))
+        self._anticipate()
+        setbacks = 0
+        while True:
+            self._settings.seconds_left()
+            try:
+                x, y, strained = self._attempt(premium)
+            except SolverError:
+                if not columns.parked.any():
+                    raise
+                columns.release(everywhere)
+                continue
+            if not strained.any():
+                break
+            self._stale |= strained
+            if not columns.admit(x, self._slope(x, y), self._slope(self._x, self._y)).any():
+                setbacks, premium = setbacks + 1, premium * PREMIUM
+                columns.release(strained if setbacks < SETBACKS else everywhere)
+        self._unscreened[self._problem.snapshot[np.abs(x - self._x) > self._settings.tolerances.violation / 100]] = True
+        self._x, self._y = x, y
+
+    def _attempt(self, premium: float) -> tuple[Floats, Floats, Mask]:
+        """Solve the working program; also return the snapshots whose rows it could not meet."""
+        full, tolerance, coupling = self._program, self._settings.tolerances.violation, self._problem.coupling
+        group = self._problem.groups(coupling[self._rows.active[coupling]], ~self._columns.active)
+        snapshots = mask_of(group[self._stale], len(group))[group]
         working = self._working(snapshots)
-        program, x = working.program, self._x[working.columns]
+        program, guess = working.program, self._x[working.columns]
         if self._cut_price is not None:
-            soft, price = np.flatnonzero(working.rows >= self._problem.program.n_rows), self._cut_price
+            soft, premium = np.flatnonzero(working.rows >= self._problem.program.n_rows), self._cut_price
             signs = -np.ones(len(soft))
         else:
-            soft = np.flatnonzero((program.excess(x) > tolerance) & self._columns.parked.any())
-            price = premium * max(float(np.abs(full.cost + full.curvature * self._x).max()), 1.0)
-            signs = np.where((program.matrix @ x)[soft] < program.row_lower[soft], 1.0, -1.0)
-        program = program.with_slacks(soft, signs, np.full(len(soft), price))
-        solution = self._solve_boxed(program, Solution(np.append(x, np.zeros(len(soft))), self._y[working.rows]))
-        self.largest_working = max(self.largest_working, len(x))
+            soft = np.flatnonzero((program.excess(guess) > tolerance) & self._columns.parked.any())
+            signs = np.where((program.matrix @ guess)[soft] < program.row_lower[soft], 1.0, -1.0)
+        program = program.with_slacks(soft, signs, np.full(len(soft), premium))
+        solution = self._solve_boxed(program, Solution(np.append(guess, np.zeros(len(soft))), self._y[working.rows]))
+        self.largest_working = max(self.largest_working, int((~self._is_flow[working.columns]).sum()))
 
-        before, self._x, self._y = self._x, self._x.copy(), np.where(snapshots[self._rows.home], 0.0, self._y)
-        self._x[working.columns], self._y[working.rows] = solution.x[: len(x)], solution.y
+        x, y = self._x.copy(), np.where(snapshots[self._rows.home], 0.0, self._y)
+        x[working.columns], y[working.rows] = solution.x[: len(guess)], solution.y
         for flows in self._problem.flows:
-            flows.complete(full, self._x)
-            flows.complete_duals(full, self._y)
-        self._unscreened[self._problem.snapshot[np.abs(self._x - before) > tolerance / 100]] = True
-        unmet = soft[(solution.x[len(x) :] > tolerance) & (self._cut_price is None)]
-        return mask_of(self._rows.home[working.rows[unmet]], len(snapshots))
+            flows.complete(full, x)
+            flows.complete_duals(full, y)
+        unmet = soft[(solution.x[len(guess) :] > tolerance) & (self._cut_price is None)]
+        return x, y, mask_of(self._rows.home[working.rows[unmet]], len(snapshots))
 
     def _solve_boxed(self, program: Program, guess: Solution) -> Solution:
         lower = np.where(np.isinf(program.lower), -self._box, program.lower)
@@ -150,27 +178,27 @@ class Screened:
         in_columns, in_rows = snapshots[problem.snapshot], snapshots[rows.home]
         columns, laws = self._columns.active & in_columns, rows.law & in_rows
         dense = np.bincount(problem.snapshot[columns], minlength=len(snapshots)) @ rows.on_flows_by_snapshot()
-        if dense <= DENSITY_LIMIT * np.diff(self._program.matrix.indptr)[laws].sum():
+        limit = DENSITY_QUADRATIC if self._program.curvature[columns].any() else DENSITY_LINEAR
+        if dense <= limit * np.diff(self._program.matrix.indptr)[laws].sum():
             return dense_form(self._program, problem.flows, self._x, columns, rows.active & in_rows)
         columns |= self._is_flow & in_columns
         return sparse_form(self._program, self._x, columns, (rows.active & in_rows) | laws)
 
     def _add_rows(self) -> Mask:
         """Activate what the point violates, and return the snapshots concerned."""
-        rows, tolerance = self._rows, self._settings.tolerances.violation
+        rows, tolerance, count = self._rows, self._settings.tolerances.violation, len(self._stale)
         excess = self._program.excess(self._x)
         cuts = self._new_cuts(self._unscreened, NEAR)
         cut_excess, cut_snapshot = cuts.matrix @ self._x - cuts.limit, cuts.tags["snapshot"]
-        self._unscreened = mask_of(cut_snapshot[cut_excess > tolerance], len(self._stale))
-        stale = self._unscreened | mask_of(rows.home[(excess > tolerance) & ~rows.active & ~rows.law], len(self._stale))
-        chosen = rows.within_quota(cut_snapshot, cut_excess, np.abs(cuts.limit), tolerance)
-        chosen &= (stale | self._stale)[cut_snapshot]
-        rows.update(excess, self._y, stale | self._stale, tolerance)
+        violated = mask_of(rows.home[(excess > tolerance) & ~rows.active & ~rows.law], count)
+        violated[cut_snapshot[cut_excess > tolerance]] = True
+        chosen = violated[cut_snapshot] & rows.within_quota(cut_snapshot, cut_excess, np.abs(cuts.limit), tolerance)
+        rows.update(excess, self._y, violated, tolerance)
         self._append(cuts[chosen])
         rows.active[len(excess) :] = True
-        # A known cut that is violated may hide a new one on the same branch.
-        self._unscreened |= stale
-        return stale
+        # Only the worst violations were taken, so these snapshots need another look.
+        self._unscreened = violated.copy()
+        return violated
 
     def _new_cuts(self, snapshots: Mask, margin: float) -> Cuts:
         tolerance = self._settings.tolerances.violation

@@ -11,7 +11,8 @@ from pypsa_timedec.problem.flows import Flows
 from pypsa_timedec.problem.program import Program
 
 #: Flows are eliminated until the dense rows hold this many times the entries of the laws.
-DENSITY_LIMIT = 4.0
+#: An interior point suffers from density sooner than the simplex.
+DENSITY_LINEAR, DENSITY_QUADRATIC = 40.0, 4.0
 
 
 @dataclass(frozen=True)
@@ -43,9 +44,4 @@ def dense_form(full: Program, flows: tuple[Flows, ...], x: Floats, columns: Mask
 
 
 def _select(full: Program, held: Floats, columns: Ints, rows: Ints) -> Working:
-    program, shift = full.select(columns, rows), (full.matrix @ held)[rows]
-    return Working(
-        replace(program, row_lower=program.row_lower - shift, row_upper=program.row_upper - shift),
-        columns,
-        rows,
-    )
+    return Working(full.restrict(columns, rows, held), columns, rows)

@@ -1,8 +1,8 @@
 """Corrective N-1: generators may move after an outage.
 
-The moves cost nothing, so they need no variables in the dispatch problem. A small
-program per (state, outage) looks for them, and where there are none its duals give a
-Benders feasibility cut.
+The moves cost nothing, so the dispatch problem holds only each generator's room to move,
+which all outages share. A small program per (state, outage) looks for moves, and where
+there are none its duals give a Benders feasibility cut on flows and room.
 """
 
 from __future__ import annotations
@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_timedec.arrays import Floats, Ints, Mask, Sparse, reduce_rows
+from pypsa_timedec.arrays import Floats, Ints, Mask, Sparse, rank_within
+from pypsa_timedec.failures import SolverError
 from pypsa_timedec.problem.cuts import Cuts, make_tags
 from pypsa_timedec.security.exposure import Exposure
 from pypsa_timedec.security.factors import BLOCK
@@ -23,6 +24,7 @@ from pypsa_timedec.security.relief import Emergencies, Relief, relieve
 from pypsa_timedec.security.units import Reserves, UnitOutages
 
 PAIRS_PER_PROGRAM = 150
+FIRST_TIER = 8
 
 
 class Pairs(NamedTuple):
@@ -54,17 +56,27 @@ class Corrective:
 
     def cuts(self, x: Floats, snapshots: Mask, tolerance: float, margin: float) -> Cuts:
         """Return one cut for each outage that no move can make safe."""
-        parts = []
-        for pairs, _, relief in self._relieve(x, snapshots[self.exposure.snapshot], tolerance):
-            unsafe = np.flatnonzero(relief.shortfall > tolerance)
-            if unsafe.size:
-                parts.append(self._cuts(x, pairs.take(unsafe), Relief(*(f[unsafe] for f in relief))))
+        exposure, parts = self.exposure, []
+        pairs, severity = self._pairs_at_risk(x, np.flatnonzero(snapshots[exposure.snapshot]), tolerance)
+        rank = rank_within(pairs.state, -severity)
+        # A state that fails its worst outages will change, so the others can wait.
+        failed = np.zeros(len(exposure.snapshot), dtype=bool)
+        for tier in (rank < FIRST_TIER, rank >= FIRST_TIER):
+            for part, _, relief in self._relieve(x, pairs.take(np.flatnonzero(tier & ~failed[pairs.state])), tolerance):
+                unsafe = np.flatnonzero(relief.shortfall > tolerance)
+                if unsafe.size:
+                    cuts = self._cuts(x, part.take(unsafe), Relief(*(f[unsafe] for f in relief)))
+                    failed[part.state[unsafe][cuts.matrix @ x - cuts.limit > 100 * tolerance]] = True
+                    parts.append(cuts)
         return Cuts.join(parts, len(x))
 
     def moves(self, x: Floats, tolerance: float) -> Iterator[Moves]:
         """Yield, in parts, the least moves that make a secure dispatch survive each outage."""
         exposure, reserves = self.exposure, self.reserves
-        for pairs, cases, relief in self._relieve(x, np.ones(len(exposure.snapshot), bool), tolerance):
+        at_risk, _ = self._pairs_at_risk(x, np.arange(len(self)), tolerance)
+        for pairs, cases, relief in self._relieve(x, at_risk, tolerance):
+            if (relief.shortfall > tolerance).any():
+                raise SolverError(f"an outage is left {relief.shortfall.max():.3g} MW short of relief")
             # A bus's generators share its move in proportion to their room.
             room = np.where(relief.moves > 0, cases.rise, cases.fall)
             used = np.divide(relief.moves, room, out=np.zeros_like(room), where=room > 0)[:, reserves.bus]
@@ -92,9 +104,8 @@ class Corrective:
         return len(self.exposure.snapshot)
 
     def _relieve(
-        self, x: Floats, states: Mask, tolerance: float
+        self, x: Floats, pairs: Pairs, tolerance: float
     ) -> Iterator[tuple[Pairs, Emergencies, Relief]]:
-        pairs = self._pairs_at_risk(x, np.flatnonzero(states), tolerance)
         width = len(self.exposure.branch_ids) + self.exposure.outages.topology.n_buses
         step = int(np.clip(BLOCK // width, 1, PAIRS_PER_PROGRAM))
         for start in range(0, len(pairs.state), step):
@@ -102,18 +113,20 @@ class Corrective:
             cases = self._emergencies(x, part)
             yield part, cases, relieve(cases, tolerance)
 
-    def _pairs_at_risk(self, x: Floats, states: Ints, tolerance: float) -> Pairs:
-        """Return the pairs that are not safe as they stand."""
+    def _pairs_at_risk(self, x: Floats, states: Ints, tolerance: float) -> tuple[Pairs, Floats]:
+        """Return the pairs that are not safe as they stand, and the power at stake."""
         exposure = self.exposure
         overloaded = exposure.worst(x, states, tolerance, by="outage")
         # An emergency rating below the normal one can be exceeded with nothing lost.
         strained = (np.abs(x[exposure.flows[states]]) > exposure.room(x, states) + tolerance).any(axis=1)
         row, unit = np.nonzero((x[self.units.output[states]] != 0) | strained[:, None])
-        return Pairs(
+        lost = np.abs(x[self.units.output[states[row], unit]] * self.units.gain[states[row], unit, 0])
+        pairs = Pairs(
             np.concatenate([overloaded.state, states[row]]),
             np.concatenate([overloaded.outage, np.full(len(unit), -1)]),
             np.concatenate([np.full(len(overloaded.state), -1), unit]),
         )
+        return pairs, np.concatenate([overloaded.excess, lost])
 
     def _outage_ids(self, pairs: Pairs) -> Ints:
         ids = np.concatenate([self.exposure.outage_ids, self.units.ids])
@@ -161,7 +174,7 @@ class Corrective:
 
     def _cuts(self, x: Floats, pairs: Pairs, relief: Relief) -> Cuts:
         """Require that the priced flows, less the most that moves can relieve, fit the limits."""
-        exposure, units, count = self.exposure, self.units, len(pairs.state)
+        exposure, reserves, units, count = self.exposure, self.reserves, self.units, len(pairs.state)
         pair, branch = np.nonzero(relief.branch_prices)
         price, state = relief.branch_prices[pair, branch], pairs.state[pair]
         outage = pairs.branch_outage[pair]
@@ -174,11 +187,17 @@ class Corrective:
         hit = np.flatnonzero(pairs.unit_outage >= 0)
         state, unit = pairs.state[hit], pairs.unit_outage[hit]
         lost = -(bus_prices[hit[:, None], units.bus[unit]] * units.gain[state, unit]).sum(axis=1)
-        relief_terms, relief_constant = self._best_relief(x, pairs, bus_prices)
-        matrix += sp.csr_array((lost, (hit, units.output[state, unit])), shape=matrix.shape) - relief_terms
-        limit += relief_constant
+        matrix += sp.csr_array((lost, (hit, units.output[state, unit])), shape=matrix.shape)
 
-        fingerprint = np.stack([limit, reduce_rows(np.add, matrix, matrix.data**2)], axis=1)
+        # Each generator moves as far as it can, in the direction that relieves.
+        effect = bus_prices[:, reserves.bus] * reserves.sign * self._survivors(pairs)
+        column = np.where(effect > 0, reserves.down[pairs.state], reserves.up[pairs.state])
+        helps = (np.abs(effect) > 1e-10 * np.abs(reserves.sign)) & (column >= 0)
+        matrix -= sp.csr_array((np.abs(effect[helps]), (np.nonzero(helps)[0], column[helps])), shape=matrix.shape)
+
+        # The prices determine the cut, so a digest of them tells known cuts from new ones.
+        prices = np.round(np.hstack([relief.branch_prices, relief.area_prices]) * 1e10).astype(np.int64)
+        fingerprint = prices @ np.random.default_rng(0).integers(2**62, size=prices.shape[1])
         leading = np.append(exposure.branch_ids, -1)[
             np.argmax(np.column_stack([np.abs(relief.branch_prices), np.full(count, 1e-9)]), axis=1)
         ]
@@ -187,33 +206,6 @@ class Corrective:
             exposure.scenario[pairs.state],
             self._outage_ids(pairs),
             leading,
-            fingerprint.astype(np.float32).view(np.int64).ravel(),
+            fingerprint,
         )
         return Cuts(matrix, limit, tags, np.zeros(count))
-
-    def _best_relief(self, x: Floats, pairs: Pairs, bus_prices: Floats) -> tuple[Sparse, Floats]:
-        """Return what all moves can relieve, as terms and a constant that are exact at `x`.
-
-        Each generator moves its full reach, or only to its limit where that is nearer.
-        """
-        reserves, states = self.reserves, pairs.state
-        effect = bus_prices[:, reserves.bus] * reserves.sign * self._survivors(pairs)
-        effect[np.abs(effect) < 1e-10 * np.abs(reserves.sign)] = 0.0
-        above, below = reserves.distances(x, states)
-        limited = (np.where(effect > 0, above, below) < reserves.reach[states]) & (effect != 0)
-        constant = np.where(limited, 0.0, np.abs(effect) * reserves.reach[states]).sum(axis=1)
-
-        pair, generator = np.nonzero(limited)
-        at, weight = (states[pair], generator), effect[pair, generator]
-        on_status = -weight * np.where(weight > 0, reserves.low[at], reserves.high[at])
-        status = reserves.status[at]
-        varies = status >= 0
-        constant += np.bincount(pair[~varies], on_status[~varies], len(states))
-        terms = sp.csr_array(
-            (
-                np.concatenate([weight, on_status[varies]]),
-                (np.concatenate([pair, pair[varies]]), np.concatenate([reserves.output[at], status[varies]])),
-            ),
-            shape=(len(states), len(x)),
-        )
-        return terms, constant

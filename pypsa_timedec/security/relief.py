@@ -64,6 +64,7 @@ def relieve(cases: Emergencies, tolerance: float) -> Relief:
     balanced = cases.imbalance + relief.moves @ (area[:, None] == np.arange(cases.imbalance.shape[1]))
     unbalanced = np.flatnonzero(np.abs(balanced).max(axis=1) > tolerance)
     watched = np.zeros(cases.flows.shape, dtype=np.int8)
+    doubt = 10 * MOVE_COST * (cases.rise + cases.fall).sum(axis=1)
     open_cases = np.arange(count)
     while open_cases.size:
         flows = cases.flows_after(relief.moves, open_cases)
@@ -75,7 +76,12 @@ def relieve(cases: Emergencies, tolerance: float) -> Relief:
         watched[open_cases[row], branch] |= side[row, branch]
         open_cases, unbalanced = np.union1d(open_cases[row], unbalanced), unbalanced[:0]
         if open_cases.size:
-            _solve(cases, open_cases, watched[open_cases], relief)
+            _solve(cases, open_cases, watched, relief, MOVE_COST)
+            # The cost of moving may have left a trace of overload that could be cleared.
+            shortfall = relief.shortfall[open_cases]
+            doubtful = open_cases[(shortfall > tolerance) & (shortfall < doubt[open_cases])]
+            if doubtful.size:
+                _solve(cases, doubtful, watched, relief, 0.0)
             open_cases = open_cases[relief.shortfall[open_cases] <= tolerance]
     return relief
 
@@ -91,7 +97,7 @@ def _shared_response(cases: Emergencies) -> Floats:
     return room * np.clip(np.divide(need, total, out=np.zeros_like(need), where=total > 0), -1, 1)
 
 
-def _solve(cases: Emergencies, chosen: Ints, watched: Ints, relief: Relief) -> None:
+def _solve(cases: Emergencies, chosen: Ints, watched: Ints, relief: Relief, move_cost: float) -> None:
     """Minimise the worst overload of the watched branches, and record it in `relief`."""
     count, n_areas = len(chosen), cases.imbalance.shape[1]
     direction, case, bus = np.nonzero(np.stack([cases.rise[chosen], cases.fall[chosen]]) > 0)
@@ -102,7 +108,7 @@ def _solve(cases: Emergencies, chosen: Ints, watched: Ints, relief: Relief) -> N
         (step, (case * n_buses + bus, np.arange(len(bus)))), shape=(count * n_buses, len(bus))
     )
 
-    side, row_case, branch = np.nonzero(np.stack([watched & 1, watched & 2]))
+    side, row_case, branch = np.nonzero(np.stack([watched[chosen] & 1, watched[chosen] & 2]))
     sign = 1.0 - 2.0 * side
     on_buses = sp.csr_array(
         (
@@ -125,7 +131,7 @@ def _solve(cases: Emergencies, chosen: Ints, watched: Ints, relief: Relief) -> N
     need, one = -cases.imbalance[chosen].ravel(), sp.eye_array(n_balances)
 
     unit = float(room.max(initial=0.0)) or 1.0
-    cost = np.repeat([MOVE_COST, 1.0, IMBALANCE_COST], [len(bus), count, 2 * n_balances]) / MOVE_COST
+    cost = np.repeat([move_cost, 1.0, IMBALANCE_COST], [len(bus), count, 2 * n_balances]) / MOVE_COST
     program = Program(
         cost,
         np.zeros(len(cost)),

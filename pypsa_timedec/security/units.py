@@ -14,7 +14,8 @@ class Reserves:
     """Movable generators. Tables are states by generators; `output` and `status` are columns.
 
     Output stays within `reach` of its value, and between `low` and `high` times the
-    commitment status, which is 1 where `status` is -1.
+    commitment status, which is 1 where `status` is -1. The columns `down` and `up`
+    are at most the room to move that this leaves, or -1 where there is none.
     """
 
     ids: Ints
@@ -25,6 +26,8 @@ class Reserves:
     reach: Floats
     low: Floats
     high: Floats
+    down: Ints
+    up: Ints
 
     def distances(self, x: Floats, states: Ints) -> tuple[Floats, Floats]:
         """Return how far each output is above its lower limit, and below its upper one."""
@@ -37,6 +40,8 @@ class Reserves:
             self,
             output=position[self.output[states]],
             status=position[self.status[states]],
+            down=position[self.down[states]],
+            up=position[self.up[states]],
             reach=self.reach[states],
             low=self.low[states],
             high=self.high[states],

@@ -28,6 +28,8 @@ class Settings:
     name: str = "highs"
     options: Mapping[str, Any] = field(default_factory=dict)
     deadline: float = math.inf
+    #: Whether curvature may be approximated, because a polish follows.
+    rough: bool = False
 
     def seconds_left(self) -> float:
         """Return the time to the deadline, or raise once it has passed."""

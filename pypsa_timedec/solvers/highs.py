@@ -11,15 +11,18 @@ from pypsa_timedec.failures import InfeasibleError, SolverError, TimeLimitError,
 from pypsa_timedec.problem.program import Program
 from pypsa_timedec.solvers.base import Settings, Solution
 
+# The class under `highspy.Highs`, which prints a banner before it can be silenced.
+Core = highspy._Highs
 DEFAULTS = {
     "output_flag": False,
     "presolve": "off",
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-9,
     "small_matrix_value": 1e-12,
-    # Devex: exact steepest-edge weights cost more than a warm solve.
-    "simplex_dual_edge_weight_strategy": 1,
+    "simplex_scale_strategy": 0,
 }
+#: From a guess that violates a larger share of the rows, a cold start is faster.
+NEARBY = 0.02
 FAILURES = {
     HighsModelStatus.kInfeasible: InfeasibleError,
     HighsModelStatus.kUnbounded: UnboundedError,
@@ -31,9 +34,9 @@ STATUSES = np.array(
 )
 
 
-def configured(options: dict[str, object]) -> highspy.Highs:
+def configured(options: dict[str, object]) -> Core:
     """Return a silent HiGHS with `options`, or name the one that it rejects."""
-    highs = highspy.Highs()
+    highs = Core()
     for name, value in (DEFAULTS | options).items():
         # HiGHS fixes its thread count once per process; `workers` takes that role.
         if name != "threads" and highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
@@ -59,8 +62,10 @@ class Highs:
         )  # fmt: skip
         if program.curvature.any():
             _pass_curvature(highs, program.curvature)
-        elif guess is not None:
+        elif guess is not None and (program.excess(guess.x) > 1e-6).sum() <= NEARBY * program.n_rows:
             highs.setBasis(_basis_at(program, guess))
+            # Devex pricing: exact steepest-edge weights would cost more than the solve.
+            highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)
         highs.run()
         status = highs.getModelStatus()
         if status in FAILURES:
@@ -71,7 +76,7 @@ class Highs:
         return Solution(np.array(solution.col_value), np.array(solution.row_dual))
 
 
-def _pass_curvature(highs: highspy.Highs, curvature: Floats) -> None:
+def _pass_curvature(highs: Core, curvature: Floats) -> None:
     size = len(curvature)
     diagonal = np.arange(size, dtype=np.int32)
     highs.passHessian(size, size, highspy.HessianFormat.kTriangular, diagonal, diagonal, curvature)
@@ -87,6 +92,8 @@ def _basis_at(program: Program, guess: Solution) -> highspy.HighsBasis:
 
     x, y = guess
     interior = (x > program.lower + 1e-9) & (x < program.upper - 1e-9)
+    # Any basis among the columns without reduced cost gives the same duals again.
+    interior |= np.abs(program.reduced_costs(x, y)) < 1e-9
     activity = program.matrix @ x
     loose = (np.abs(y) < 1e-9) & (program.row_lower < program.row_upper)
     basis = highspy.HighsBasis()

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import time
+from dataclasses import replace
 
 import numpy as np
 import piqp
 import scipy.sparse as sp
 
+from pypsa_timedec.arrays import Floats
 from pypsa_timedec.failures import SolverError, TimeLimitError
 from pypsa_timedec.problem.program import Program
 from pypsa_timedec.solvers.base import Settings, Solution, same_constraints
@@ -26,6 +28,9 @@ class Piqp:
         self._program: Program | None = None
 
     def solve(self, program: Program, guess: Solution | None) -> Solution:
+        # It stalls on columns with a tiny range, such as solar output at dusk.
+        width = np.clip(program.upper - program.lower, 1e-12, 1.0)
+        program = _in_units(program, width)
         equal = program.row_lower == program.row_upper
         size = program.n_columns
         hessian = sp.csc_matrix((program.curvature, np.arange(size), np.arange(size + 1)))
@@ -51,7 +56,7 @@ class Piqp:
         if not (np.isfinite(result.x).all() and np.isfinite(y).all()):
             raise SolverError(f"PIQP ended with '{status.name}'")
         # Its verdicts of infeasibility are heuristic, so the caller judges the point.
-        return Solution(np.array(result.x), y)
+        return Solution(result.x * width, y)
 
     def _configured(self) -> piqp.SparseSolver:
         solver = piqp.SparseSolver()
@@ -70,3 +75,14 @@ class Piqp:
         self._solver.solve()
         each = (time.perf_counter() - start) / 2  # The starting point costs one more.
         return int(np.clip(self._settings.seconds_left() / each, 1, MAX_ITERATIONS))
+
+
+def _in_units(program: Program, unit: Floats) -> Program:
+    return replace(
+        program,
+        cost=program.cost * unit,
+        curvature=program.curvature * unit**2,
+        lower=program.lower / unit,
+        upper=program.upper / unit,
+        matrix=program.matrix @ sp.diags_array(unit),
+    )

@@ -13,9 +13,11 @@ from pypsa_timedec.solvers.base import Settings, Solution, Solver
 from pypsa_timedec.solvers.clarabel import Clarabel
 from pypsa_timedec.solvers.highs import Highs
 from pypsa_timedec.solvers.piqp import Piqp
+from pypsa_timedec.solvers.presolve import Presolved
+from pypsa_timedec.solvers.segments import in_segments
 
-#: Beyond this many rows times entries, an interior point beats even a warm simplex.
-SIMPLEX_LIMIT = 2e10
+#: Beyond this many rows, an interior point beats the simplex.
+SIMPLEX_LIMIT = 60_000
 BUILT_IN: dict[str, type[Solver]] = {"highs": Highs, "piqp": Piqp, "clarabel": Clarabel}
 
 
@@ -27,7 +29,14 @@ class Routes:
         self._solvers: dict[str, Solver] = {}
         self.used: Counter[str] = Counter()
 
-    def solve(self, program: Program, guess: Solution | None = None) -> Solution:
+    def solve(self, program: Program, guess: Solution) -> Solution:
+        if self._settings.rough and program.curvature.any():
+            x, y = self.solve(*in_segments(program, guess))
+            return Solution(x[: program.n_columns], y[: program.n_rows])
+        presolved = Presolved(program, guess, self._settings.tolerances.violation / 10)
+        return presolved.restore(self._try_in_turn(presolved.program, presolved.guess))
+
+    def _try_in_turn(self, program: Program, guess: Solution) -> Solution:
         """Return the first answer that passes the optimality test, or else the nearest."""
         tolerances = self._settings.tolerances
         if not program.n_columns:
@@ -74,7 +83,7 @@ class Routes:
         settings = self._settings
         own = [] if settings.name == "highs" else [(settings.name, False)]
         interior = [("piqp", False), ("clarabel", False)]
-        large = program.n_rows * program.matrix.nnz > SIMPLEX_LIMIT
+        large = program.n_rows > SIMPLEX_LIMIT
         tuned = settings.name == "highs" and settings.options
         if program.curvature.any() or (large and not tuned):
             return [*own, *interior, ("highs", False)]

@@ -1,0 +1,49 @@
+"""Add variables and constraints to a linopy model from plain arrays of labels."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import linopy
+import numpy as np
+import scipy.sparse as sp
+import xarray as xr
+
+from pypsa_timedec.arrays import Floats, Ints, Mask
+from pypsa_timedec.solvers.linopy import rows_as_expression
+
+#: Coefficients and labels, broadcast to the rows' shape; or also the row of each.
+Term = tuple[Any, Any] | tuple[Any, Any, Any]
+
+
+def add_variables(
+    model: linopy.Model, name: str, like: xr.DataArray, lower: Floats | float, upper: Floats | float, mask: Mask
+) -> Ints:
+    """Add variables shaped `like`, and return their labels in the shape of `mask`."""
+    variable = model.add_variables(
+        _labelled(lower, mask, like), _labelled(upper, mask, like), name=name, mask=_labelled(mask, mask, like)
+    )
+    return np.asarray(variable.labels.transpose(*like.dims)).reshape(mask.shape)
+
+
+def add_rows(
+    model: linopy.Model, name: str, like: xr.DataArray, terms: Iterable[Term], sign: str, rhs: Floats | float, mask: Mask
+) -> None:
+    """Add constraints shaped `like`. Terms with the label -1 are absent."""
+    own_row, parts = np.arange(mask.size).reshape(mask.shape), []
+    for term in terms:
+        coefficient, label, row = np.broadcast_arrays(*(*term, own_row)[:3])
+        present = (label >= 0) & (coefficient != 0) & mask.ravel()[row]
+        parts.append((coefficient[present].astype(float), row[present], label[present]))
+    data, row, label = map(np.concatenate, zip(*parts, strict=True))
+    rows = sp.csr_array((data, (row, label)), shape=(mask.size, int(label.max(initial=0)) + 1))
+    rows.eliminate_zeros()
+    mask = mask & (np.diff(rows.indptr) > 0).reshape(mask.shape)
+    if mask.any():
+        rhs = _labelled(np.where(mask, rhs, 0.0), mask, like)
+        model.add_constraints(rows_as_expression(model, rows, like), sign, rhs, name=name, mask=_labelled(mask, mask, like))
+
+
+def _labelled(values: Any, shaped: Mask, like: xr.DataArray) -> xr.DataArray:
+    return like.copy(data=np.broadcast_to(values, shaped.shape).reshape(like.shape).copy())
