@@ -5,13 +5,17 @@ Importing this package adds `optimize_timedec` and `timedec` to `pypsa.Network`.
 
 import pypsa
 
+from pypsa_timedec import examples
+from pypsa_timedec.comparison.compare import compare
+from pypsa_timedec.network.audit import audit_contingencies
+from pypsa_timedec.network.explicit import add_contingency_constraints
 from pypsa_timedec.network.private import stored_report
 from pypsa_timedec.network.split import subhorizons
 from pypsa_timedec.optimize import optimize_timedec
 from pypsa_timedec.report.report import Report
 
 __version__ = "0.1.0"
-__all__ = ["Report", "optimize_timedec", "subhorizons"]
+__all__ = ["Report", "add_contingency_constraints", "audit_contingencies", "compare", "examples", "optimize_timedec", "subhorizons"]
 
 pypsa.Network.optimize_timedec = optimize_timedec
 pypsa.Network.timedec = property(

@@ -16,8 +16,9 @@ from pypsa_timedec.network.model import Recipe, Source, WholeModel
 from pypsa_timedec.network.private import Savepoint, store_report
 from pypsa_timedec.network.split import Length, partition, variables_per_snapshot
 from pypsa_timedec.network.stretches import Stretches, stretch_starts
-from pypsa_timedec.options import Options, check_count, reject_unknown
-from pypsa_timedec.report.findings import Findings
+from pypsa_timedec.arguments import check_count, reject_unknown
+from pypsa_timedec.options import Options
+from pypsa_timedec.network.findings import Findings
 from pypsa_timedec.report.monitor import Callback, Monitor
 from pypsa_timedec.report.report import Report
 from pypsa_timedec.run import Run

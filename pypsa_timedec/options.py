@@ -13,6 +13,7 @@ from typing import Any
 import linopy
 import numpy as np
 
+from pypsa_timedec.arguments import check_choice, check_count, check_number
 from pypsa_timedec.coordination.consensus import Method
 from pypsa_timedec.coordination.momentum import Nesterov, Plain
 from pypsa_timedec.coordination.penalties import Balanced, Fixed, PenaltyRule
@@ -50,12 +51,12 @@ class Options:
         check_choice("solver_name", self.solver_name, ["highs"] if self.solver_name == "highs" else list(linopy.available_solvers))
         check_count("max_iterations", self.max_iterations, 1 if self.init == "flat" else 0)
         if self.initial_multiplier is not None:
-            _check_number("initial_multiplier", self.initial_multiplier, "a finite number", math.isfinite)
+            check_number("initial_multiplier", self.initial_multiplier, "a finite number", math.isfinite)
         for name in ("rho", "gamma", "beta", "time_limit", "feasibility_tolerance", "gap_tolerance"):
             value = getattr(self, name)
             if value is not None or name.endswith("tolerance"):
                 largest = math.inf if name == "time_limit" else np.finfo(float).max
-                _check_number(name, value, "a positive number", lambda v, top=largest: 0 < v <= top)
+                check_number(name, value, "a positive number", lambda v, top=largest: 0 < v <= top)
         if self.solver_name == "highs":
             configured(dict(self.solver_options))
 
@@ -88,23 +89,3 @@ class Options:
         )
 
 
-def check_choice(name: str, value: object, choices: list[Any]) -> None:
-    if value not in choices:
-        raise ValueError(f"`{name}` must be one of {choices}, not {value!r}.")
-
-
-def check_count(name: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"`{name}` must be a whole number, {least} or more, not {value!r}.")
-
-
-def _check_number(name: str, value: Any, wanted: str, accepts: Callable[[float], bool]) -> None:
-    if isinstance(value, bool) or not isinstance(value, Real) or not accepts(float(value)):
-        raise ValueError(f"`{name}` must be {wanted}, not {value!r}.")
-
-
-def reject_unknown(function: str, unknown: Iterable[str], known: Iterable[str]) -> None:
-    for name in unknown:
-        nearest = difflib.get_close_matches(name, list(known), n=1)
-        hint = f"Did you mean `{nearest[0]}`?" if nearest else "Options of the solver go in `solver_options`."
-        raise TypeError(f"{function}() has no argument `{name}`. {hint}")

@@ -24,7 +24,8 @@ from pypsa_timedec.problem.cuts import Cuts
 from pypsa_timedec.problem.dispatch import Dispatch, Point
 from pypsa_timedec.problem.program import DUAL_NOISE
 from pypsa_timedec.problem.scaling import Scaling
-from pypsa_timedec.report.findings import Findings, advice
+from pypsa_timedec.network.findings import Findings
+from pypsa_timedec.report.advice import advice
 from pypsa_timedec.report.monitor import Monitor
 from pypsa_timedec.report.report import Report
 from pypsa_timedec.security.corrective import Corrective
@@ -108,7 +109,8 @@ class Run:
         source.write(Solved(x, point.y * money / scaling.rows, slope, cuts, found.cost * money, outcome.condition))
 
         report.status = "ok"
-        report.cost, report.lower_bound = found.cost * money, min(found.lower_bound, found.cost) * money
+        report.cost = objective = found.cost * money * source.sense
+        report.lower_bound = objective - max(found.cost - found.lower_bound, 0.0) * money * source.sense
         report.gap, report.violation = found.gap, found.violation * scaling.power
         binding = np.abs(cuts.dual) > 10 * DUAL_NOISE * money / scaling.power
         report.contingencies = self._findings.cuts(cuts.tags, np.where(binding, cuts.dual, 0.0))

@@ -46,9 +46,9 @@ def extract(
         with_room(n, horizon, grid, criterion) if isinstance(criterion, Corrective) else criterion
         for grid, criterion in criteria(n, horizon, contingencies)
     ]
-    program, column_labels, row_labels = _read(model)
-    column_of = positions_of(column_labels, _label_count(model.variables))
-    row_of = positions_of(row_labels, _label_count(model.constraints))
+    program, column_labels, row_labels = read(model)
+    column_of = positions_of(column_labels, label_count(model.variables))
+    row_of = positions_of(row_labels, label_count(model.constraints))
     snapshot = np.full(program.n_columns, TIMELESS, dtype=np.int32)
     snapshot[: len(column_labels)] = _snapshots(model.variables, horizon)[column_labels]
     if own is None:
@@ -98,7 +98,7 @@ def extract(
 
 def by_label(model: linopy.Model, labels: Labels, x: Floats, y: Floats, slope: Floats) -> tuple[Floats, Floats]:
     """Return values and duals as linopy expects them from a solver; `slope` is the reduced cost."""
-    primal, dual = np.full(_label_count(model.variables), np.nan), np.full(_label_count(model.constraints), np.nan)
+    primal, dual = np.full(label_count(model.variables), np.nan), np.full(label_count(model.constraints), np.nan)
     primal[labels.columns] = x[: len(labels.columns)]
     for constraint in model.constraints.data.values():
         start, stop = constraint.range
@@ -114,7 +114,7 @@ def sense(model: linopy.Model) -> float:
     return -1.0 if model.objective.sense == "max" else 1.0
 
 
-def _read(model: linopy.Model) -> tuple[Program, Ints, Ints]:
+def read(model: linopy.Model) -> tuple[Program, Ints, Ints]:
     """Return the model as a minimisation in its variables' own units, with its labels."""
     matrices = model.matrices
     matrix, size, weight = matrices.A, matrices.var_scaling, sense(model) / model.objective.scaling
@@ -145,13 +145,13 @@ def _read(model: linopy.Model) -> tuple[Program, Ints, Ints]:
     return program, matrices.vlabels, matrices.clabels
 
 
-def _label_count(items: linopy.Variables | linopy.Constraints) -> int:
+def label_count(items: linopy.Variables | linopy.Constraints) -> int:
     return max(int(item.range[1]) for item in items.data.values())
 
 
 def _snapshots(items: linopy.Variables | linopy.Constraints, horizon: pd.Index) -> Ints:
     """Return, by label, the position in `horizon` of each variable or constraint."""
-    snapshot = np.full(_label_count(items), TIMELESS, dtype=np.int32)
+    snapshot = np.full(label_count(items), TIMELESS, dtype=np.int32)
     for item in items.data.values():
         labels = item.labels
         if "snapshot" in labels.indexes:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
+import linopy
 import numpy as np
 import pandas as pd
 import pypsa
@@ -31,6 +32,16 @@ class Recipe:
     assign_all_duals: bool
 
 
+def build_model(n: pypsa.Network, horizon: pd.Index, recipe: Recipe) -> linopy.Model:
+    model = n.optimize.create_model(horizon, consistency_check=False, **recipe.arguments)
+    if recipe.extra_functionality is not None:
+        # It gets the snapshots as the model labels them, which may be as tuples.
+        if not isinstance(model.parameters.indexes["snapshot"], pd.MultiIndex):
+            horizon = horizon.to_flat_index().rename("snapshot")
+        recipe.extra_functionality(n, horizon)
+    return model
+
+
 class Solved(NamedTuple):
     """A solution in the network's units; `slope` holds the reduced costs."""
 
@@ -44,6 +55,9 @@ class Solved(NamedTuple):
 
 class Source(Protocol):
     """Where a problem comes from, and where its solution goes."""
+
+    #: -1 if the user's model maximises, and else 1.
+    sense: float
 
     def build(self) -> Unscaled: ...
 
@@ -59,17 +73,11 @@ class WholeModel:
     def __init__(self, n: pypsa.Network, horizon: pd.Index, contingencies: Contingencies, recipe: Recipe, own: np.ndarray | None = None) -> None:
         self._n, self._horizon, self._contingencies, self._recipe, self._own = n, horizon, contingencies, recipe, own
         self.labels: Labels
+        self.sense = 1.0
 
     def build(self) -> Unscaled:
-        n, recipe = self._n, self._recipe
-        model = n.optimize.create_model(self._horizon, consistency_check=False, **recipe.arguments)
-        if recipe.extra_functionality is not None:
-            flat = not isinstance(model.parameters.indexes["snapshot"], pd.MultiIndex)
-            snapshots = self._horizon
-            if flat and isinstance(snapshots, pd.MultiIndex):
-                snapshots = snapshots.to_flat_index().rename("snapshot")
-            recipe.extra_functionality(n, snapshots)
-        unscaled, self.labels = extract(n, self._horizon, self._contingencies, self._own)
+        self.sense = sense(build_model(self._n, self._horizon, self._recipe))
+        unscaled, self.labels = extract(self._n, self._horizon, self._contingencies, self._own)
         return unscaled
 
     def write(self, solved: Solved) -> None:

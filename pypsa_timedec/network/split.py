@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_timedec.arguments import check_count
 from pypsa_timedec.arrays import Ints
 from pypsa_timedec.network.checks import as_horizon
 from pypsa_timedec.network.subnetwork import subnetwork
@@ -29,8 +30,7 @@ def variables_per_snapshot(n: pypsa.Network) -> int:
 
 
 def partition(n: pypsa.Network, horizon: pd.Index, length: Length | None, overlap: int) -> Partition:
-    if isinstance(overlap, bool) or not isinstance(overlap, Integral) or overlap < 0:
-        raise ValueError(f"`overlap` must be a count of snapshots, 0 or more, not {overlap!r}.")
+    check_count("overlap", overlap, 0)
     if length is None:
         length = int(LENGTHS[max(np.searchsorted(LENGTHS, PIECE_VARIABLES / variables_per_snapshot(n), "right") - 1, 0)])
     return Partition(starts(horizon, length, "horizon"), len(horizon), int(overlap))

@@ -113,6 +113,8 @@ class Stretch:
 
 
 class Stretches:
+    sense = 1.0
+
     def __init__(self, n: pypsa.Network, horizon: pd.Index, contingencies: Contingencies, recipe: Recipe, starts: Ints, pool: Pool) -> None:
         self._n, self._horizon, self._contingencies, self._recipe, self._pool = n, horizon, contingencies, recipe, pool
         self._bounds = list(zip(starts, [*starts[1:], len(horizon)], strict=True))

@@ -25,6 +25,7 @@ from pypsa_timedec.security.units import Reserves, UnitOutages
 
 PAIRS_PER_PROGRAM = 150
 FIRST_TIER = 8
+ROUNDING = 1e-7
 
 
 class Pairs(NamedTuple):
@@ -91,6 +92,11 @@ class Corrective:
                 reserves.ids[generator],
                 change[pair, generator],
             )
+
+    def shortfall(self, x: Floats) -> float:
+        """Return the worst overload that no move can relieve."""
+        at_risk, _ = self._pairs_at_risk(x, np.arange(len(self)), ROUNDING)
+        return max((float(r.shortfall.max()) for *_, r in self._relieve(x, at_risk, ROUNDING)), default=0.0)
 
     def moved(self, snapshots: Ints, columns: Ints) -> Corrective:
         kept = snapshots[self.exposure.snapshot] >= 0

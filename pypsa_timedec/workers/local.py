@@ -15,6 +15,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
+import psutil
+
 from pypsa_timedec.workers.resident import Request
 
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
@@ -48,6 +50,10 @@ class LocalWorker:
         return result
 
     def close(self, run: str) -> None:
+        # A solve that `compare` runs in a worker has workers of its own.
+        with contextlib.suppress(psutil.Error):
+            for child in psutil.Process(self._process.pid).children(recursive=True) if self._process.poll() is None else []:
+                child.kill()
         self._process.kill()
         self._process.wait()
         for stream in (self._process.stdin, self._process.stdout):

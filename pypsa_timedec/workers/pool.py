@@ -42,7 +42,7 @@ class Pool:
     """Runs calls on the workers that `recruit` lists, or in this process if it lists none."""
 
     def __init__(self, recruit: Callable[[], Sequence[Worker]], deadline: float) -> None:
-        self._recruit, self._deadline = recruit, deadline
+        self._recruit, self.deadline = recruit, deadline
         self._run = uuid.uuid4().hex
         self._workers: list[Worker] = []
         self._homes: dict[Hashable, Worker | None] = {}
@@ -118,5 +118,5 @@ class Pool:
         return Request(self._run, call.key, None if placed else call.make(), call.method, call.args)
 
     def _check_time(self, timed: bool) -> None:
-        if timed and time.time() > self._deadline:
+        if timed and time.time() > self.deadline:
             raise TimeLimitError

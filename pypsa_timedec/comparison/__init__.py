@@ -1,0 +1,1 @@
+"""This package beside PyPSA's own solves."""

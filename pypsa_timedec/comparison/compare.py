@@ -1,0 +1,131 @@
+"""Run this package and PyPSA's own solves on the same network."""
+
+from __future__ import annotations
+
+import inspect
+import math
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_timedec.arguments import check_choice, check_number, reject_unknown
+from pypsa_timedec.comparison.contenders import SECURITY, Attempt, Contender
+from pypsa_timedec.comparison.referee import Referee
+from pypsa_timedec.failures import TimeLimitError
+from pypsa_timedec.network.checks import as_horizon, check_network
+from pypsa_timedec.network.contingencies import Security
+from pypsa_timedec.network.model import Recipe
+from pypsa_timedec.network.split import partition
+from pypsa_timedec.network.subnetwork import subnetwork
+from pypsa_timedec.optimize import optimize_timedec
+from pypsa_timedec.workers.local import LocalWorker
+from pypsa_timedec.workers.pool import Call, Pool
+
+PEERS = ["undecomposed", "rolling_horizon"]
+
+
+def compare(
+    n: pypsa.Network,
+    snapshots: Any = None,
+    peers: Sequence[str] = ("undecomposed", "rolling_horizon"),
+    *,
+    time_limit: float | None = None,
+    peer_options: Mapping[str, Any] | None = None,
+    **kwargs: Any,
+) -> pd.DataFrame:
+    """Solve copies of the network with `optimize_timedec` and with PyPSA's built-ins.
+
+    Each solve runs alone in a fresh process. The peers get the same security model
+    through `add_contingency_constraints`. The rolling horizon takes the same `horizon`,
+    and looks ahead by `overlap`.
+
+    Parameters
+    ----------
+    n : pypsa.Network
+        It is not changed.
+    snapshots : list-like, optional
+        The snapshots to solve; all by default.
+    peers : sequence of {"undecomposed", "rolling_horizon"}
+        `n.optimize()` and `n.optimize.optimize_with_rolling_horizon()`.
+    time_limit : float, optional
+        Seconds after which each solve is ended.
+    peer_options : dict, optional
+        Arguments of `n.optimize()` for the peers alone, such as `solver_options`.
+    **kwargs
+        Arguments of `optimize_timedec`. The peers get those that they know.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By solve: `status`, `condition`, `seconds`, `cost`, `rel` and `violation`. Cost
+        and worst violation are those of the dispatch in PyPSA's model of the whole
+        horizon, with all outages. `rel` is the cost's relative distance from the
+        undecomposed solve's, or from `optimize_timedec`'s if that one has none.
+
+    """
+    peers = [peers] if isinstance(peers, str) else list(peers)
+    for peer in peers:
+        check_choice("peers", peer, PEERS)
+    if time_limit is not None:
+        check_number("time_limit", time_limit, "a positive number", lambda value: value > 0)
+    building, solving, ours = (set(inspect.signature(f).parameters) for f in (n.optimize.create_model, n.optimize.__call__, optimize_timedec))
+    known = (ours | solving) - {"client", "callback", "stretch"}
+    reject_unknown("compare", [name for name in kwargs if name not in known], sorted(known))
+    index, overlap = as_horizon(n, snapshots), kwargs.get("overlap", 1)
+    split = partition(n, index, kwargs.get("horizon"), overlap)
+    check_network(n, index, kwargs.get("linearized_unit_commitment", False))
+
+    shaping = {"include_objective_constant": False} | {name: kwargs[name] for name in building & set(kwargs)}
+    recipe = Recipe(shaping | dict(kwargs.get("model_kwargs") or {}), kwargs.get("extra_functionality"), False)
+    security = Security(**{name: kwargs[name] for name in SECURITY if name in kwargs})
+    referee = Referee(subnetwork(n, n.snapshots), index, security, recipe)
+
+    defaults = pypsa.options.params.optimize
+    kwargs = {"solver_name": defaults.solver_name, "solver_options": dict(defaults.solver_options)} | kwargs
+    theirs = {name: kwargs[name] for name in solving & set(kwargs)} | shaping | dict(peer_options or {})
+    rolling = int((split.stops - split.starts).max()) + overlap, overlap
+    # cloudpickle, for an `extra_functionality` from a script or a notebook.
+    contender = cloudpickle.dumps(Contender(subnetwork(n, n.snapshots), index, kwargs, theirs, rolling))
+
+    rows = {}
+    for name in ["timedec", *peers]:
+        attempt = _attempt(contender, name, time_limit)
+        cost, violation = referee.judge(attempt.windows) if attempt.status == "ok" else (np.nan, np.nan)
+        rows[name] = (attempt.status, attempt.condition, attempt.seconds, cost, np.nan, violation)
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["status", "condition", "seconds", "cost", "rel", "violation"])
+    optimal = table["cost"][table["condition"] == "optimal"]
+    reference = optimal.get("undecomposed", optimal.get("timedec", np.nan))
+    table["rel"] = (table["cost"] - reference).abs() / abs(reference)
+    return table.rename_axis("solve")
+
+
+class _Pickled:
+    """Unpickles to the object inside."""
+
+    def __init__(self, data: bytes) -> None:
+        self._data = data
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return cloudpickle.loads, (self._data,)
+
+
+def _attempt(contender: bytes, name: str, time_limit: float | None) -> Attempt:
+    """Run one solve. A peer's failure is a result; our own is the user's to see."""
+    with Pool(lambda: [LocalWorker()], math.inf) as pool:
+        pool.run([Call(lambda: _Pickled(contender), "ready", key=name)])
+        start = time.time()
+        pool.deadline = start + (time_limit or math.inf)
+        try:
+            attempt: Attempt = pool.run([Call(lambda: _Pickled(contender), name, key=name)])[0]
+        except TimeLimitError:
+            return Attempt("warning", "time_limit", time.time() - start, [])
+        except Exception as error:
+            if name == "timedec":
+                raise
+            return Attempt("error", f"{type(error).__name__}: {error}", time.time() - start, [])
+    return attempt

@@ -1,0 +1,168 @@
+"""Write the N-1 constraints out in full: the centralised reference."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_timedec.arrays import Ints, mask_of
+from pypsa_timedec.network.checks import as_horizon
+from pypsa_timedec.network.contingencies import Contingencies, Names, Security, resolve
+from pypsa_timedec.network.criteria import criteria, post_outage_limits
+from pypsa_timedec.network.grid import Grid
+from pypsa_timedec.network.memory import available_bytes
+from pypsa_timedec.network.rows import Term, add_rows, add_variables
+from pypsa_timedec.network.tables import States
+from pypsa_timedec.security.corrective import Corrective
+from pypsa_timedec.security.exposure import Exposure
+
+#: The peak memory of building and solving, measured with HiGHS on the RTS week.
+BYTES_PER_ROW = 1200
+
+
+def add_contingency_constraints(
+    n: pypsa.Network,
+    snapshots: Any = None,
+    branch_outages: Names = None,
+    *,
+    generator_outages: Names = None,
+    link_outages: Names = None,
+    redispatch_limit: float | pd.Series = 0.0,
+    emergency_rating: float | pd.Series | str = 1.0,
+    monitored_branches: Names = None,
+    single_circuit: bool = False,
+) -> None:
+    """Add every N-1 constraint to `n.model`; usable as `extra_functionality`.
+
+    Parameters
+    ----------
+    n : pypsa.Network
+        A network with a model. Branches may be extendable.
+    snapshots : list-like, optional
+        The model's snapshots to secure; all by default.
+    branch_outages, generator_outages, link_outages, redispatch_limit, emergency_rating, monitored_branches, single_circuit
+        As in `optimize_timedec`.
+
+    Raises
+    ------
+    MemoryError
+        If the constraints would not fit in memory.
+
+    Examples
+    --------
+    >>> n.optimize(extra_functionality=add_contingency_constraints)  # doctest: +SKIP
+
+    """  # noqa: E501
+    if n.model is None:
+        raise ValueError(
+            "The network has no model. Call `n.optimize.create_model()` first, or pass this "
+            "function as `extra_functionality`."
+        )
+    horizon = as_horizon(n, n.model.parameters.indexes["snapshot"])
+    positions = horizon.get_indexer(horizon if snapshots is None else as_horizon(n, snapshots))
+    if (positions < 0).any():
+        raise ValueError("`snapshots` holds some that `n.model` lacks. Build the model for them first.")
+    security = Security(
+        branch_outages, generator_outages, link_outages,
+        redispatch_limit, emergency_rating, monitored_branches, single_circuit,
+    )  # fmt: skip
+    contingencies, among = resolve(n, horizon, security), mask_of(positions, len(horizon))
+    _check_size(n, horizon, among, contingencies)
+    for grid, criterion in criteria(n, horizon, contingencies, among):
+        states, exposure = grid.states(n, horizon, among), criterion.exposure
+        ids, moves = exposure.outage_ids, []
+        if isinstance(criterion, Corrective):
+            ids = np.concatenate([ids, criterion.units.ids])
+        outages = _labels(contingencies.outages[ids])
+        if isinstance(criterion, Corrective) and outages:
+            moves = _add_redispatch(states, grid, criterion, outages, contingencies.redispatch.index)
+        if outages and len(grid.branches):
+            _add_limits(states, grid, exposure, contingencies, outages, moves)
+
+
+def _labels(assets: pd.MultiIndex) -> list[str]:
+    return [f"{component} {name}" for component, name in assets]
+
+
+def _check_size(n: pypsa.Network, horizon: pd.Index, among: np.ndarray, contingencies: Contingencies) -> None:
+    per_outage = 2 * int(np.isfinite(contingencies.factor).sum())
+    if contingencies.corrective:
+        per_outage += 2 * len(contingencies.grids[0].grid.buses) + 3 * int((contingencies.redispatch > 0).sum())
+    rows = per_outage * sum(
+        len(part.grid.states(n, horizon, among)) * (len(part.ids) + len(contingencies.units))
+        for part in contingencies.grids
+    )
+    if rows * BYTES_PER_ROW > (available := available_bytes()):
+        raise MemoryError(
+            f"Writing out about {rows:,} contingency constraints needs some "
+            f"{rows * BYTES_PER_ROW / 1e9:,.0f} GB, and {available / 1e9:.0f} GB are free. "
+            "`n.optimize_timedec()` adds only those that matter; or pass fewer outages."
+        )
+
+
+def _failed_branches(exposure: Exposure, n_outages: int) -> tuple[Ints, np.ndarray]:
+    """Return each outage's failed branch, and the share of every branch that is left."""
+    outages = exposure.outages
+    failed = np.zeros(n_outages, dtype=int)
+    failed[: len(outages.branch)] = outages.branch
+    left = np.ones((n_outages, len(exposure.branch_ids)))
+    left[np.arange(len(outages.branch)), outages.branch] -= outages.share
+    return failed, left
+
+
+def _add_limits(
+    states: States, grid: Grid, exposure: Exposure, contingencies: Contingencies, outages: list[str], moves: list[Term]
+) -> None:
+    """Limit each post-outage flow. All arrays are states by outages by branches."""
+    failed, left = _failed_branches(exposure, len(outages))
+    factors = np.zeros_like(left)
+    factors[: len(exposure.outage_ids)] = exposure.outages.factors
+    flow: list[Term] = [(1.0, exposure.flows[:, None, :]), (factors, exposure.flows[:, failed, None]), *moves]
+
+    capacity = states.labels(grid.branches, "s_nom")
+    capacity[:, np.isfinite(contingencies.rating[exposure.branch_ids])] = -1
+    per_unit = post_outage_limits(states, contingencies, grid, np.ones(capacity.shape))
+    limit = np.where(capacity >= 0, 0.0, exposure.limits)[:, None, :]
+    watched = (np.isfinite(per_unit)[:, None, :] & np.isfinite(limit)) & (left > 0)
+    like = states.template(outage=outages, branch=_labels(grid.branches))
+    for side, sign in [("upper", 1.0), ("lower", -1.0)]:
+        terms: list[Term] = [(sign * term[0], term[1]) for term in flow]
+        terms += [(1.0, exposure.losses[:, None, :]), (-per_unit[:, None, :], capacity[:, None, :])]
+        add_rows(states.n.model, f"Contingency-flow-{side}{grid.suffix}", like, terms, "<=", limit, watched)
+
+
+def _add_redispatch(states: States, grid: Grid, criterion: Corrective, outages: list[str], generators: pd.Index) -> list[Term]:
+    """Add the moves and the change in angles that they cause; return the change in flows."""
+    model, topology, reserves, units = states.n.model, grid.topology, criterion.reserves, criterion.units
+    n_branch_outages = len(criterion.exposure.outage_ids)
+    by_bus = states.template(outage=outages, bus=grid.buses)
+    row = np.arange(by_bus.size).reshape(len(states), len(outages), -1)
+    balance: list[Term] = [(units.gain, units.output[:, :, None], np.take_along_axis(row[:, n_branch_outages:], units.bus[None], 2))]
+
+    if len(reserves.ids):
+        like = states.template(outage=outages, generator=generators[reserves.ids])
+        failed = np.concatenate([np.full(n_branch_outages, -1), units.reserve])
+        reach = reserves.reach[:, None, :]
+        moves = (reach > 0) & (failed[:, None] != np.arange(len(reserves.ids)))
+        change = add_variables(model, f"Contingency-redispatch{grid.suffix}", like, -reach, reach, moves)
+        status = reserves.status[:, None, :]
+        for side, sign, limit in [("lower", ">=", reserves.low[:, None, :]), ("upper", "<=", reserves.high[:, None, :])]:
+            terms: list[Term] = [(1.0, reserves.output[:, None, :]), (1.0, change), (-limit, status)]
+            add_rows(model, f"Contingency-p-{side}{grid.suffix}", like, terms, sign, limit * (status < 0), moves)
+        balance.append((-reserves.sign, change, row[:, :, reserves.bus]))
+
+    flow: list[Term] = []
+    if len(grid.branches):
+        free = np.broadcast_to(mask_of(topology.non_slack, topology.n_buses), row.shape)
+        angle = add_variables(model, f"Contingency-angle{grid.suffix}", by_bus, -np.inf, np.inf, free)
+        # Angles are in units that make a typical susceptance 1.
+        susceptance = topology.susceptance / np.median(np.abs(topology.susceptance))
+        flow = [(susceptance, angle[:, :, topology.bus0]), (-susceptance, angle[:, :, topology.bus1])]
+        left = _failed_branches(criterion.exposure, len(outages))[1]
+        for end, sign in [(topology.bus0, 1.0), (topology.bus1, -1.0)]:
+            balance += [(sign * left * term[0], term[1], row[:, :, end]) for term in flow]
+    add_rows(model, f"Contingency-balance{grid.suffix}", by_bus, balance, "=", 0.0, np.ones(row.shape, dtype=bool))
+    return flow
