@@ -171,14 +171,15 @@ def optimize_timedec(
         **(defaults.model_kwargs if model_kwargs is None else model_kwargs),
         **create_model_kwargs,
     }
-    recipe = Recipe(arguments, extra_functionality, assign_all_duals)
     if workers is not None:
         check_count("workers", workers, 1)
     index = as_horizon(n, snapshots)
     split = partition(n, index, horizon, overlap)
     check_network(n, index, arguments["linearized_unit_commitment"])
+    size = variables_per_snapshot(n) * len(index)
+    recipe = Recipe(arguments, extra_functionality, assign_all_duals).for_size(size)
     starts = stretch_starts(n, index, split, stretch, recipe)
-    recruit = recruiter(workers, client, len(split), variables_per_snapshot(n) * len(index))
+    recruit = recruiter(workers, client, len(split), size)
 
     savepoint = Savepoint(n)
     try:
@@ -214,7 +215,7 @@ def _check_keywords(n: pypsa.Network, given: Mapping[str, Any]) -> None:
 
 def _log_outcome(report: Report) -> None:
     if report.fallback:
-        logger.warning(
+        logger.info(
             "The sub-horizons are so tightly coupled that the polish fell back to solving %.0f%% of all variables at once.",
             100 * report.polish_share,
         )

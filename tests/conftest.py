@@ -3,25 +3,27 @@ import logging
 import matplotlib
 import pypsa
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 import pypsa_timedec  # noqa: F401
 
 matplotlib.use("Agg")
-pypsa.options.api.legacy_string_dtype = False
+pypsa.options.api.legacy_string_dtype = True
 pypsa.options.params.optimize.include_objective_constant = False
 for noisy in ("pypsa", "linopy"):
     logging.getLogger(noisy).setLevel(logging.ERROR)
 
 settings.register_profile(
-    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+    "seeded", derandomize=True, phases=[Phase.generate], deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
 
 
 @pytest.fixture
-def eager_parking(monkeypatch):
-    """Make small networks park columns and ration rows as large ones do."""
+def as_if_large(monkeypatch):
+    """Make small networks take the paths that large ones do."""
+    monkeypatch.setattr("pypsa_timedec.network.model.SPARSE_FROM", 0)
+    monkeypatch.setattr("pypsa_timedec.network.angles.MANY_BUSES", 0)
     monkeypatch.setattr("pypsa_timedec.screening.columns.SPARE", 1)
     monkeypatch.setattr("pypsa_timedec.screening.columns.PER_VIOLATION", 1)
     monkeypatch.setattr("pypsa_timedec.screening.rows.QUOTA", 1)

@@ -13,6 +13,7 @@ def solve(n, **arguments):
     if n.generators.marginal_cost_quadratic.any():
         arguments["solver_options"] = {"solver": "hipo", "kkt_tolerance": 1e-9}
     assert n.optimize(log_to_console=False, **arguments) == ("ok", "optimal")
+    n.model.solver_model = None  # PyPSA will not copy a network that holds one.
     return n
 
 
@@ -36,6 +37,7 @@ def survivable(n):
 def solve_secure(n, **arguments):
     """Return a copy solved by `optimize_security_constrained`."""
     n = n.copy()
+    n.remove("Line", n.lines.index[~n.lines.active])  # PyPSA's outage factors trip over these.
     shaping = {k: arguments.pop(k) for k in ("linearized_unit_commitment", "transmission_losses") if k in arguments}
     if n.generators.marginal_cost_quadratic.any():
         arguments["solver_options"] = {"solver": "hipo", "kkt_tolerance": 1e-9}

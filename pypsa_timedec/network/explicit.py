@@ -15,7 +15,7 @@ from pypsa_timedec.network.criteria import criteria, post_outage_limits
 from pypsa_timedec.network.grid import Grid
 from pypsa_timedec.network.memory import available_bytes
 from pypsa_timedec.network.rows import Term, add_rows, add_variables
-from pypsa_timedec.network.tables import States
+from pypsa_timedec.network.tables import States, model_snapshots
 from pypsa_timedec.security.corrective import Corrective
 from pypsa_timedec.security.exposure import Exposure
 
@@ -61,7 +61,7 @@ def add_contingency_constraints(
             "The network has no model. Call `n.optimize.create_model()` first, or pass this "
             "function as `extra_functionality`."
         )
-    horizon = as_horizon(n, n.model.parameters.indexes["snapshot"])
+    horizon = as_horizon(n, model_snapshots(n.model))
     positions = horizon.get_indexer(horizon if snapshots is None else as_horizon(n, snapshots))
     if (positions < 0).any():
         raise ValueError("`snapshots` holds some that `n.model` lacks. Build the model for them first.")

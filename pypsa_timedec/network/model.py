@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import linopy
@@ -14,13 +15,16 @@ import xarray as xr
 from linopy.constants import Result, Solution, Status
 
 from pypsa_timedec.arrays import Floats, Ints
+from pypsa_timedec.network.angles import post_process
 from pypsa_timedec.network.contingencies import Contingencies
 from pypsa_timedec.network.extract import Labels, by_label, extract, sense
+from pypsa_timedec.network.tables import model_snapshots
 from pypsa_timedec.problem.cuts import Cuts
 from pypsa_timedec.problem.unscaled import Unscaled
 from pypsa_timedec.solvers.linopy import rows_as_expression
 
 CUTS = "Contingency-flow"
+SPARSE_FROM = 50_000
 
 
 @dataclass(frozen=True)
@@ -31,14 +35,27 @@ class Recipe:
     extra_functionality: Callable[..., object] | None
     assign_all_duals: bool
 
+    def for_size(self, n_variables: int) -> Recipe:
+        """Prefer linopy's sparse form for a large model: it builds in a fraction of the time and memory.
+
+        The form needs linopy's v1 semantics, which a user's own code may not expect.
+        """
+        if n_variables < SPARSE_FROM or self.extra_functionality is not None or "chunk" in self.arguments:
+            return self
+        return replace(self, arguments={"sparse": True, **self.arguments})
+
+    @contextmanager
+    def semantics(self) -> Iterator[None]:
+        with linopy.options:
+            if self.arguments.get("sparse"):
+                linopy.options["semantics"] = "v1"
+            yield
+
 
 def build_model(n: pypsa.Network, horizon: pd.Index, recipe: Recipe) -> linopy.Model:
     model = n.optimize.create_model(horizon, consistency_check=False, **recipe.arguments)
     if recipe.extra_functionality is not None:
-        # It gets the snapshots as the model labels them, which may be as tuples.
-        if not isinstance(model.parameters.indexes["snapshot"], pd.MultiIndex):
-            horizon = horizon.to_flat_index().rename("snapshot")
-        recipe.extra_functionality(n, horizon)
+        recipe.extra_functionality(n, model_snapshots(model))
     return model
 
 
@@ -76,11 +93,16 @@ class WholeModel:
         self.sense = 1.0
 
     def build(self) -> Unscaled:
-        self.sense = sense(build_model(self._n, self._horizon, self._recipe))
-        unscaled, self.labels = extract(self._n, self._horizon, self._contingencies, self._own)
+        with self._recipe.semantics():
+            self.sense = sense(build_model(self._n, self._horizon, self._recipe))
+            unscaled, self.labels = extract(self._n, self._horizon, self._contingencies, self._own)
         return unscaled
 
     def write(self, solved: Solved) -> None:
+        with self._recipe.semantics():
+            self._write(solved)
+
+    def _write(self, solved: Solved) -> None:
         n, model, cuts = self._n, self._n.model, solved.cuts
         if len(cuts):
             rhs = xr.DataArray(cuts.limit, {"contingency": np.arange(len(cuts))})
@@ -94,7 +116,7 @@ class WholeModel:
         model.assign_result(Result(status, Solution(primal, dual, solved.cost * weight), solver_name="timedec"))
         n.optimize.assign_solution()
         n.optimize.assign_duals(self._recipe.assign_all_duals)
-        n.optimize.post_processing()
+        post_process(n)
 
     def describe(self, rows: Ints) -> list[tuple[str, dict[str, Any]]]:
         constraints, labels = self._n.model.constraints, self.labels.rows

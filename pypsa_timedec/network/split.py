@@ -21,6 +21,8 @@ Length: TypeAlias = int | str | datetime.timedelta | np.timedelta64
 VARIABLES = {"Generator": 1, "Link": 1, "Process": 1, "Line": 1, "Transformer": 1, "Store": 2, "StorageUnit": 3}
 #: A piece of this many variables outweighs its overhead, and still solves quickly.
 PIECE_VARIABLES = 16_000
+#: With more pieces than this, longer ones are better: they have fewer seams.
+ENOUGH_PIECES = 48
 LENGTHS = np.array([1, 2, 3, 4, 6, 8, 12, 24, 48, 72, 168, 336, 720])
 
 
@@ -32,7 +34,9 @@ def variables_per_snapshot(n: pypsa.Network) -> int:
 def partition(n: pypsa.Network, horizon: pd.Index, length: Length | None, overlap: int) -> Partition:
     check_count("overlap", overlap, 0)
     if length is None:
-        length = int(LENGTHS[max(np.searchsorted(LENGTHS, PIECE_VARIABLES / variables_per_snapshot(n), "right") - 1, 0)])
+        fitting = PIECE_VARIABLES / variables_per_snapshot(n)
+        fitting = np.clip(len(horizon) / ENOUGH_PIECES, fitting, 4 * fitting)
+        length = int(LENGTHS[max(np.searchsorted(LENGTHS, fitting, "right") - 1, 0)])
     return Partition(starts(horizon, length, "horizon"), len(horizon), int(overlap))
 
 

@@ -162,12 +162,12 @@ class Stretches:
 
 def _reach(n: pypsa.Network, horizon: pd.Index) -> int:
     """Return how many snapshots back any of PyPSA's rows can look."""
-    weights = n.snapshot_weightings["generators"].loc[horizon].to_numpy()
+    weights = n.snapshot_weightings["generators"].loc[horizon].to_numpy(float)
     shortest = weights[weights > 0].min(initial=np.inf)
     back = [1.0]
     for component in ("Generator", "Link", "Process"):
         table = n.components[component].static
-        back.append(table.loc[table["committable"], ["min_up_time", "min_down_time"]].to_numpy(float).max(initial=0))
+        back.append(table.loc[table["committable"].astype(bool), ["min_up_time", "min_down_time"]].to_numpy(float).max(initial=0))
         delay = np.nan_to_num(table.filter(regex=r"^delay\d*$").to_numpy(float)).max(initial=0)
         back.append(delay / shortest + (delay > 0) * (weights == 0).sum())
     return int(np.ceil(max(back))) + 1

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+import linopy
 import numpy as np
 import pandas as pd
 import pypsa
@@ -40,6 +41,15 @@ def static_column(n: pypsa.Network, assets: pd.MultiIndex, column: str) -> NDArr
     return np.asarray(pd.concat(columns).reindex(assets))
 
 
+def _timed_labels(model: linopy.Model) -> xr.DataArray:
+    return next(variable.labels for variable in model.variables.data.values() if "snapshot" in variable.dims)
+
+
+def model_snapshots(model: linopy.Model) -> pd.Index:
+    """Return the snapshots as the model labels them: with periods, this may be as tuples."""
+    return _timed_labels(model).indexes["snapshot"]
+
+
 @dataclass(frozen=True)
 class States:
     """Some snapshots of a horizon, each in every scenario; scenarios vary fastest."""
@@ -65,7 +75,7 @@ class States:
 
     def template(self, **dims: Any) -> xr.DataArray:
         """Return an array over these states, as the model labels them, and then `dims`."""
-        labels = self.n.model.variables[next(name for name in self.n.model.variables if "snapshot" in self.n.model.variables[name].dims)].labels
+        labels = _timed_labels(self.n.model)
         like = xr.zeros_like(labels.isel({dim: 0 for dim in labels.dims if dim != "snapshot"}, drop=True)).isel(snapshot=self.positions)
         if self.n.has_scenarios:
             dims = {"scenario": self.n.scenarios, **dims}

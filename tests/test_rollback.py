@@ -1,0 +1,77 @@
+"""A run changes results only, and a failed run changes nothing."""
+
+import json
+import pickle
+import subprocess
+import sys
+
+import pypsa
+import pytest
+
+from tests import reference
+from tests.networks import meshed, with_features
+
+
+@pytest.fixture
+def solved():
+    n = meshed()
+    with_features(n, ["battery", "co2_cap"])
+    n.meta = {"study": "mine"}
+    assert n.optimize_timedec(horizon=4) == ("ok", "optimal")
+    return n
+
+
+def fail(*args):
+    raise ZeroDivisionError
+
+
+@pytest.mark.parametrize("how", ["callback", "extra_functionality", "write", "infeasible", "time_limit"])
+def test_a_failed_run_keeps_earlier_results(solved, how, monkeypatch):
+    n = solved
+    n.loads_t.p_set *= 100 if how == "infeasible" else 1.1
+    before, objective, model, meta = reference.tables(n), n.objective, n.model, json.dumps(n.meta)
+    if how == "infeasible":
+        assert n.optimize_timedec(horizon=4) == ("warning", "infeasible")
+    elif how == "time_limit":
+        assert n.optimize_timedec(horizon=4, time_limit=1e-3) == ("warning", "time_limit")
+    else:
+        if how == "write":
+            monkeypatch.setattr("pypsa_timedec.network.model.post_process", fail)
+        with pytest.raises(ZeroDivisionError):
+            n.optimize_timedec(horizon=4, **({} if how == "write" else {how: fail}))
+    reference.assert_same_tables(before, reference.tables(n))
+    assert (n.objective, json.dumps(n.meta)) == (objective, meta) and n.model is model
+    n.optimize.assign_solution()  # The earlier model still belongs to the network.
+
+
+def test_inputs_change_no_more_than_in_pypsas_own_solve(solved):
+    n = meshed()
+    with_features(n, ["battery", "co2_cap"])
+    expected = reference.solve(n)
+    for c in solved.components:
+        inputs, other = c.defaults.index[c.defaults["status"].str.startswith("Input")], expected.components[c.name]
+        columns = c.static.columns.intersection(inputs)
+        assert c.static[columns].equals(other.static[columns])
+        assert all(c.dynamic[name].equals(other.dynamic[name]) for name in inputs if name in c.dynamic)
+
+
+@pytest.mark.parametrize("large", [False, True])
+def test_copy_pickle_and_export(large, request, tmp_path):
+    if large:
+        request.getfixturevalue("as_if_large")
+    n = request.getfixturevalue("solved")
+    for twin in (n.copy(), pickle.loads(pickle.dumps(n))):
+        assert twin.equals(n) and twin.timedec.cost == n.timedec.cost
+    assert meshed().timedec is None and not n.equals(meshed())
+    n.export_to_netcdf(tmp_path / "n.nc")
+    loaded = pypsa.Network(tmp_path / "n.nc")
+    assert loaded.meta == {"study": "mine", "timedec": n.timedec.summary()}
+    assert loaded.meta["timedec"]["format"] == 1
+    assert loaded.meta["timedec"]["cost"] == pytest.approx(loaded.objective)
+    assert loaded.statistics.opex().sum() == pytest.approx(n.objective)
+
+
+def test_an_exported_file_opens_without_the_package(solved, tmp_path):
+    solved.export_to_netcdf(tmp_path / "n.nc")
+    script = "import sys; sys.modules['pypsa_timedec'] = None; import pypsa; print(pypsa.Network('n.nc').meta['timedec']['condition'])"
+    assert subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True).strip() == "optimal"

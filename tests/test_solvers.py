@@ -1,0 +1,110 @@
+"""Each solver on programs with known answers, the retry, and the user's own solver."""
+
+import time
+
+import linopy
+import numpy as np
+import pypsa
+import pytest
+import scipy.sparse as sp
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from pypsa_timedec.failures import SolverError, TimeLimitError
+from pypsa_timedec.problem.program import Program, Tolerances
+from pypsa_timedec.solvers.base import Settings, Solution
+from pypsa_timedec.solvers.highs import Highs
+from pypsa_timedec.solvers.piqp import Piqp
+from pypsa_timedec.solvers.routes import BUILT_IN
+from tests import reference
+from tests.networks import meshed, with_features
+
+TOLERANCES = Tolerances(1e-7, 1e-8)
+
+
+def planted(seed, size=12, density=0.5):
+    """A program built around a chosen solution and its duals."""
+    rng = np.random.default_rng(seed)
+    matrix = sp.random_array((size // 2, size), density=density, rng=rng, format="csr")
+    x, side = rng.uniform(0, 1, size), rng.integers(-1, 2, size // 2)
+    y, activity = side * rng.uniform(1, 2, size // 2), matrix @ x
+    curvature = rng.uniform(0.5, 2, size) * (seed % 2)
+    program = Program(
+        matrix.T @ y - curvature * x, curvature, np.full(size, -1.0), np.full(size, 2.0),
+        matrix, activity - (side <= 0), np.where(side > 0, np.inf, activity + (side == 0)),
+    )  # fmt: skip
+    return program, x, y
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+@settings(max_examples=20)
+@given(seed=st.integers(0, 10**6))
+def test_solvers_find_a_planted_optimum(name, seed):
+    program, x, _ = planted(seed)
+    found = BUILT_IN[name](Settings(TOLERANCES)).solve(program, None)
+    certificate = program.certify(np.clip(found.x, -1, 2), program.valid_duals(found.y))
+    assert certificate.cost == pytest.approx(program.objective(x), abs=1e-5)
+    assert certificate.gap < 1e-5
+
+
+@settings(max_examples=50)
+@given(seed=st.integers(0, 10**6))
+def test_the_lower_bound_holds_for_any_point_and_any_duals(seed):
+    program, x, y = planted(seed)
+    rng = np.random.default_rng(seed + 1)
+    wrong = program.certify(rng.uniform(-1, 2, len(x)), program.valid_duals(y + rng.normal(size=len(y))))
+    assert wrong.lower_bound <= program.objective(x) + 1e-9
+    assert not TOLERANCES.met_by(wrong) and TOLERANCES.met_by(program.certify(x, y))
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_a_solver_stops_at_the_deadline_inside_a_solve(name):
+    program, *_ = planted(0, size=2400, density=0.04)
+    solver = BUILT_IN[name](Settings(TOLERANCES, deadline=time.time() + 0.3))
+    with pytest.raises(TimeLimitError):
+        solver.solve(program, None)
+
+
+def stumble(self, program, guess):
+    raise SolverError("stumbled")
+
+
+def lie(self, program, guess):
+    return Solution(np.zeros(program.n_columns), np.zeros(program.n_rows))
+
+
+@pytest.mark.parametrize(("solver", "fault", "rescuer"), [(Highs, stumble, "piqp"), (Piqp, lie, "clarabel")])
+def test_another_route_takes_over(solver, fault, rescuer, monkeypatch):
+    n = meshed()
+    with_features(n, ["quadratic_costs"] if solver is Piqp else [])
+    expected = reference.solve_secure(n)
+    monkeypatch.setattr(solver, "solve", fault)
+    assert n.optimize_timedec(horizon=4) == ("ok", "optimal")
+    reference.assert_same_optimum(n, expected)
+    assert set(n.timedec.solvers) == {rescuer}
+
+
+def test_no_route_is_a_warning_and_not_a_wrong_answer(monkeypatch):
+    for solver in BUILT_IN.values():
+        monkeypatch.setattr(solver, "solve", lie)
+    n = meshed()
+    assert n.optimize_timedec(horizon=4) == ("warning", "internal_solver_error")
+    assert n.generators_t.p.empty
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "features"),
+    [("gurobi", {"Method": 1}, []), ("gurobi", {}, ["quadratic_costs"]), ("glpk", {}, []), ("cbc", {}, [])],
+)
+def test_the_users_solver(name, options, features, capfd):
+    if name not in linopy.available_solvers:
+        pytest.skip(f"{name} is not installed")
+    n = meshed(hours=6)
+    with_features(n, features)
+    expected = reference.solve_secure(n)
+    capfd.readouterr()
+    with pypsa.option_context("params.optimize.solver_name", name, "params.optimize.solver_options", options):
+        assert n.optimize_timedec(horizon=3, time_limit=600) == ("ok", "optimal")
+    reference.assert_same_optimum(n, expected)
+    assert max(n.timedec.solvers, key=n.timedec.solvers.get) == name
+    assert capfd.readouterr().out == ""
