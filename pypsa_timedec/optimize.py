@@ -203,7 +203,7 @@ def optimize_timedec(
     else:
         savepoint.restore()
     store_report(n, report)
-    _log_outcome(report)
+    _log_outcome(report, options.solver_name)
     return report.status, report.condition
 
 
@@ -213,7 +213,9 @@ def _check_keywords(n: pypsa.Network, given: Mapping[str, Any]) -> None:
     reject_unknown("optimize_timedec", [name for name in given if name not in passed_on], sorted(known))
 
 
-def _log_outcome(report: Report) -> None:
+def _log_outcome(report: Report, solver_name: str) -> None:
+    if solver_name != "highs" and report.solvers and solver_name not in report.solvers:
+        logger.warning("%s solved none of the programs, so %s took over.", solver_name, " and ".join(report.solvers))
     if report.fallback:
         logger.info(
             "The sub-horizons are so tightly coupled that the polish fell back to solving %.0f%% of all variables at once.",

@@ -15,7 +15,7 @@ import numpy as np
 
 from pypsa_timedec.arguments import check_choice, check_count, check_number
 from pypsa_timedec.coordination.consensus import Method
-from pypsa_timedec.coordination.momentum import Nesterov, Plain
+from pypsa_timedec.coordination.momentum import Anderson, Nesterov, Plain
 from pypsa_timedec.coordination.penalties import Balanced, Fixed, PenaltyRule
 from pypsa_timedec.coordination.stopping import Stopping
 from pypsa_timedec.pieces.cut import Seams
@@ -23,6 +23,7 @@ from pypsa_timedec.problem.program import Tolerances
 from pypsa_timedec.problem.scaling import Scaling
 from pypsa_timedec.solvers.base import Settings
 from pypsa_timedec.solvers.highs import configured
+from pypsa_timedec.solvers.linopy import check_solver
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,8 @@ class Options:
                 check_number(name, value, "a positive number", lambda v, top=largest: 0 < v <= top)
         if self.solver_name == "highs":
             configured(dict(self.solver_options))
+        else:
+            check_solver(self.solver_name, self.solver_options)
 
     @property
     def deadline(self) -> float:
@@ -80,7 +83,7 @@ class Options:
             rule = Fixed(self.rho, self.gamma, self.beta, seams.unit**2 / scaling.money)
         return Method(
             self.method,
-            Plain() if self.method == "app" else Nesterov(),
+            Plain() if self.method == "app" else Nesterov() if explicit else Anderson(),
             rule,
             Stopping(self.tolerances(scaling), self.max_iterations, self.polish and not explicit, self.time_limit is not None),
             flat=self.init == "flat",

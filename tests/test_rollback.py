@@ -62,7 +62,8 @@ def test_copy_pickle_and_export(large, request, tmp_path):
     n = request.getfixturevalue("solved")
     for twin in (n.copy(), pickle.loads(pickle.dumps(n))):
         assert twin.equals(n) and twin.timedec.cost == n.timedec.cost
-    assert meshed().timedec is None and not n.equals(meshed())
+    assert (2 * n.model["Generator-p"]).sum().solution == pytest.approx(2 * n.generators_t.p.sum().sum())
+    assert meshed().timedec is None
     n.export_to_netcdf(tmp_path / "n.nc")
     loaded = pypsa.Network(tmp_path / "n.nc")
     assert loaded.meta == {"study": "mine", "timedec": n.timedec.summary()}

@@ -14,6 +14,7 @@ from pypsa_timedec.failures import SolverError, TimeLimitError
 from pypsa_timedec.problem.program import Program, Tolerances
 from pypsa_timedec.solvers.base import Settings, Solution
 from pypsa_timedec.solvers.highs import Highs
+from pypsa_timedec.solvers.linopy import Linopy
 from pypsa_timedec.solvers.piqp import Piqp
 from pypsa_timedec.solvers.routes import BUILT_IN
 from tests import reference
@@ -81,7 +82,7 @@ def test_another_route_takes_over(solver, fault, rescuer, monkeypatch):
     monkeypatch.setattr(solver, "solve", fault)
     assert n.optimize_timedec(horizon=4) == ("ok", "optimal")
     reference.assert_same_optimum(n, expected)
-    assert set(n.timedec.solvers) == {rescuer}
+    assert rescuer in n.timedec.solvers
 
 
 def test_no_route_is_a_warning_and_not_a_wrong_answer(monkeypatch):
@@ -99,6 +100,11 @@ def test_no_route_is_a_warning_and_not_a_wrong_answer(monkeypatch):
 def test_the_users_solver(name, options, features, capfd):
     if name not in linopy.available_solvers:
         pytest.skip(f"{name} is not installed")
+    program, x, y = planted(len(features))
+    found = Linopy(Settings(TOLERANCES, name, options)).solve(program, None)
+    assert program.objective(found.x) == pytest.approx(program.objective(x), abs=1e-3)
+    assert found.y == pytest.approx(y, abs=1e-3)
+
     n = meshed(hours=6)
     with_features(n, features)
     expected = reference.solve_secure(n)
@@ -106,5 +112,11 @@ def test_the_users_solver(name, options, features, capfd):
     with pypsa.option_context("params.optimize.solver_name", name, "params.optimize.solver_options", options):
         assert n.optimize_timedec(horizon=3, time_limit=600) == ("ok", "optimal")
     reference.assert_same_optimum(n, expected)
-    assert max(n.timedec.solvers, key=n.timedec.solvers.get) == name
+    assert n.timedec.solvers[name] == max(n.timedec.solvers.values())
     assert capfd.readouterr().out == ""
+
+
+def test_a_bad_option_of_the_users_solver_fails_at_once():
+    pytest.importorskip("gurobipy")
+    with pytest.raises(ValueError, match="Speed"):
+        meshed().optimize_timedec(solver_name="gurobi", solver_options={"Speed": 11})

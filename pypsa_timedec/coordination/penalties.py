@@ -10,9 +10,11 @@ from pypsa_timedec.arrays import Floats, Ints
 from pypsa_timedec.coordination.app import Iterate, Penalties
 
 #: In scaled units: a typical price per typical power.
-FIRST_RHO = 0.1
-IMBALANCE, STEP, RANGE = 5.0, 2.0, 1e4
-PERIOD, LAST = 3, 300
+FIRST_RHO = 0.5
+#: A penalty changes by `STEP` when one residual is `IMBALANCE` times the other, within `RANGE`.
+IMBALANCE, STEP, RANGE = 5.0, 4.0, 1e4
+#: It may do so every `PERIOD` iterations until the `LAST`, after which APP is sure to converge.
+PERIOD, LAST = 5, 300
 
 
 class PenaltyRule(Protocol):

@@ -56,6 +56,7 @@ class Findings:
         ]
         records.sort(key=lambda record: -record[4])
         cuts = self.cuts(tags, cut_amounts).sort_values("mu", ascending=False)
+        cuts = cuts.drop_duplicates(cuts.columns.drop("mu"))
         records += [
             (
                 "post-outage balance" if pd.isna(cut.branch) else f"post-outage limit of {cut.branch_component}",

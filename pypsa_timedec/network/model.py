@@ -18,6 +18,7 @@ from pypsa_timedec.arrays import Floats, Ints
 from pypsa_timedec.network.angles import post_process
 from pypsa_timedec.network.contingencies import Contingencies
 from pypsa_timedec.network.extract import Labels, by_label, extract, sense
+from pypsa_timedec.network.private import end_sparse_mode
 from pypsa_timedec.network.tables import model_snapshots
 from pypsa_timedec.problem.cuts import Cuts
 from pypsa_timedec.problem.unscaled import Unscaled
@@ -101,6 +102,7 @@ class WholeModel:
     def write(self, solved: Solved) -> None:
         with self._recipe.semantics():
             self._write(solved)
+        end_sparse_mode(self._n.model)
 
     def _write(self, solved: Solved) -> None:
         n, model, cuts = self._n, self._n.model, solved.cuts

@@ -1,9 +1,10 @@
-"""Every use of PyPSA's private state. `tests/test_rollback.py` holds it to account."""
+"""Every use of PyPSA's and linopy's private state. `tests/test_rollback.py` holds it to account."""
 
 from __future__ import annotations
 
 from typing import Any
 
+import linopy
 import pypsa
 
 RUN_STATE = ("_objective_constant", "_multi_invest", "_linearized_uc")
@@ -37,6 +38,11 @@ def store_report(n: pypsa.Network, report: object) -> None:
 
 def stored_report(n: pypsa.Network) -> Any:
     return vars(n.optimize).get("timedec_report")
+
+
+def end_sparse_mode(model: linopy.Model) -> None:
+    """Let a sparse model be copied and extended under any semantics; its rows stay sparse."""
+    model._sparse = False
 
 
 def forget_model(n: pypsa.Network) -> None:

@@ -188,5 +188,5 @@ def _copy_results(n: pypsa.Network, parts: list[pypsa.Network], owned: list[pd.I
                 new, old = pd.concat(tables), c.dynamic.get(name, pd.DataFrame())
                 merged = new if old.empty else new.combine_first(old)[new.columns]
                 c.dynamic[name] = merged.reindex(n.snapshots).fillna(0.0)
-    if not n.has_scenarios:
-        n.determine_network_topology()
+    period = owned[-1][-1][0] if n.has_periods else None
+    n.determine_network_topology(period, skip_isolated_buses=True)

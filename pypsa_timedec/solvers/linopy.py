@@ -7,17 +7,19 @@ import logging
 import os
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import linopy
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 import xarray as xr
 from linopy.solvers import SolverFeature, SolverName
 
 from pypsa_timedec.arrays import Sparse, entry_rows, ranges
 from pypsa_timedec.failures import InfeasibleError, SolverError, UnboundedError
-from pypsa_timedec.problem.program import Program
+from pypsa_timedec.problem.program import Program, Tolerances
 from pypsa_timedec.solvers.base import Settings, Solution
 
 FAILURES = {"infeasible": InfeasibleError, "unbounded": UnboundedError}
@@ -63,6 +65,16 @@ class Linopy:
         except AttributeError as error:
             raise SolverError(f"{name} gave no duals") from error
         return Solution(np.nan_to_num(model["x"].solution.to_numpy()), np.nan_to_num(y))
+
+
+def check_solver(name: str, options: Mapping[str, Any]) -> None:
+    """Fail now on a bad option or licence, which later would only cause retries."""
+    one = np.ones(1)
+    program = Program(one, 0 * one, 0 * one, 2 * one, sp.csr_array([[1.0]]), one, np.inf * one)
+    try:
+        Linopy(Settings(Tolerances(0.0, 0.0), name, options)).solve(program, None)
+    except SolverError as error:
+        raise ValueError(f"The solver does not work with `solver_options={dict(options)}`: {error}") from error
 
 
 def rows_as_expression(model: linopy.Model, rows: Sparse, like: xr.DataArray) -> linopy.LinearExpression:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,15 @@ from pypsa_timedec.solvers.segments import in_segments
 
 #: Beyond this many rows, an interior point beats the simplex.
 SIMPLEX_LIMIT = 60_000
+#: If no answer is within the tolerance, one within this multiple of it still serves.
+USABLE = 1e3
 BUILT_IN: dict[str, type[Solver]] = {"highs": Highs, "piqp": Piqp, "clarabel": Clarabel}
+
+
+class Attempt(NamedTuple):
+    gap: float
+    violation: float
+    solution: Solution
 
 
 class Routes:
@@ -43,7 +52,8 @@ class Routes:
             if program.excess(np.empty(0)).max(initial=0.0) > tolerances.violation:
                 raise InfeasibleError
             return Solution(np.empty(0), np.zeros(program.n_rows))
-        attempts, complaints = [], []
+        attempts: list[Attempt] = []
+        complaints = []
         for name, warm in self._order(program):
             try:
                 x, y = self._solver(name).solve(program, guess if warm else None)
@@ -51,32 +61,30 @@ class Routes:
                 complaints.append(str(error))
                 continue
             except InfeasibleError:
-                if attempts and min(attempts)[1] <= tolerances.violation:
-                    continue
-                if name != "highs":
-                    self._confirm_infeasible(program, complaints)
-                    continue
-                raise
-            solution = Solution(np.clip(x, program.lower, program.upper), program.valid_duals(y))
-            found = program.certify(*solution)
-            miss = max(found.violation / tolerances.violation, found.gap / tolerances.gap)
-            attempts.append((miss, found.violation, len(attempts), name, solution))
-            if miss <= 1:
-                break
-        if not attempts or min(attempts)[1] > 1e3 * tolerances.violation:
+                if not any(attempt.violation <= tolerances.violation for attempt in attempts) and (name == "highs" or self._is_infeasible(program)):
+                    raise
+                complaints.append(f"{name} called a feasible program infeasible")
+                continue
+            self.used[name] += 1
+            # A near miss, such as an answer read from a file with few digits, warms up the next.
+            guess = Solution(np.clip(x, program.lower, program.upper), program.valid_duals(y))
+            found = program.certify(*guess)
+            if tolerances.met_by(found):
+                return guess
+            attempts.append(Attempt(found.gap, found.violation, guess))
+        usable = [attempt for attempt in attempts if attempt.violation <= USABLE * tolerances.violation]
+        if not usable:
             raise SolverError("; ".join(complaints) or "no solver found a feasible point")
-        *_, name, solution = min(attempts)
-        self.used[name] += 1
-        return solution
+        return min(usable, key=lambda a: max(a.gap / tolerances.gap, a.violation / tolerances.violation)).solution
 
-    def _confirm_infeasible(self, program: Program, complaints: list[str]) -> None:
-        """Raise unless simplex finds a feasible point after all."""
+    def _is_infeasible(self, program: Program) -> bool:
+        """Ask the simplex for a second opinion."""
         zero = np.zeros(program.n_columns)
         try:
             self._solver("highs").solve(replace(program, cost=zero, curvature=zero), None)
-        except SolverError as error:
-            raise InfeasibleError from error
-        complaints.append("a feasible program was called infeasible")
+        except (InfeasibleError, SolverError):
+            return True
+        return False
 
     def _order(self, program: Program) -> list[tuple[str, bool]]:
         """Return the solvers to try, and whether each starts from the guess."""
