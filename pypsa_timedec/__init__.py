@@ -15,9 +15,17 @@ from pypsa_timedec.optimize import optimize_timedec
 from pypsa_timedec.report.report import Report
 
 __version__ = "0.1.0"
-__all__ = ["Report", "add_contingency_constraints", "audit_contingencies", "compare", "examples", "optimize_timedec", "subhorizons"]
+__all__ = [
+    "Report",
+    "add_contingency_constraints",
+    "audit_contingencies",
+    "compare",
+    "examples",
+    "optimize_timedec",
+    "subhorizons",
+]
 
-pypsa.Network.optimize_timedec = optimize_timedec
-pypsa.Network.timedec = property(
+pypsa.Network.optimize_timedec = optimize_timedec  # type: ignore[attr-defined]
+pypsa.Network.timedec = property(  # type: ignore[attr-defined]
     stored_report, doc="The `Report` of the last `optimize_timedec` call, or None."
 )

@@ -26,5 +26,9 @@ def check_number(name: str, value: Any, wanted: str, accepts: Callable[[float], 
 def reject_unknown(function: str, unknown: Iterable[str], known: Iterable[str]) -> None:
     for name in unknown:
         nearest = difflib.get_close_matches(name, list(known), n=1)
-        hint = f"Did you mean `{nearest[0]}`?" if nearest else "Options of the solver go in `solver_options`."
+        hint = (
+            f"Did you mean `{nearest[0]}`?"
+            if nearest
+            else "Options of the solver go in `solver_options`."
+        )
         raise TypeError(f"{function}() has no argument `{name}`. {hint}")

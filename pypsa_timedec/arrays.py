@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-Floats: TypeAlias = NDArray[np.floating[Any]]
+Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.integer[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
 Sparse: TypeAlias = sp.csr_array
@@ -32,6 +32,11 @@ def reduce_rows(ufunc: np.ufunc, matrix: Sparse, values: NDArray[Any]) -> NDArra
     result = np.zeros(matrix.shape[0], dtype=values.dtype)
     result[filled] = ufunc.reduceat(values, matrix.indptr[:-1][filled])
     return result
+
+
+def sums(groups: Ints, values: Floats, size: int) -> Floats:
+    """Return the sum of `values` in each of `size` groups."""
+    return np.bincount(groups, values, size).astype(float, copy=False)
 
 
 def rows_touching(matrix: Sparse, columns: Mask) -> Mask:

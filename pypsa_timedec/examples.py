@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pypsa
@@ -59,7 +61,10 @@ def ieee118(hours: int = 168, ramp_limit: float = 0.3, copies: int = 1) -> pypsa
     taps = np.where(branch[:, idx_brch.TAP] == 0, 1.0, branch[:, idx_brch.TAP])
     x = branch[:, idx_brch.BR_X] * taps / case["baseMVA"]
     peak = bus[:, idx_bus.PD]
-    injection = np.bincount(at - 1, gen[:, idx_gen.PG] * peak.sum() / gen[:, idx_gen.PG].sum(), len(bus)) - peak
+    injection = (
+        np.bincount(at - 1, gen[:, idx_gen.PG] * peak.sum() / gen[:, idx_gen.PG].sum(), len(bus))
+        - peak
+    )
     flows = Topology(len(bus), ends[0] - 1, ends[1] - 1, 1 / x).flows(injection[None])[0]
 
     n.add("Bus", named(numbers), carrier="AC")
@@ -73,7 +78,7 @@ def ieee118(hours: int = 168, ramp_limit: float = 0.3, copies: int = 1) -> pypsa
         s_nom=tiled(np.ceil(np.maximum(1.6 * np.abs(flows), 120) / 10) * 10),
         carrier="AC",
     )
-    for one, other in zip(prefixes, prefixes[1:], strict=False):
+    for one, other in pairwise(prefixes):
         n.add(
             "Line",
             [f"{one}tie {number}" for number in TIES],
@@ -99,5 +104,12 @@ def ieee118(hours: int = 168, ramp_limit: float = 0.3, copies: int = 1) -> pypsa
     load = pd.DataFrame(np.outer(shape, tiled(peak[peak > 0])), n.snapshots, names)
     n.add("Load", names, bus=names, p_set=load)
     shed = named([f"shed {number}" for number in loaded])
-    n.add("Generator", shed, bus=names, p_nom=tiled(peak[peak > 0]), marginal_cost=SHEDDING_COST, carrier="shed")
+    n.add(
+        "Generator",
+        shed,
+        bus=names,
+        p_nom=tiled(peak[peak > 0]),
+        marginal_cost=SHEDDING_COST,
+        carrier="shed",
+    )
     return n

@@ -10,15 +10,16 @@ from typing import TYPE_CHECKING, Any, Literal
 import pandas as pd
 import pypsa
 
+from pypsa_timedec.arguments import check_count, reject_unknown
 from pypsa_timedec.network.checks import as_horizon, check_network
 from pypsa_timedec.network.contingencies import Names, Security, resolve
+from pypsa_timedec.network.findings import Findings
+from pypsa_timedec.network.memory import available_bytes
 from pypsa_timedec.network.model import Recipe, Source, WholeModel
 from pypsa_timedec.network.private import Savepoint, store_report
 from pypsa_timedec.network.split import Length, partition, variables_per_snapshot
 from pypsa_timedec.network.stretches import Stretches, stretch_starts
-from pypsa_timedec.arguments import check_count, reject_unknown
 from pypsa_timedec.options import Options
-from pypsa_timedec.network.findings import Findings
 from pypsa_timedec.report.monitor import Callback, Monitor
 from pypsa_timedec.report.report import Report
 from pypsa_timedec.run import Run
@@ -179,7 +180,7 @@ def optimize_timedec(
     size = variables_per_snapshot(n) * len(index)
     recipe = Recipe(arguments, extra_functionality, assign_all_duals).for_size(size)
     starts = stretch_starts(n, index, split, stretch, recipe)
-    recruit = recruiter(workers, client, len(split), size)
+    recruit = recruiter(workers, client, len(split), size, available_bytes())
 
     savepoint = Savepoint(n)
     try:
@@ -190,11 +191,16 @@ def optimize_timedec(
             if len(starts) > 1:
                 source = Stretches(n, index, contingencies, recipe, starts, pool)
             logger.info(
-                "Solving %d snapshots in %d sub-horizons, secure against %d outages, with %d worker(s).",
-                len(index), len(split), len(contingencies.outages) - len(contingencies.skipped), len(pool),
-            )  # fmt: skip
+                "Solving %d snapshots in %d sub-horizons with %d worker(s), against %d outages.",
+                len(index),
+                len(split),
+                len(pool),
+                len(contingencies.outages) - len(contingencies.skipped),
+            )
             findings = Findings(n, index, contingencies)
-            report = Run(findings, split, options, monitor, pool, len(starts), compute_infeasibilities).execute(source)
+            report = Run(
+                findings, split, options, monitor, pool, len(starts), compute_infeasibilities
+            ).execute(source, lean=len(starts) > 1 and client is None)
     except BaseException:
         savepoint.restore()
         raise
@@ -208,22 +214,41 @@ def optimize_timedec(
 
 
 def _check_keywords(n: pypsa.Network, given: Mapping[str, Any]) -> None:
-    passed_on = set(inspect.signature(n.optimize.create_model).parameters) - {"kwargs", "consistency_check"}
+    passed_on = set(inspect.signature(n.optimize.create_model).parameters) - {
+        "kwargs",
+        "consistency_check",
+    }
     known = passed_on | set(inspect.signature(optimize_timedec).parameters)
-    reject_unknown("optimize_timedec", [name for name in given if name not in passed_on], sorted(known))
+    reject_unknown(
+        "optimize_timedec", [name for name in given if name not in passed_on], sorted(known)
+    )
 
 
 def _log_outcome(report: Report, solver_name: str) -> None:
     if solver_name != "highs" and report.solvers and solver_name not in report.solvers:
-        logger.warning("%s solved none of the programs, so %s took over.", solver_name, " and ".join(report.solvers))
+        logger.warning(
+            "%s solved none of the programs, so %s took over.",
+            solver_name,
+            " and ".join(report.solvers),
+        )
     if report.fallback:
         logger.info(
-            "The sub-horizons are so tightly coupled that the polish fell back to solving %.0f%% of all variables at once.",
+            "The sub-horizons are so tightly coupled that the polish fell back to "
+            "solving %.0f%% of all variables at once.",
             100 * report.polish_share,
         )
     if report.condition == "optimal":
-        logger.info("Optimal: cost %.8g, gap %.1e, %.1f s.", report.cost, report.gap, report.timings.sum())
+        logger.info(
+            "Optimal: cost %.8g, gap %.1e, %.1f s.", report.cost, report.gap, report.timings.sum()
+        )
     elif report.status == "ok":
-        logger.warning("Stopped with '%s'. The dispatch written is feasible, with a gap of %.1e.", report.condition, report.gap)
+        logger.warning(
+            "Stopped with '%s'. The dispatch written is feasible, with a gap of %.1e.",
+            report.condition,
+            report.gap,
+        )
     elif report.condition not in ("infeasible", "unbounded"):
-        logger.warning("Stopped with '%s' before a dispatch was feasible. Nothing was written.", report.condition)
+        logger.warning(
+            "Stopped with '%s' before a dispatch was feasible. Nothing was written.",
+            report.condition,
+        )

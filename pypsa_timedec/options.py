@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-import difflib
 import math
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from numbers import Integral, Real
 from typing import Any
 
 import linopy
-import numpy as np
 
 from pypsa_timedec.arguments import check_choice, check_count, check_number
 from pypsa_timedec.coordination.consensus import Method
@@ -49,15 +46,21 @@ class Options:
         check_choice("method", self.method, ["a-app", "app"])
         check_choice("init", self.init, ["independent", "flat"])
         check_choice("polish", self.polish, [True, False])
-        check_choice("solver_name", self.solver_name, ["highs"] if self.solver_name == "highs" else list(linopy.available_solvers))
+        check_choice(
+            "solver_name",
+            self.solver_name,
+            ["highs"] if self.solver_name == "highs" else list(linopy.available_solvers),
+        )
         check_count("max_iterations", self.max_iterations, 1 if self.init == "flat" else 0)
         if self.initial_multiplier is not None:
-            check_number("initial_multiplier", self.initial_multiplier, "a finite number", math.isfinite)
-        for name in ("rho", "gamma", "beta", "time_limit", "feasibility_tolerance", "gap_tolerance"):
-            value = getattr(self, name)
-            if value is not None or name.endswith("tolerance"):
-                largest = math.inf if name == "time_limit" else np.finfo(float).max
-                check_number(name, value, "a positive number", lambda v, top=largest: 0 < v <= top)
+            check_number(
+                "initial_multiplier", self.initial_multiplier, "a finite number", math.isfinite
+            )
+        for name in ("rho", "gamma", "beta", "feasibility_tolerance", "gap_tolerance"):
+            if (value := getattr(self, name)) is not None or name.endswith("tolerance"):
+                check_number(name, value, "a positive number", lambda v: 0 < v < math.inf)
+        if self.time_limit is not None:
+            check_number("time_limit", self.time_limit, "a positive number", lambda v: v > 0)
         if self.solver_name == "highs":
             configured(dict(self.solver_options))
         else:
@@ -76,7 +79,7 @@ class Options:
         each = Tolerances(min(whole.violation / 2, 1e-7), min(whole.gap / 10, 1e-8))
         return Settings(each, self.solver_name, self.solver_options, self.deadline)
 
-    def coordination(self, seams: Seams, scaling: Scaling) -> Method:
+    def coordination(self, seams: Seams, scaling: Scaling, lean: bool) -> Method:
         explicit = any(value is not None for value in (self.rho, self.gamma, self.beta))
         rule: PenaltyRule = Balanced(seams.extent)
         if explicit:
@@ -85,10 +88,16 @@ class Options:
             self.method,
             Plain() if self.method == "app" else Nesterov() if explicit else Anderson(),
             rule,
-            Stopping(self.tolerances(scaling), self.max_iterations, self.polish and not explicit, self.time_limit is not None),
+            Stopping(
+                self.tolerances(scaling),
+                self.max_iterations,
+                self.polish and not explicit,
+                self.time_limit is not None,
+            ),
             flat=self.init == "flat",
-            multiplier=None if self.initial_multiplier is None else self.initial_multiplier * seams.unit / scaling.money,
+            multiplier=None
+            if self.initial_multiplier is None
+            else self.initial_multiplier * seams.unit / scaling.money,
             polish=self.polish,
+            lean=lean,
         )
-
-

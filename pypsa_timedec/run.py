@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -15,16 +15,16 @@ from pypsa_timedec.arrays import Ints
 from pypsa_timedec.coordination.consensus import Consensus, Outcome
 from pypsa_timedec.coordination.diagnosis import Elastic, Shortfalls
 from pypsa_timedec.failures import InfeasibleError, SolverError, TimeLimitError, UnboundedError
+from pypsa_timedec.network.findings import Findings
 from pypsa_timedec.network.model import Solved, Source
 from pypsa_timedec.network.split import as_table
 from pypsa_timedec.options import Options
 from pypsa_timedec.pieces.cut import Cut
 from pypsa_timedec.pieces.partition import Partition
 from pypsa_timedec.problem.cuts import Cuts
-from pypsa_timedec.problem.dispatch import Dispatch, Point
+from pypsa_timedec.problem.dispatch import Dispatch
 from pypsa_timedec.problem.program import DUAL_NOISE
 from pypsa_timedec.problem.scaling import Scaling
-from pypsa_timedec.network.findings import Findings
 from pypsa_timedec.report.advice import advice
 from pypsa_timedec.report.monitor import Monitor
 from pypsa_timedec.report.report import Report
@@ -35,7 +35,16 @@ logger = logging.getLogger(__name__)
 
 
 class Run:
-    def __init__(self, findings: Findings, split: Partition, options: Options, monitor: Monitor, pool: Pool, stretches: int, diagnose: bool) -> None:
+    def __init__(
+        self,
+        findings: Findings,
+        split: Partition,
+        options: Options,
+        monitor: Monitor,
+        pool: Pool,
+        stretches: int,
+        diagnose: bool,
+    ) -> None:
         self._findings, self._split, self._options = findings, split, options
         self._monitor, self._pool, self._diagnose = monitor, pool, diagnose
         none = Cuts.join([], 0)
@@ -55,7 +64,8 @@ class Run:
             polish_share=0.0,
         )
 
-    def execute(self, source: Source) -> Report:
+    def execute(self, source: Source, lean: bool) -> Report:
+        """Solve and write; with `lean`, workers keep no piece between solves."""
         report, monitor = self._report, self._monitor
         try:
             with monitor.stage("build"):
@@ -67,8 +77,10 @@ class Run:
             # One BLAS thread, as in a worker: it is faster here, and rounds the same way.
             with monitor.stage("coordinate"), threadpool_limits(1, "blas"):
                 cut = Cut(problem, self._split)
-                method = self._options.coordination(cut.seams, scaling)
-                outcome = Consensus(cut, method, self._pool, self._options.settings(scaling), monitor).reach()
+                method = self._options.coordination(cut.seams, scaling, lean)
+                outcome = Consensus(
+                    cut, method, self._pool, self._options.settings(scaling), monitor
+                ).reach()
             report.condition = outcome.condition
             report.solvers, report.polish_share = dict(outcome.solvers), outcome.polish_share
             if outcome.point is not None:
@@ -77,17 +89,25 @@ class Run:
         except InfeasibleError as error:
             report.condition = "infeasible"
             if self._diagnose:
-                with monitor.stage("diagnose"), contextlib.suppress(TimeLimitError, SolverError, InfeasibleError):
-                    self._explain(source, problem, scaling, balances, np.array(error.snapshots, dtype=int))
+                with (
+                    monitor.stage("diagnose"),
+                    contextlib.suppress(TimeLimitError, SolverError, InfeasibleError),
+                ):
+                    self._explain(
+                        source, problem, scaling, balances, np.array(error.snapshots, dtype=int)
+                    )
             logger.warning("%s", advice(report.infeasibilities))
         except UnboundedError:
             report.condition = "unbounded"
-            logger.warning("The cost is unbounded. Look for a negative cost on an unlimited capacity or variable.")
+            logger.warning("The cost is unbounded. Look for unlimited capacities that earn money.")
         except TimeLimitError:
             report.condition = "time_limit"
         except SolverError as error:
             report.condition = "internal_solver_error"
-            logger.warning("No solver could solve a sub-horizon (%s). Check the data for extreme values.", error)
+            logger.warning(
+                "No solver could solve a sub-horizon (%s). Check the data for extreme values.",
+                error,
+            )
         report.history, report.timings = monitor.history, pd.Series(monitor.timings, name="seconds")
         return report
 
@@ -98,25 +118,44 @@ class Run:
         x, money = point.x * scaling.columns, scaling.money
         cuts = point.cuts[np.argsort(point.cuts.tags)]
         cuts.matrix.data *= scaling.power / scaling.columns[cuts.matrix.indices]
-        cuts = replace(cuts, limit=cuts.limit * scaling.power, dual=cuts.dual * money / scaling.power)
+        cuts = replace(
+            cuts, limit=cuts.limit * scaling.power, dual=cuts.dual * money / scaling.power
+        )
         slope = program.reduced_costs(point.x, duals) * money / scaling.columns
         # First, because it checks every outage once more.
-        corrective = [criterion for criterion in problem.security if isinstance(criterion, Corrective)]
+        corrective = [
+            criterion for criterion in problem.security if isinstance(criterion, Corrective)
+        ]
         with threadpool_limits(1, "blas"):
             report.corrective_moves = self._findings.moves(
-                part for criterion in corrective for part in criterion.moves(x, self._options.feasibility_tolerance)
+                part
+                for criterion in corrective
+                for part in criterion.moves(x, self._options.feasibility_tolerance)
             )
-        source.write(Solved(x, point.y * money / scaling.rows, slope, cuts, found.cost * money, outcome.condition))
+        source.write(
+            Solved(
+                x,
+                point.y * money / scaling.rows,
+                slope,
+                cuts,
+                found.cost * money,
+                outcome.condition,
+            )
+        )
 
         report.status = "ok"
         report.cost = objective = found.cost * money * source.sense
-        report.lower_bound = objective - max(found.cost - found.lower_bound, 0.0) * money * source.sense
+        report.lower_bound = (
+            objective - max(found.cost - found.lower_bound, 0.0) * money * source.sense
+        )
         report.gap, report.violation = found.gap, found.violation * scaling.power
         binding = np.abs(cuts.dual) > 10 * DUAL_NOISE * money / scaling.power
         report.contingencies = self._findings.cuts(cuts.tags, np.where(binding, cuts.dual, 0.0))
         report.dispatch = self._findings.generation()
 
-    def _explain(self, source: Source, problem: Dispatch, scaling: Scaling, balances: Ints, suspects: Ints) -> None:
+    def _explain(
+        self, source: Source, problem: Dispatch, scaling: Scaling, balances: Ints, suspects: Ints
+    ) -> None:
         """Look for the cause in the suspected snapshots, and failing that in all."""
         settings = self._options.settings(scaling)
         for snapshots in (suspects, np.arange(problem.n_snapshots)):
@@ -125,5 +164,8 @@ class Run:
             if len(found.rows) + len(found.cuts):
                 break
         self._report.infeasibilities = self._findings.infeasibilities(
-            source.describe(found.rows), found.amounts * scaling.rows[found.rows], found.cuts.tags, found.cut_amounts * scaling.power
+            source.describe(found.rows),
+            found.amounts * scaling.rows[found.rows],
+            found.cuts.tags,
+            found.cut_amounts * scaling.power,
         )

@@ -8,7 +8,9 @@ import pypsa
 import pytest
 
 SHARED = Path(__file__).parents[2] / "shared" / "networks"
-needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the reference networks are not beside the checkout")
+needs_shared = pytest.mark.skipif(
+    not SHARED.is_dir(), reason="the reference networks are not beside the checkout"
+)
 
 
 def shared(name, hours):
@@ -19,7 +21,9 @@ def shared(name, hours):
 
 def known_optimum(name, hours, outages, other=""):
     optima = pd.read_csv(SHARED / "optima.csv").fillna("")
-    return optima.set_index(["network", "snapshots", "outages", "other"]).objective[name, hours, outages, other]
+    return optima.set_index(["network", "snapshots", "outages", "other"]).objective[
+        name, hours, outages, other
+    ]
 
 
 def one_bus(load, ramp=None):
@@ -29,7 +33,15 @@ def one_bus(load, ramp=None):
     n.add("Bus", "a")
     n.add("Load", "load", bus="a", p_set=pd.Series(load, n.snapshots, dtype=float))
     limit = np.nan if ramp is None else ramp / 100
-    n.add("Generator", "cheap", bus="a", p_nom=100, marginal_cost=10, ramp_limit_up=limit, ramp_limit_down=limit)
+    n.add(
+        "Generator",
+        "cheap",
+        bus="a",
+        p_nom=100,
+        marginal_cost=10,
+        ramp_limit_up=limit,
+        ramp_limit_down=limit,
+    )
     n.add("Generator", "dear", bus="a", p_nom=100, marginal_cost=50)
     return n
 
@@ -49,7 +61,9 @@ def meshed(seed=0, hours=12, snapshots=None, power=1.0, money=1.0):
     """A ring of five buses with chords, wind, three ramping units, and load shedding."""
     rng = np.random.default_rng(seed)
     n = pypsa.Network()
-    n.set_snapshots(pd.date_range("2030-01-01", periods=hours, freq="h") if snapshots is None else snapshots)
+    n.set_snapshots(
+        pd.date_range("2030-01-01", periods=hours, freq="h") if snapshots is None else snapshots
+    )
     if isinstance(n.snapshots, pd.MultiIndex):
         n.investment_periods = n.snapshots.unique(0)
     hours, buses = len(n.snapshots), [f"b{k}" for k in range(5)]
@@ -79,8 +93,24 @@ def meshed(seed=0, hours=12, snapshots=None, power=1.0, money=1.0):
         ramp_limit_down=[0.12, 0.3, np.nan],
     )
     wind = pd.Series(rng.uniform(0, 1, hours), n.snapshots)
-    n.add("Generator", "wind", bus="b4", carrier="wind", p_nom=70 * power, p_max_pu=wind, marginal_cost=0.3 * price)
-    n.add("Generator", buses, suffix=" shed", bus=buses, carrier="shed", p_nom=200 * power, marginal_cost=rng.uniform(900, 1100, 5) * price)
+    n.add(
+        "Generator",
+        "wind",
+        bus="b4",
+        carrier="wind",
+        p_nom=70 * power,
+        p_max_pu=wind,
+        marginal_cost=0.3 * price,
+    )
+    n.add(
+        "Generator",
+        buses,
+        suffix=" shed",
+        bus=buses,
+        carrier="shed",
+        p_nom=200 * power,
+        marginal_cost=rng.uniform(900, 1100, 5) * price,
+    )
     return n
 
 
@@ -92,7 +122,7 @@ FEATURES = {}
 
 
 def feature(add):
-    """Register a function that changes a `meshed` network, and may return arguments of the solve."""
+    """Register a change to a `meshed` network, which may return arguments of the solve."""
     FEATURES[add.__name__] = add
     return add
 
@@ -111,42 +141,98 @@ def quadratic_costs(n, rng):
 
 @feature
 def battery(n, rng):
-    n.add("StorageUnit", "battery", bus="b2", p_nom=25, max_hours=3, efficiency_store=0.9, efficiency_dispatch=0.95, state_of_charge_initial=20, standing_loss=0.01)
+    n.add(
+        "StorageUnit",
+        "battery",
+        bus="b2",
+        p_nom=25,
+        max_hours=3,
+        efficiency_store=0.9,
+        efficiency_dispatch=0.95,
+        state_of_charge_initial=20,
+        standing_loss=0.01,
+    )
 
 
 @feature
 def cyclic_reservoir(n, rng):
     n.add(
-        "StorageUnit", "reservoir", bus="b3", p_nom=20, p_min_pu=0, max_hours=rng.choice([1, 50]),
-        inflow=series(n, rng, 0, 40) * (series(n, rng, 0, 1) > 0.5), cyclic_state_of_charge=True, spill_cost=0.1,
-    )  # fmt: skip
+        "StorageUnit",
+        "reservoir",
+        bus="b3",
+        p_nom=20,
+        p_min_pu=0,
+        max_hours=rng.choice([1, 50]),
+        inflow=series(n, rng, 0, 40) * (series(n, rng, 0, 1) > 0.5),
+        cyclic_state_of_charge=True,
+        spill_cost=0.1,
+    )
 
 
 @feature
 def level_set_points(n, rng):
     target = pd.Series(np.nan, n.snapshots)
     target.iloc[len(target) // 2] = 9.0
-    n.add("StorageUnit", "held", bus="b4", p_nom=15, max_hours=2, state_of_charge_initial=9, state_of_charge_set=target, marginal_cost=0.2)
-    n.add("Store", "held store", bus="b2", e_nom=20, e_initial=9, e_set=target, marginal_cost_storage=0.05)
+    n.add(
+        "StorageUnit",
+        "held",
+        bus="b4",
+        p_nom=15,
+        max_hours=2,
+        state_of_charge_initial=9,
+        state_of_charge_set=target,
+        marginal_cost=0.2,
+    )
+    n.add(
+        "Store",
+        "held store",
+        bus="b2",
+        e_nom=20,
+        e_initial=9,
+        e_set=target,
+        marginal_cost_storage=0.05,
+    )
 
 
 @feature
 def hydrogen(n, rng):
     n.add("Bus", "h2", carrier="H2")
     n.add("Store", "cavern", bus="h2", e_nom=500, e_cyclic=True, standing_loss=0.002)
-    n.add("Link", ["electrolyser", "turbine"], bus0=["b0", "h2"], bus1=["h2", "b3"], p_nom=30, efficiency=[0.85, 0.8], ramp_limit_up=[0.4, np.nan])
+    n.add(
+        "Link",
+        ["electrolyser", "turbine"],
+        bus0=["b0", "h2"],
+        bus1=["h2", "b3"],
+        p_nom=30,
+        efficiency=[0.85, 0.8],
+        ramp_limit_up=[0.4, np.nan],
+    )
 
 
 @feature
 def co2_cap(n, rng):
     hours = n.snapshot_weightings.generators.sum()
-    n.add("GlobalConstraint", "co2", type="primary_energy", carrier_attribute="co2_emissions", sense="<=", constant=rng.uniform(62, 75) * hours)
+    n.add(
+        "GlobalConstraint",
+        "co2",
+        type="primary_energy",
+        carrier_attribute="co2_emissions",
+        sense="<=",
+        constant=rng.uniform(62, 75) * hours,
+    )
 
 
 @feature
 def operational_limit(n, rng):
     hours = n.snapshot_weightings.generators.sum()
-    n.add("GlobalConstraint", "wind limit", type="operational_limit", carrier_attribute="wind", sense="<=", constant=15 * hours)
+    n.add(
+        "GlobalConstraint",
+        "wind limit",
+        type="operational_limit",
+        carrier_attribute="wind",
+        sense="<=",
+        constant=15 * hours,
+    )
 
 
 @feature
@@ -161,7 +247,17 @@ def multiport_link(n, rng):
     n.add("Bus", ["fuel", "heat"], carrier=["fuel", "heat"])
     n.add("Generator", ["well", "boiler"], bus=["fuel", "heat"], p_nom=100, marginal_cost=[15, 60])
     n.add("Load", "heat", bus="heat", p_set=series(n, rng, 10, 30))
-    n.add("Link", "chp", bus0="fuel", bus1="b2", bus2="heat", p_nom=60, efficiency=series(n, rng, 0.3, 0.4), efficiency2=0.45, ramp_limit_up=0.2)
+    n.add(
+        "Link",
+        "chp",
+        bus0="fuel",
+        bus1="b2",
+        bus2="heat",
+        p_nom=60,
+        efficiency=series(n, rng, 0.3, 0.4),
+        efficiency2=0.45,
+        ramp_limit_up=0.2,
+    )
 
 
 @feature
@@ -176,7 +272,16 @@ def process(n, rng):
 def delays(n, rng):
     n.add("Bus", "far")
     n.add("Generator", "far", bus="far", p_nom=30, p_max_pu=series(n, rng, 0, 1), marginal_cost=5)
-    n.add("Link", ["pipe", "ship"], bus0="far", bus1=["b2", "b3"], p_nom=12, delay=[1, int(rng.integers(2, 8))], cyclic_delay=[False, True], efficiency=[0.9, 0.95])
+    n.add(
+        "Link",
+        ["pipe", "ship"],
+        bus0="far",
+        bus1=["b2", "b3"],
+        p_nom=12,
+        delay=[1, int(rng.integers(2, 8))],
+        cyclic_delay=[False, True],
+        efficiency=[0.9, 0.95],
+    )
 
 
 @feature
@@ -194,7 +299,13 @@ def varying_ramps(n, rng):
 
 @feature
 def piecewise_costs(n, rng):
-    n.add("Generator", "stepped", bus="b2", p_nom=60, marginal_cost={0.0: 0.0, 0.3: 15.0, 0.6: 40.0, 1.0: 120.0})
+    n.add(
+        "Generator",
+        "stepped",
+        bus="b2",
+        p_nom=60,
+        marginal_cost={0.0: 0.0, 0.3: 15.0, 0.6: 40.0, 1.0: 120.0},
+    )
 
 
 @feature
@@ -221,7 +332,15 @@ def weightings(n, rng):
 @feature
 def second_area(n, rng):
     n.add("Bus", ["c0", "c1", "c2"], carrier="DC")
-    n.add("Line", ["d0", "d1", "d2"], bus0=["c0", "c1", "c2"], bus1=["c1", "c2", "c0"], r=rng.uniform(1, 3, 3) * 1e-4, x=1.0, s_nom=25)
+    n.add(
+        "Line",
+        ["d0", "d1", "d2"],
+        bus0=["c0", "c1", "c2"],
+        bus1=["c1", "c2", "c0"],
+        r=rng.uniform(1, 3, 3) * 1e-4,
+        x=1.0,
+        s_nom=25,
+    )
     n.add("Generator", ["tide", "diesel"], bus=["c0", "c1"], p_nom=60, marginal_cost=[2, 150])
     n.add("Load", "c1", bus="c1", p_set=series(n, rng, 5, 20))
     n.add("Link", "hvdc", bus0="c2", bus1="b3", p_nom=30, p_min_pu=-1)
@@ -229,15 +348,35 @@ def second_area(n, rng):
 
 @feature
 def phase_shifters(n, rng):
-    n.add("Transformer", "fixed", bus0="b0", bus1="b3", x=0.1, s_nom=60, phase_shift=rng.uniform(1, 2))
-    n.add("Transformer", "steered", bus0="b2", bus1="b4", x=0.1, s_nom=60, phase_shift_min=-2.0, phase_shift_max=2.0)
+    n.add(
+        "Transformer", "fixed", bus0="b0", bus1="b3", x=0.1, s_nom=60, phase_shift=rng.uniform(1, 2)
+    )
+    n.add(
+        "Transformer",
+        "steered",
+        bus0="b2",
+        bus1="b4",
+        x=0.1,
+        s_nom=60,
+        phase_shift_min=-2.0,
+        phase_shift_max=2.0,
+    )
 
 
 @feature
 def odd_branches(n, rng):
     n.add("Bus", "leaf")
     n.add("Load", "leaf", bus="leaf", p_set=5)
-    n.add("Line", ["spur", "twin", "idle"], bus0=["b1", "b1", "b0"], bus1=["leaf", "b0", "b3"], x=2e-3, r=1e-4, s_nom=35, active=[True, True, False])
+    n.add(
+        "Line",
+        ["spur", "twin", "idle"],
+        bus0=["b1", "b1", "b0"],
+        bus1=["leaf", "b0", "b3"],
+        x=2e-3,
+        r=1e-4,
+        s_nom=35,
+        active=[True, True, False],
+    )
     n.lines_t.s_max_pu["l4"] = series(n, rng, 0.5, 1)
 
 

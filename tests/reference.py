@@ -38,12 +38,19 @@ def solve_secure(n, **arguments):
     """Return a copy solved by `optimize_security_constrained`."""
     n = n.copy()
     n.remove("Line", n.lines.index[~n.lines.active])  # PyPSA's outage factors trip over these.
-    shaping = {k: arguments.pop(k) for k in ("linearized_unit_commitment", "transmission_losses") if k in arguments}
+    shaping = {
+        k: arguments.pop(k)
+        for k in ("linearized_unit_commitment", "transmission_losses")
+        if k in arguments
+    }
     if n.generators.marginal_cost_quadratic.any():
         arguments["solver_options"] = {"solver": "hipo", "kkt_tolerance": 1e-9}
     outages = arguments.pop("branch_outages", None)
     result = n.optimize.optimize_security_constrained(
-        branch_outages=survivable(n) if outages is None else outages, model_kwargs=shaping, log_to_console=False, **arguments
+        branch_outages=survivable(n) if outages is None else outages,
+        model_kwargs=shaping,
+        log_to_console=False,
+        **arguments,
     )
     assert result == ("ok", "optimal")
     return n
@@ -53,7 +60,9 @@ def worst_violation(model, solved):
     """Return how far the solution in `solved` is outside any row or bound of `model`."""
     values = np.zeros(max(variable.range[1] for variable in model.variables.data.values()))
     for name, variable in model.variables.items():
-        values[slice(*variable.range)] = np.nan_to_num(solved.variables[name].solution.values.ravel())
+        values[slice(*variable.range)] = np.nan_to_num(
+            solved.variables[name].solution.values.ravel()
+        )
     m = model.matrices
     x = values[m.vlabels]
     residual = m.A @ x - m.b
@@ -86,10 +95,18 @@ def post_outage_angles(outages, redispatch_limit=0.0, rating=1.0):
         buses = pd.Index(n.buses.index, name="bus")
 
         def at(assets, column="bus"):
-            return xr.DataArray(assets[column].values[:, None] == buses.values, {"name": assets.index, "bus": buses}) * 1.0
+            return (
+                xr.DataArray(
+                    assets[column].values[:, None] == buses.values,
+                    {"name": assets.index, "bus": buses},
+                )
+                * 1.0
+            )
 
         def dense(component, attribute):
-            return xr.DataArray(n.get_switchable_as_dense(component, attribute), dims=["snapshot", "name"])
+            return xr.DataArray(
+                n.get_switchable_as_dense(component, attribute), dims=["snapshot", "name"]
+            )
 
         p, p_nom = m["Generator-p"], xr.DataArray(gens.p_nom)
         reach = xr.DataArray(pd.Series(redispatch_limit, gens.index).fillna(0)) * p_nom
@@ -98,7 +115,9 @@ def post_outage_angles(outages, redispatch_limit=0.0, rating=1.0):
         impedance = lines.x_pu.where(lines.bus0.map(n.buses.carrier) == "AC", lines.r_pu)
         for component, name in outages:
             tag = f"{component} {name}"
-            running = xr.DataArray(pd.Series((gens.index != name) | (component != "Generator"), gens.index))
+            running = xr.DataArray(
+                pd.Series((gens.index != name) | (component != "Generator"), gens.index)
+            )
             after = m.add_variables(low * running, high * running, name=f"p {tag}")
             m.add_constraints(after - p <= reach, name=f"up {tag}", mask=running)
             m.add_constraints(after - p >= -reach, name=f"down {tag}", mask=running)
@@ -106,7 +125,9 @@ def post_outage_angles(outages, redispatch_limit=0.0, rating=1.0):
             incidence = at(left, "bus0") - at(left, "bus1")
             angle = m.add_variables(coords=[snapshots, buses], name=f"angle {tag}")
             flow = (angle * incidence).sum("bus") * xr.DataArray(1e-3 / impedance[left.index])
-            limit = rating * dense("Line", "s_max_pu").sel(name=left.index) * xr.DataArray(left.s_nom)
+            limit = (
+                rating * dense("Line", "s_max_pu").sel(name=left.index) * xr.DataArray(left.s_nom)
+            )
             m.add_constraints(flow <= limit, name=f"upper {tag}")
             m.add_constraints(flow >= -limit, name=f"lower {tag}")
             net = (after * at(gens)).sum("name") - (flow * incidence).sum("name")
@@ -115,7 +136,9 @@ def post_outage_angles(outages, redispatch_limit=0.0, rating=1.0):
                 gain = at(links, "bus1") * xr.DataArray(links.efficiency) - at(links, "bus0")
                 net = net + (m["Link-p"].sel(name=links.index) * gain).sum("name")
             if len(n.storage_units):
-                net = net + ((m["StorageUnit-p_dispatch"] - m["StorageUnit-p_store"]) * at(n.storage_units)).sum("name")
+                net = net + (
+                    (m["StorageUnit-p_dispatch"] - m["StorageUnit-p_store"]) * at(n.storage_units)
+                ).sum("name")
             m.add_constraints(net == load, name=f"balance {tag}")
 
     return extra_functionality
@@ -124,7 +147,9 @@ def post_outage_angles(outages, redispatch_limit=0.0, rating=1.0):
 def flows_without(n, outage, injections=None):
     """Solve the DC power flow of the written injections with a branch really removed."""
     left = branches(n).drop(index=[outage])
-    incidence = (left.bus0.values[:, None] == n.buses.index.values) * 1.0 - (left.bus1.values[:, None] == n.buses.index.values)
+    incidence = (left.bus0.values[:, None] == n.buses.index.values) * 1.0 - (
+        left.bus1.values[:, None] == n.buses.index.values
+    )
     weighted = incidence / left.x_pu_eff.values[:, None].astype(float)
     injections = n.buses_t.p if injections is None else injections
     laplacian = incidence.T @ weighted
@@ -140,8 +165,14 @@ def assert_feasible_and_secure(n):
     units, t = n.storage_units, n.storage_units_t
     for name, unit in units.iterrows():
         level = t.state_of_charge[name]
-        before = level.shift(fill_value=level.iloc[-1] if unit.cyclic_state_of_charge else unit.state_of_charge_initial)
-        change = t.p_store[name] * unit.efficiency_store - t.p_dispatch[name] / unit.efficiency_dispatch
+        before = level.shift(
+            fill_value=level.iloc[-1]
+            if unit.cyclic_state_of_charge
+            else unit.state_of_charge_initial
+        )
+        change = (
+            t.p_store[name] * unit.efficiency_store - t.p_dispatch[name] / unit.efficiency_dispatch
+        )
         assert np.abs(level - before * (1 - unit.standing_loss) - change).max() < 1e-3
         assert level.between(-1e-3, unit.p_nom * unit.max_hours + 1e-3).all()
     assert n.buses_t.p.sum(axis=1).abs().max() < 1e-3
@@ -163,4 +194,6 @@ def tables(n):
 def assert_same_tables(one, other, **tolerance):
     assert one.keys() == other.keys()
     for name in one:
-        pd.testing.assert_frame_equal(one[name], other[name], obj=name, check_exact=not tolerance, **tolerance)
+        pd.testing.assert_frame_equal(
+            one[name], other[name], obj=name, check_exact=not tolerance, **tolerance
+        )

@@ -38,7 +38,9 @@ def test_converges_without_polish(coupled, method, init):
 def test_any_split_converges_without_polish(horizon, overlap):
     n = one_bus([40, 40, 90, 70, 20, 75, 80], ramp=20)
     assert n.optimize_timedec(horizon=horizon, overlap=overlap, polish=False) == OPTIMAL
-    assert n.generators_t.p["cheap"].tolist() == pytest.approx([40, 40, 60, 40, 20, 40, 60], abs=0.01)
+    assert n.generators_t.p["cheap"].tolist() == pytest.approx(
+        [40, 40, 60, 40, 20, 40, 60], abs=0.01
+    )
 
 
 def test_explicit_penalties_run_the_papers_iteration():
@@ -80,8 +82,13 @@ def test_units_do_not_matter(polish):
     runs = []
     for power, money in [(1, 1), (1, 1e3), (1e3, 1), (1e-3, 1)]:
         n = meshed(power=power, money=money)
-        n.add("StorageUnit", "battery", bus="b2", p_nom=25 * power, max_hours=3, efficiency_store=0.9)
-        assert n.optimize_timedec(horizon=4, polish=polish, feasibility_tolerance=1e-3 * power) == OPTIMAL
+        n.add(
+            "StorageUnit", "battery", bus="b2", p_nom=25 * power, max_hours=3, efficiency_store=0.9
+        )
+        assert (
+            n.optimize_timedec(horizon=4, polish=polish, feasibility_tolerance=1e-3 * power)
+            == OPTIMAL
+        )
         runs.append((n.objective / money, len(n.timedec.history)))
     costs, passes = np.array(runs).T
     assert costs == pytest.approx(costs[0], rel=2e-6)
@@ -90,20 +97,28 @@ def test_units_do_not_matter(polish):
 
 def test_iteration_limit_writes_only_a_feasible_dispatch():
     n = one_bus([40, 40, 90, 70], ramp=20)
-    assert n.optimize_timedec(horizon=2, polish=False, max_iterations=0) == ("warning", "iteration_limit")
+    assert n.optimize_timedec(horizon=2, polish=False, max_iterations=0) == (
+        "warning",
+        "iteration_limit",
+    )
     assert n.generators_t.p.empty
 
     # Stiff penalties hold the later side far below what the ramp allows: feasible, but dear.
     n = one_bus([40, 40, 50, 50], ramp=60)
     stiff = {"rho": 1e3, "gamma": 500, "beta": 1e-9, "init": "flat", "method": "app"}
     n.generators.loc["cheap", "p_max_pu"] = 0.5
-    assert n.optimize_timedec(horizon=2, polish=False, max_iterations=3, **stiff) == ("ok", "iteration_limit")
+    assert n.optimize_timedec(horizon=2, polish=False, max_iterations=3, **stiff) == (
+        "ok",
+        "iteration_limit",
+    )
     assert n.timedec.lower_bound <= 1800 < n.objective
 
 
 def test_callback_sees_every_pass_and_can_stop(coupled):
     n, seen = coupled[0].copy(), []
-    n.optimize_timedec(horizon=4, rho=0.5, callback=lambda row: seen.append(row) or row["iteration"] >= 2)
+    n.optimize_timedec(
+        horizon=4, rho=0.5, callback=lambda row: seen.append(row) or row["iteration"] >= 2
+    )
     assert n.timedec.condition == "optimal" and n.timedec.iterations == 2
     pd.testing.assert_frame_equal(pd.DataFrame(seen), n.timedec.history, check_dtype=False)
 
@@ -120,13 +135,19 @@ def test_subhorizons_tile_the_snapshots(month, horizon, overlap):
     owned = [t for row in table.itertuples() for t in pd.date_range(row.first, row.last, freq="h")]
     assert owned == month.snapshots.tolist()
     assert (table["snapshots"].iloc[:-1] == horizon).all()
-    assert table["overlap"].tolist() == np.minimum(overlap, 30 - table["snapshots"].cumsum()).tolist()
+    assert (
+        table["overlap"].tolist() == np.minimum(overlap, 30 - table["snapshots"].cumsum()).tolist()
+    )
 
 
 def test_subhorizons_as_networks(month):
     first, second = subhorizons(month, "1D", 2, networks=True)
-    assert first.snapshots.equals(month.snapshots[:26]) and second.snapshots.equals(month.snapshots[24:])
-    assert reference.solve(second).objective == pytest.approx(reference.solve(month, snapshots=month.snapshots[24:]).objective)
+    assert first.snapshots.equals(month.snapshots[:26]) and second.snapshots.equals(
+        month.snapshots[24:]
+    )
+    assert reference.solve(second).objective == pytest.approx(
+        reference.solve(month, snapshots=month.snapshots[24:]).objective
+    )
     second.generators.loc["coal", "p_nom"] = 0
     second.loads_t.p_set.iloc[:] = 0
     assert month.generators.p_nom["coal"] == 150 and month.loads_t.p_set.min().min() > 0

@@ -13,7 +13,12 @@ INFEASIBLE = ("warning", "infeasible")
 def ramp_across_a_seam():
     n = one_bus([40, 40, 90, 90], ramp=20)
     n.remove("Generator", "dear")
-    return n, {"constraint": "Generator-p-ramp_limit_up", "snapshot": 2, "name": "cheap", "amount": 30}
+    return n, {
+        "constraint": "Generator-p-ramp_limit_up",
+        "snapshot": 2,
+        "name": "cheap",
+        "amount": 30,
+    }
 
 
 def empty_reservoir():
@@ -31,7 +36,12 @@ def co2_cap():
 
 
 def too_little_capacity():
-    return one_bus([50, 50, 50, 225]), {"constraint": "Bus-nodal_balance", "snapshot": 3, "name": "a", "amount": 25}
+    return one_bus([50, 50, 50, 225]), {
+        "constraint": "Bus-nodal_balance",
+        "snapshot": 3,
+        "name": "a",
+        "amount": 25,
+    }
 
 
 def outage():
@@ -48,8 +58,20 @@ def impossible_set_point():
     return n, {"snapshot": 2, "name": "cheap", "amount": 20}
 
 
-@pytest.mark.parametrize("case", [ramp_across_a_seam, empty_reservoir, co2_cap, too_little_capacity, outage, impossible_set_point])
-@pytest.mark.parametrize("options", [{}, {"polish": False, "overlap": 0}], ids=["default", "app alone"])
+@pytest.mark.parametrize(
+    "case",
+    [
+        ramp_across_a_seam,
+        empty_reservoir,
+        co2_cap,
+        too_little_capacity,
+        outage,
+        impossible_set_point,
+    ],
+)
+@pytest.mark.parametrize(
+    "options", [{}, {"polish": False, "overlap": 0}], ids=["default", "app alone"]
+)
 def test_infeasible_networks_say_where(case, options, caplog):
     n, expected = case()
     before = reference.tables(n)
@@ -74,7 +96,15 @@ def test_infeasible_with_quadratic_costs_and_redispatch():
 @pytest.mark.parametrize("polish", [True, False])
 def test_unbounded_is_told_apart(polish):
     n = one_bus([10, 10, 10, 10], ramp=20)
-    n.add("Generator", ["source", "sink"], bus="a", p_nom=np.inf, p_min_pu=[0, -1], p_max_pu=[1, 0], marginal_cost=[1, 2])
+    n.add(
+        "Generator",
+        ["source", "sink"],
+        bus="a",
+        p_nom=np.inf,
+        p_min_pu=[0, -1],
+        p_max_pu=[1, 0],
+        marginal_cost=[1, 2],
+    )
     assert n.optimize_timedec(horizon=2, polish=polish) == ("warning", "unbounded")
     assert n.generators_t.p.empty
 
@@ -126,7 +156,11 @@ def no_work(monkeypatch):
         ({"solver_name": "abacus"}, ValueError, "solver_name"),
         ({"solver_options": {"speed": 11}}, ValueError, "speed"),
         ({"callback": "print"}, TypeError, "callback"),
-        ({"horizon": 2, "stretch": 2, "extra_functionality": print}, NotImplementedError, "span stretches"),
+        (
+            {"horizon": 2, "stretch": 2, "extra_functionality": print},
+            NotImplementedError,
+            "span stretches",
+        ),
     ],
     ids=lambda value: str(value) if isinstance(value, dict) else "",
 )
@@ -141,9 +175,23 @@ def test_bad_arguments_fail_before_any_work(arguments, error, message, no_work):
 @pytest.mark.parametrize(
     ("component", "name", "attribute", "value", "error", "message"),
     [
-        ("Generator", "coal", "p_nom_extendable", True, NotImplementedError, "'coal'.*fix_optimal_capacities"),
+        (
+            "Generator",
+            "coal",
+            "p_nom_extendable",
+            True,
+            NotImplementedError,
+            "'coal'.*fix_optimal_capacities",
+        ),
         ("Line", "l1", "s_nom_extendable", True, NotImplementedError, "Line 'l1'"),
-        ("Generator", "gas", "committable", True, NotImplementedError, "'gas'.*linearized_unit_commitment"),
+        (
+            "Generator",
+            "gas",
+            "committable",
+            True,
+            NotImplementedError,
+            "'gas'.*linearized_unit_commitment",
+        ),
         ("Generator", "gas", "maintainable", True, NotImplementedError, "Maintenance.*'gas'"),
         ("Generator", "gas", "marginal_cost", np.nan, ValueError, "marginal_cost.*NaN.*'gas'"),
         ("Generator", "gas", "marginal_cost_quadratic", -1.0, ValueError, "'gas'.*concave"),
@@ -151,7 +199,9 @@ def test_bad_arguments_fail_before_any_work(arguments, error, message, no_work):
         ("Load", "b2", "p_set", np.nan, ValueError, "p_set.*NaN.*'b2'"),
     ],
 )
-def test_unsupported_networks_are_refused_by_name(component, name, attribute, value, error, message, no_work):
+def test_unsupported_networks_are_refused_by_name(
+    component, name, attribute, value, error, message, no_work
+):
     n = meshed()
     c = n.components[component]
     if name in c.dynamic.get(attribute, ()):
@@ -168,6 +218,8 @@ def test_integer_variables_and_concave_terms_from_the_user_are_refused():
         n.model.objective = (-p * p).sum() + n.model.objective.expression
 
     with pytest.raises(NotImplementedError, match="switch"):
-        two_lines().optimize_timedec(extra_functionality=lambda n, _: n.model.add_variables(binary=True, name="switch"))
+        two_lines().optimize_timedec(
+            extra_functionality=lambda n, _: n.model.add_variables(binary=True, name="switch")
+        )
     with pytest.raises(ValueError, match="not convex"):
         two_lines().optimize_timedec(extra_functionality=concave)

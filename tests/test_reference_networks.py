@@ -35,7 +35,9 @@ def test_known_optimum_with_all_outages(name, hours, horizon):
 def test_emergency_rating():
     n = shared("rts-gmlc-year", 168)
     assert n.optimize_timedec(emergency_rating=1.2) == OPTIMAL
-    assert n.objective == pytest.approx(known_optimum("rts-gmlc-year", 168, "all", "emergency_rating=1.2"), rel=1e-6)
+    assert n.objective == pytest.approx(
+        known_optimum("rts-gmlc-year", 168, "all", "emergency_rating=1.2"), rel=1e-6
+    )
 
 
 @needs_shared
@@ -43,19 +45,35 @@ def test_redispatch_among_twin_generators():
     n = shared("rts-gmlc-year", 168)
     n.set_snapshots(n.snapshots[128:132])
     outages = ["C6", "C7", "CB-1", "CA-1", "C29", "A27"]
-    expected = reference.solve(n, extra_functionality=reference.post_outage_angles([("Line", name) for name in outages], 0.02))
+    expected = reference.solve(
+        n,
+        extra_functionality=reference.post_outage_angles(
+            [("Line", name) for name in outages], 0.02
+        ),
+    )
     assert n.optimize_timedec(horizon=2, branch_outages=outages, redispatch_limit=0.02) == OPTIMAL
-    assert len(n.timedec.binding_contingencies) and n.objective == pytest.approx(expected.objective, rel=1e-6)
+    assert len(n.timedec.binding_contingencies) and n.objective == pytest.approx(
+        expected.objective, rel=1e-6
+    )
 
 
 @needs_shared
-@pytest.mark.parametrize(("name", "hours", "horizon"), [("ieee118-week-tight", 48, 7), ("rts-gmlc-year", 72, 24)])
+@pytest.mark.parametrize(
+    ("name", "hours", "horizon"), [("ieee118-week-tight", 48, 7), ("rts-gmlc-year", 72, 24)]
+)
 @pytest.mark.parametrize(("method", "init"), [("app", "independent"), ("a-app", "flat")])
 def test_app_alone(name, hours, horizon, method, init):
     n = shared(name, hours)
     n.optimize_timedec(horizon=hours)
     optimum = n.objective
-    result = n.optimize_timedec(horizon=horizon, method=method, init=init, polish=False, gap_tolerance=1e-5, feasibility_tolerance=0.01)
+    result = n.optimize_timedec(
+        horizon=horizon,
+        method=method,
+        init=init,
+        polish=False,
+        gap_tolerance=1e-5,
+        feasibility_tolerance=0.01,
+    )
     assert result == OPTIMAL and n.timedec.iterations > 3
     assert n.objective == pytest.approx(optimum, rel=1e-5)
 

@@ -32,7 +32,9 @@ def test_plots_show_the_run(solved):
     report = solved.timedec
     assert report.plot_convergence().lines[0].get_ydata()[0] == report.history["mismatch"][0]
     seams = report.plot_dispatch().collections[-1].get_segments()
-    assert [segment[0, 0] for segment in seams] == list(matplotlib.dates.date2num(solved.snapshots[[4, 8]]))
+    assert [segment[0, 0] for segment in seams] == list(
+        matplotlib.dates.date2num(solved.snapshots[[4, 8]])
+    )
     assert report.dispatch["coal"].tolist() == solved.generators_t.p["coal"].tolist()
     dearest = report.binding_contingencies.groupby("outage")["mu"].sum().abs().max()
     assert report.plot_contingencies(top=2).patches[-1].get_width() == pytest.approx(dearest)
@@ -40,7 +42,11 @@ def test_plots_show_the_run(solved):
 
 def test_the_progress_bar(capsys):
     one_bus([40, 40, 90, 70], ramp=20).optimize_timedec(horizon=2, progress=True)
-    assert "a-app, iteration 1" in (shown := capsys.readouterr().err) and "mismatch" in shown and "gap" in shown
+    assert (
+        "a-app, iteration 1" in (shown := capsys.readouterr().err)
+        and "mismatch" in shown
+        and "gap" in shown
+    )
 
 
 def test_compare_by_hand():
@@ -60,7 +66,9 @@ def test_compare_shares_the_security_model_and_finds_broken_budgets():
     n = two_lines()
     n.generators.loc["cheap", "e_sum_max"] = 440
     table = compare(n, horizon=2, overlap=0, emergency_rating=1.3)
-    assert table["cost"].tolist() == pytest.approx([36000 - 40 * 440, 36000 - 40 * 440, 36000 - 40 * 520])
+    assert table["cost"].tolist() == pytest.approx(
+        [36000 - 40 * 440, 36000 - 40 * 440, 36000 - 40 * 520]
+    )
     assert table.loc["rolling_horizon", "violation"] == pytest.approx(80)
 
 
@@ -70,7 +78,16 @@ def test_a_peer_that_fails_or_overruns_is_a_row():
 
         time.sleep(10_000 if len(snapshots) < 4 else 0)
 
-    table = compare(two_lines(), horizon=2, extra_functionality=stall, time_limit=20, peer_options={"solver_name": "abacus"})
+    table = compare(
+        two_lines(),
+        horizon=2,
+        extra_functionality=stall,
+        time_limit=20,
+        peer_options={"solver_name": "abacus"},
+    )
     assert table["status"].tolist() == ["ok", "error", "warning"]
     assert "abacus" in table.loc["undecomposed", "condition"]
-    assert table.loc["rolling_horizon", "condition"] == "time_limit" and np.isnan(table["cost"].iloc[1:]).all()
+    assert (
+        table.loc["rolling_horizon", "condition"] == "time_limit"
+        and np.isnan(table["cost"].iloc[1:]).all()
+    )

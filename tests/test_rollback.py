@@ -25,7 +25,9 @@ def fail(*args):
     raise ZeroDivisionError
 
 
-@pytest.mark.parametrize("how", ["callback", "extra_functionality", "write", "infeasible", "time_limit"])
+@pytest.mark.parametrize(
+    "how", ["callback", "extra_functionality", "write", "infeasible", "time_limit"]
+)
 def test_a_failed_run_keeps_earlier_results(solved, how, monkeypatch):
     n = solved
     n.loads_t.p_set *= 100 if how == "infeasible" else 1.1
@@ -49,10 +51,15 @@ def test_inputs_change_no_more_than_in_pypsas_own_solve(solved):
     with_features(n, ["battery", "co2_cap"])
     expected = reference.solve(n)
     for c in solved.components:
-        inputs, other = c.defaults.index[c.defaults["status"].str.startswith("Input")], expected.components[c.name]
+        inputs, other = (
+            c.defaults.index[c.defaults["status"].str.startswith("Input")],
+            expected.components[c.name],
+        )
         columns = c.static.columns.intersection(inputs)
         assert c.static[columns].equals(other.static[columns])
-        assert all(c.dynamic[name].equals(other.dynamic[name]) for name in inputs if name in c.dynamic)
+        assert all(
+            c.dynamic[name].equals(other.dynamic[name]) for name in inputs if name in c.dynamic
+        )
 
 
 @pytest.mark.parametrize("large", [False, True])
@@ -62,7 +69,9 @@ def test_copy_pickle_and_export(large, request, tmp_path):
     n = request.getfixturevalue("solved")
     for twin in (n.copy(), pickle.loads(pickle.dumps(n))):
         assert twin.equals(n) and twin.timedec.cost == n.timedec.cost
-    assert (2 * n.model["Generator-p"]).sum().solution == pytest.approx(2 * n.generators_t.p.sum().sum())
+    assert (2 * n.model["Generator-p"]).sum().solution == pytest.approx(
+        2 * n.generators_t.p.sum().sum()
+    )
     assert meshed().timedec is None
     n.export_to_netcdf(tmp_path / "n.nc")
     loaded = pypsa.Network(tmp_path / "n.nc")
@@ -74,5 +83,11 @@ def test_copy_pickle_and_export(large, request, tmp_path):
 
 def test_an_exported_file_opens_without_the_package(solved, tmp_path):
     solved.export_to_netcdf(tmp_path / "n.nc")
-    script = "import sys; sys.modules['pypsa_timedec'] = None; import pypsa; print(pypsa.Network('n.nc').meta['timedec']['condition'])"
-    assert subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True).strip() == "optimal"
+    script = (
+        "import sys; sys.modules['pypsa_timedec'] = None; import pypsa; "
+        "print(pypsa.Network('n.nc').meta['timedec']['condition'])"
+    )
+    assert (
+        subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True).strip()
+        == "optimal"
+    )

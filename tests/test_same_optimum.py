@@ -36,7 +36,13 @@ def check_random(seed, hours, names, horizon, overlap, secure, **options):
     n = meshed(seed, hours)
     arguments = with_features(n, sorted(names, key=lambda name: name != "weightings"), seed)
     expected = (reference.solve_secure if secure else reference.solve)(n, **arguments)
-    result = n.optimize_timedec(horizon=horizon, overlap=overlap, branch_outages=None if secure else [], **arguments, **options)
+    result = n.optimize_timedec(
+        horizon=horizon,
+        overlap=overlap,
+        branch_outages=None if secure else [],
+        **arguments,
+        **options,
+    )
     assert result == OPTIMAL
     reference.assert_same_optimum(n, expected)
     reference.assert_duals_optimal(n)
@@ -47,7 +53,14 @@ def check_random(seed, hours, names, horizon, overlap, secure, **options):
 def test_random_networks(as_if_large, seed):
     rng = np.random.default_rng(seed)
     names = rng.choice(list(FEATURES), rng.integers(3, 9), replace=False)
-    check_random(seed, int(rng.integers(8, 17)), names, int(rng.integers(1, 7)), int(rng.integers(0, 4)), rng.random() < 0.5)
+    check_random(
+        seed,
+        int(rng.integers(8, 17)),
+        names,
+        int(rng.integers(1, 7)),
+        int(rng.integers(0, 4)),
+        rng.random() < 0.5,
+    )
 
 
 def test_ramp_across_a_seam_by_hand():
@@ -71,25 +84,52 @@ def test_fills_the_same_tables_as_pypsa(large, request):
     expected = reference.solve(n, assign_all_duals=True)
     assert n.optimize_timedec(horizon=4, branch_outages=[], assign_all_duals=True) == OPTIMAL
     ours, theirs = reference.tables(n), reference.tables(expected)
-    assert {name: table.shape for name, table in ours.items()} == {name: table.shape for name, table in theirs.items()}
-    for name in ["Generator.p", "Line.p0", "Line.p1", "Bus.p", "Bus.v_ang", "Bus.marginal_price", "StorageUnit.state_of_charge", "Line.mu_upper"]:
+    assert {name: table.shape for name, table in ours.items()} == {
+        name: table.shape for name, table in theirs.items()
+    }
+    for name in [
+        "Generator.p",
+        "Line.p0",
+        "Line.p1",
+        "Bus.p",
+        "Bus.v_ang",
+        "Bus.marginal_price",
+        "StorageUnit.state_of_charge",
+        "Line.mu_upper",
+    ]:
         pd.testing.assert_frame_equal(ours[name], theirs[name], atol=0.02, obj=name)
     pd.testing.assert_frame_equal(n.statistics(), expected.statistics(), rtol=1e-3, atol=0.1)
 
 
 @pytest.mark.parametrize("stretch", [False, 4])
 def test_investment_periods(stretch):
-    n = meshed(snapshots=pd.MultiIndex.from_product([[2030, 2040], pd.date_range("2030", periods=10, freq="h")]))
+    n = meshed(
+        snapshots=pd.MultiIndex.from_product(
+            [[2030, 2040], pd.date_range("2030", periods=10, freq="h")]
+        )
+    )
     n.investment_period_weightings["objective"] = [1.0, 0.6]
     n.add("Line", "new", bus0="b0", bus1="b3", x=1e-3, s_nom=60, build_year=2035)
     n.add("Generator", "old", bus="b2", p_nom=30, marginal_cost=8, build_year=2000, lifetime=35)
-    n.add("StorageUnit", "pumped", bus="b2", p_nom=20, max_hours=4, cyclic_state_of_charge_per_period=True)
+    n.add(
+        "StorageUnit",
+        "pumped",
+        bus="b2",
+        p_nom=20,
+        max_hours=4,
+        cyclic_state_of_charge_per_period=True,
+    )
     n.add("Store", "tank", bus="b3", e_nom=30, e_cyclic=True, e_cyclic_per_period=False)
     expected = reference.solve_secure(n, multi_investment_periods=True)
-    assert n.optimize_timedec(horizon="4h", multi_investment_periods=True, stretch=stretch) == OPTIMAL
+    assert (
+        n.optimize_timedec(horizon="4h", multi_investment_periods=True, stretch=stretch) == OPTIMAL
+    )
     assert n.objective == pytest.approx(expected.objective, rel=1e-6)
     assert n.timedec.subhorizons["snapshots"].tolist() == [4, 4, 2, 4, 4, 2]
-    assert n.generators_t.p.loc[2040, "old"].eq(0).all() and n.lines_t.p0.loc[2040, "new"].abs().min() > 0
+    assert (
+        n.generators_t.p.loc[2040, "old"].eq(0).all()
+        and n.lines_t.p0.loc[2040, "new"].abs().min() > 0
+    )
 
 
 @pytest.mark.parametrize(("risk", "stretch"), [(False, False), (True, False), (False, 6)])
@@ -110,7 +150,12 @@ def test_scenarios(risk, stretch):
 
 @pytest.mark.parametrize(
     "snapshots",
-    [[7], list("abcdefg"), [1, 2, 3, 5, 8, 13, 21], pd.to_datetime("2030") + pd.to_timedelta([0, 15, 30, 45, 90, 200, 210], "min")],
+    [
+        [7],
+        list("abcdefg"),
+        [1, 2, 3, 5, 8, 13, 21],
+        pd.to_datetime("2030") + pd.to_timedelta([0, 15, 30, 45, 90, 200, 210], "min"),
+    ],
     ids=["one", "strings", "integers", "uneven"],
 )
 def test_kinds_of_snapshots(snapshots):
@@ -132,7 +177,9 @@ def test_subset_that_starts_after_an_earlier_solve(stretch):
     assert n.optimize_timedec(later, horizon=3, branch_outages=[], stretch=stretch) == OPTIMAL
     assert n.objective == pytest.approx(expected.objective, rel=1e-6)
     pd.testing.assert_frame_equal(n.generators_t.p.iloc[:5], earlier, check_freq=False)
-    pd.testing.assert_frame_equal(n.generators_t.p, expected.generators_t.p, atol=1e-4, check_freq=False)
+    pd.testing.assert_frame_equal(
+        n.generators_t.p, expected.generators_t.p, atol=1e-4, check_freq=False
+    )
 
 
 def test_solving_twice_gives_the_same_tables():
@@ -164,7 +211,9 @@ def test_quadratic_terms_across_snapshots(other):
     def smooth(n, snapshots):
         p = n.model["Generator-p"].sel(name="cheap", drop=True)
         a, b = (p.isel(snapshot=k, drop=True) for k in (0, 1))
-        n.model.objective = a * a * other**2 - a * b * 2 * other + b * b + n.model.objective.expression
+        n.model.objective = (
+            a * a * other**2 - a * b * 2 * other + b * b + n.model.objective.expression
+        )
 
     n = one_bus([10, 140])
     assert n.optimize_timedec(horizon=1, extra_functionality=smooth) == OPTIMAL

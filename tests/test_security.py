@@ -54,7 +54,10 @@ def test_report_and_model_hold_the_binding_rows():
     n.optimize_timedec(horizon=1, emergency_rating=1.2)
     assert n.generators_t.p["cheap"].tolist() == pytest.approx([120, 60])
     binding = n.timedec.binding_contingencies
-    assert binding[["snapshot", "outage", "branch"]].values.tolist() == [[0, "one", "two"], [1, "one", "two"]]
+    assert binding[["snapshot", "outage", "branch"]].values.tolist() == [
+        [0, "one", "two"],
+        [1, "one", "two"],
+    ]
     assert binding["mu"].tolist() == pytest.approx([-40, -40])
     rows = n.model.constraints["Contingency-flow"]
     assert rows.dual.sel(contingency=binding.index).values == pytest.approx([-40, -40])
@@ -64,7 +67,9 @@ def test_report_and_model_hold_the_binding_rows():
 def test_corrective_moves_by_hand():
     n = two_lines(1)
     n.optimize_timedec(branch_outages=["one"], redispatch_limit=0.25)
-    assert n.timedec.corrective_moves.set_index("generator")["change"].to_dict() == pytest.approx({"cheap": -50, "dear": 50})
+    assert n.timedec.corrective_moves.set_index("generator")["change"].to_dict() == pytest.approx(
+        {"cheap": -50, "dear": 50}
+    )
 
 
 @pytest.mark.parametrize("redispatch_limit", [0.0, 0.05])
@@ -78,7 +83,14 @@ def test_losing_one_circuit_equals_splitting_the_line(redispatch_limit, caplog):
         line = n.lines.loc[name]
         n.lines.loc[name, "num_parallel"] = circuits
         split.remove("Line", name)
-        split.add("Line", [f"{name}.{k}" for k in range(circuits)], bus0=line.bus0, bus1=line.bus1, x=line.x * circuits, s_nom=line.s_nom / circuits)
+        split.add(
+            "Line",
+            [f"{name}.{k}" for k in range(circuits)],
+            bus0=line.bus0,
+            bus1=line.bus1,
+            x=line.x * circuits,
+            s_nom=line.s_nom / circuits,
+        )
     extra = reference.post_outage_angles(reference.survivable(split), redispatch_limit)
     expected = reference.solve(split, extra_functionality=extra).objective
     security = {"single_circuit": True, "redispatch_limit": redispatch_limit}
@@ -94,7 +106,9 @@ def test_losing_one_circuit_equals_splitting_the_line(redispatch_limit, caplog):
     assert sum("split the grid" in message for message in caplog.messages) == 1
 
 
-@pytest.mark.parametrize("name", ["phase_shifters", "second_area", "odd_branches", "losses", "hydrogen"])
+@pytest.mark.parametrize(
+    "name", ["phase_shifters", "second_area", "odd_branches", "losses", "hydrogen"]
+)
 def test_matches_pypsas_security_constrained_solve(name):
     n = meshed(hours=6)
     arguments = with_features(n, [name])
@@ -123,13 +137,35 @@ def test_written_out_with_extendable_lines_and_some_snapshots():
 def test_corrective_matches_post_outage_angles(as_if_large, seed):
     rng = np.random.default_rng(seed)
     n = meshed(seed, hours=6)
-    with_features(n, ["second_area", *rng.choice(["battery", "quadratic_costs", "odd_branches"], 2, replace=False)], seed)
+    with_features(
+        n,
+        [
+            "second_area",
+            *rng.choice(["battery", "quadratic_costs", "odd_branches"], 2, replace=False),
+        ],
+        seed,
+    )
     n.add("Generator", "twin", **n.generators.loc["gas", ["bus", "p_nom", "marginal_cost"]])
-    limit = pd.Series(rng.uniform(0, 0.25, len(n.generators)), n.generators.index).iloc[:-1] if seed % 2 else 0.1
-    lines = [tuple(outage) for outage in rng.choice(reference.survivable(n).tolist(), 3, replace=False).tolist()]
-    extra = reference.post_outage_angles([*lines, ("Generator", "coal"), ("Link", "hvdc")], limit, 1.1)
+    limit = (
+        pd.Series(rng.uniform(0, 0.25, len(n.generators)), n.generators.index).iloc[:-1]
+        if seed % 2
+        else 0.1
+    )
+    lines = [
+        tuple(outage)
+        for outage in rng.choice(reference.survivable(n).tolist(), 3, replace=False).tolist()
+    ]
+    extra = reference.post_outage_angles(
+        [*lines, ("Generator", "coal"), ("Link", "hvdc")], limit, 1.1
+    )
     expected = reference.solve(n, extra_functionality=extra).objective
-    security = {"branch_outages": lines, "generator_outages": ["coal"], "link_outages": ["hvdc"], "redispatch_limit": limit, "emergency_rating": 1.1}
+    security = {
+        "branch_outages": lines,
+        "generator_outages": ["coal"],
+        "link_outages": ["hvdc"],
+        "redispatch_limit": limit,
+        "emergency_rating": 1.1,
+    }
     assert written_out(n, **security).objective == pytest.approx(expected, rel=1e-6)
     assert n.optimize_timedec(horizon=int(rng.integers(1, 4)), **security) == OPTIMAL
     assert n.objective == pytest.approx(expected, rel=1e-6)
@@ -159,11 +195,17 @@ def test_cost_falls_from_the_preventive_optimum_and_the_moves_work():
     moves, gens = n.timedec.corrective_moves, n.generators
     assert (moves["change"].abs() <= 0.05 * moves["generator"].map(gens.p_nom) + 1e-6).all()
     for outage in reference.survivable(n):
-        change = moves[moves["outage"] == outage[1]].pivot(index="snapshot", columns="generator", values="change")
+        change = moves[moves["outage"] == outage[1]].pivot(
+            index="snapshot", columns="generator", values="change"
+        )
         change = change.reindex(index=n.snapshots, columns=gens.index).fillna(0.0)
         after = n.generators_t.p + change
         assert (after >= -1e-6).all().all()
-        assert (after <= n.get_switchable_as_dense("Generator", "p_max_pu") * gens.p_nom + 1e-6).all().all()
+        assert (
+            (after <= n.get_switchable_as_dense("Generator", "p_max_pu") * gens.p_nom + 1e-6)
+            .all()
+            .all()
+        )
         assert change.sum(axis=1).abs().max() < 1e-3
         flows = reference.flows_without(n, outage, n.buses_t.p + change.T.groupby(gens.bus).sum().T)
         assert (flows["Line"].abs() <= n.lines.s_nom.drop(outage[1]) + 1e-3).all().all()
@@ -173,12 +215,20 @@ def test_cost_falls_from_the_preventive_optimum_and_the_moves_work():
 
 @pytest.mark.parametrize(
     "outages",
-    [["fixed", "l0"], pd.Index(["fixed", "l0", "l0"]), [("Transformer", "fixed"), ("Line", "l0")], pd.MultiIndex.from_tuples([("Transformer", "fixed"), ("Line", "l0")])],
+    [
+        ["fixed", "l0"],
+        pd.Index(["fixed", "l0", "l0"]),
+        [("Transformer", "fixed"), ("Line", "l0")],
+        pd.MultiIndex.from_tuples([("Transformer", "fixed"), ("Line", "l0")]),
+    ],
     ids=["list", "index", "pairs", "multiindex"],
 )
 def test_forms_of_an_outage_list(outages, solved_with_transformers):
     table = audit_contingencies(solved_with_transformers, branch_outages=outages, top=None)
-    assert table.groupby(["outage_component", "outage"]).size().to_dict() == {("Line", "l0"): 3 * 8, ("Transformer", "fixed"): 3 * 8}
+    assert table.groupby(["outage_component", "outage"]).size().to_dict() == {
+        ("Line", "l0"): 3 * 8,
+        ("Transformer", "fixed"): 3 * 8,
+    }
 
 
 @pytest.fixture(scope="module")
@@ -199,11 +249,15 @@ def test_audit_against_power_flows_with_the_branch_removed(solved_with_transform
         for snapshot in n.snapshots:
             broken.transformers["phase_shift"] = n.transformers_t.phase_shift_opt.loc[snapshot]
             broken.lpf(snapshot)
-            for row in table[(table["outage"] == name) & (table["snapshot"] == snapshot)].itertuples():
+            for row in table[
+                (table["outage"] == name) & (table["snapshot"] == snapshot)
+            ].itertuples():
                 branches = broken.components[row.branch_component]
                 flow = branches.dynamic["p0"].loc[snapshot, row.branch]
                 assert row.flow == pytest.approx(flow, abs=1e-6)
-                assert row.loading == pytest.approx(abs(flow) / branches.static.s_nom[row.branch], abs=1e-6)
+                assert row.loading == pytest.approx(
+                    abs(flow) / branches.static.s_nom[row.branch], abs=1e-6
+                )
     assert audit_contingencies(n, top=5)["loading"].tolist() == table["loading"].head(5).tolist()
     assert len(audit_contingencies(n, min_loading=1, top=None)) == (table["loading"] > 1).sum()
 

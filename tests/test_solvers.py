@@ -53,7 +53,9 @@ def test_solvers_find_a_planted_optimum(name, seed):
 def test_the_lower_bound_holds_for_any_point_and_any_duals(seed):
     program, x, y = planted(seed)
     rng = np.random.default_rng(seed + 1)
-    wrong = program.certify(rng.uniform(-1, 2, len(x)), program.valid_duals(y + rng.normal(size=len(y))))
+    wrong = program.certify(
+        rng.uniform(-1, 2, len(x)), program.valid_duals(y + rng.normal(size=len(y)))
+    )
     assert wrong.lower_bound <= program.objective(x) + 1e-9
     assert not TOLERANCES.met_by(wrong) and TOLERANCES.met_by(program.certify(x, y))
 
@@ -74,7 +76,9 @@ def lie(self, program, guess):
     return Solution(np.zeros(program.n_columns), np.zeros(program.n_rows))
 
 
-@pytest.mark.parametrize(("solver", "fault", "rescuer"), [(Highs, stumble, "piqp"), (Piqp, lie, "clarabel")])
+@pytest.mark.parametrize(
+    ("solver", "fault", "rescuer"), [(Highs, stumble, "piqp"), (Piqp, lie, "clarabel")]
+)
 def test_another_route_takes_over(solver, fault, rescuer, monkeypatch):
     n = meshed()
     with_features(n, ["quadratic_costs"] if solver is Piqp else [])
@@ -95,7 +99,12 @@ def test_no_route_is_a_warning_and_not_a_wrong_answer(monkeypatch):
 
 @pytest.mark.parametrize(
     ("name", "options", "features"),
-    [("gurobi", {"Method": 1}, []), ("gurobi", {}, ["quadratic_costs"]), ("glpk", {}, []), ("cbc", {}, [])],
+    [
+        ("gurobi", {"Method": 1}, []),
+        ("gurobi", {}, ["quadratic_costs"]),
+        ("glpk", {}, []),
+        ("cbc", {}, []),
+    ],
 )
 def test_the_users_solver(name, options, features, capfd):
     if name not in linopy.available_solvers:
@@ -109,7 +118,9 @@ def test_the_users_solver(name, options, features, capfd):
     with_features(n, features)
     expected = reference.solve_secure(n)
     capfd.readouterr()
-    with pypsa.option_context("params.optimize.solver_name", name, "params.optimize.solver_options", options):
+    with pypsa.option_context(
+        "params.optimize.solver_name", name, "params.optimize.solver_options", options
+    ):
         assert n.optimize_timedec(horizon=3, time_limit=600) == ("ok", "optimal")
     reference.assert_same_optimum(n, expected)
     assert n.timedec.solvers[name] == max(n.timedec.solvers.values())

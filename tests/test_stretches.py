@@ -13,9 +13,15 @@ OPTIMAL = ("ok", "optimal")
 @pytest.mark.parametrize(
     ("names", "options"),
     [
-        (["weightings", "cyclic_reservoir", "battery", "co2_cap", "energy_sums", "set_points"], {"workers": 2}),
+        (
+            ["weightings", "cyclic_reservoir", "battery", "co2_cap", "energy_sums", "set_points"],
+            {"workers": 2},
+        ),
         (["commitment", "delays", "hydrogen", "level_set_points"], {}),
-        (["quadratic_costs", "second_area", "operational_limit", "piecewise_costs"], {"redispatch_limit": 0.05}),
+        (
+            ["quadratic_costs", "second_area", "operational_limit", "piecewise_costs"],
+            {"redispatch_limit": 0.05},
+        ),
     ],
     ids=["storage and budgets", "look-back", "corrective"],
 )
@@ -29,10 +35,16 @@ def test_same_answer(names, options, as_if_large):
     assert n.objective == pytest.approx(whole.objective, rel=1e-7)
     np.testing.assert_allclose(n.global_constraints.mu, whole.global_constraints.mu, rtol=1e-5)
     ours, theirs = reference.tables(n), reference.tables(whole)
-    assert {name: table.shape for name, table in ours.items()} == {name: table.shape for name, table in theirs.items()}
+    assert {name: table.shape for name, table in ours.items()} == {
+        name: table.shape for name, table in theirs.items()
+    }
     for name in ["Generator.p", "Link.p1", "Bus.v_ang"]:
-        pd.testing.assert_frame_equal(ours[name], theirs[name], atol=0.02, check_freq=False, obj=name)
-    pd.testing.assert_series_equal(n.statistics.revenue(), whole.statistics.revenue(), rtol=1e-3, atol=1)
+        pd.testing.assert_frame_equal(
+            ours[name], theirs[name], atol=0.02, check_freq=False, obj=name
+        )
+    pd.testing.assert_series_equal(
+        n.statistics.revenue(), whole.statistics.revenue(), rtol=1e-3, atol=1
+    )
 
 
 def test_chosen_when_one_model_would_not_fit(monkeypatch):
@@ -50,4 +62,8 @@ def test_infeasibility_is_named():
     n = one_bus([40, 40, 90, 90], ramp=20)
     n.remove("Generator", "dear")
     assert n.optimize_timedec(horizon=1, stretch=2) == ("warning", "infeasible")
-    assert n.timedec.infeasibilities.iloc[0, :3].tolist() == ["Generator-p-ramp_limit_up", 2, "cheap"]
+    assert n.timedec.infeasibilities.iloc[0, :3].tolist() == [
+        "Generator-p-ramp_limit_up",
+        2,
+        "cheap",
+    ]

@@ -28,7 +28,11 @@ def network():
 
 
 def workers_of(process):
-    return [child for child in process.children(recursive=True) if "process.py" in " ".join(child.cmdline())]
+    return [
+        child
+        for child in process.children(recursive=True)
+        if "process.py" in " ".join(child.cmdline())
+    ]
 
 
 @pytest.fixture(scope="module")
@@ -45,14 +49,19 @@ def nothing_left(tmp_path, monkeypatch):
     yield
     assert not workers_of(psutil.Process())
     assert not resident._RESIDENTS
-    assert not [path for path in tmp_path.iterdir() if path.suffix != ".py" and "dask" not in path.name]
+    assert not [
+        path for path in tmp_path.iterdir() if path.suffix != ".py" and "dask" not in path.name
+    ]
 
 
 @pytest.mark.parametrize("workers", [2, 3])
 def test_the_answer_does_not_depend_on_the_worker_count(alone, workers):
     n, seen = network(), []
     count = lambda _: seen.append(len(workers_of(psutil.Process())))  # noqa: E731
-    assert n.optimize_timedec(horizon=4, workers=workers, redispatch_limit=0.02, callback=count) == OPTIMAL
+    assert (
+        n.optimize_timedec(horizon=4, workers=workers, redispatch_limit=0.02, callback=count)
+        == OPTIMAL
+    )
     assert set(seen) == {workers}
     reference.assert_same_tables(alone, reference.tables(n))
 
@@ -108,7 +117,11 @@ def test_a_script_needs_no_main_guard_and_is_quiet_when_redirected(tmp_path):
 @pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
 @pytest.mark.parametrize("how", ["ctrl-c", "killed parent"])
 def test_an_interrupted_script_leaves_no_process(tmp_path, how):
-    script = start(tmp_path, "polish=False, rho=1e-9, max_iterations=10**9, callback=lambda _: print('pass', flush=True)")
+    script = start(
+        tmp_path,
+        "polish=False, rho=1e-9, max_iterations=10**9, "
+        "callback=lambda _: print('pass', flush=True)",
+    )
     assert [script.stdout.readline(), script.stdout.readline()] == ["imported\n", "pass\n"]
     workers = workers_of(psutil.Process(script.pid))
     assert len(workers) == 2
@@ -118,12 +131,19 @@ def test_an_interrupted_script_leaves_no_process(tmp_path, how):
         script.kill()
     out, err = script.communicate(timeout=120)
     assert how != "ctrl-c" or (out.endswith("interrupted True\n") and "Traceback" not in err)
-    assert all(worker.status() == psutil.STATUS_ZOMBIE for worker in psutil.wait_procs(workers, 5)[1])
+    assert all(
+        worker.status() == psutil.STATUS_ZOMBIE for worker in psutil.wait_procs(workers, 5)[1]
+    )
 
 
 def test_dask_gives_the_same_answer_and_survives_a_killed_worker(alone):
     distributed = pytest.importorskip("distributed")
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
         n = network()
         assert n.optimize_timedec(horizon=4, client=client, redispatch_limit=0.02) == OPTIMAL
@@ -137,5 +157,10 @@ def test_dask_gives_the_same_answer_and_survives_a_killed_worker(alone):
                 psutil.Process(victims.pop()).kill()
 
         again = network()
-        assert again.optimize_timedec(horizon=4, client=client, redispatch_limit=0.02, polish=False, callback=kill) == OPTIMAL
+        assert (
+            again.optimize_timedec(
+                horizon=4, client=client, redispatch_limit=0.02, polish=False, callback=kill
+            )
+            == OPTIMAL
+        )
         assert not victims and again.objective == pytest.approx(n.objective, rel=1e-6)

@@ -73,31 +73,49 @@ def compare(
         check_choice("peers", peer, PEERS)
     if time_limit is not None:
         check_number("time_limit", time_limit, "a positive number", lambda value: value > 0)
-    building, solving, ours = (set(inspect.signature(f).parameters) for f in (n.optimize.create_model, n.optimize.__call__, optimize_timedec))
+    building, solving, ours = (
+        set(inspect.signature(f).parameters)
+        for f in (n.optimize.create_model, n.optimize.__call__, optimize_timedec)
+    )
     known = (ours | solving) - {"client", "callback", "stretch"}
     reject_unknown("compare", [name for name in kwargs if name not in known], sorted(known))
     index, overlap = as_horizon(n, snapshots), kwargs.get("overlap", 1)
     split = partition(n, index, kwargs.get("horizon"), overlap)
     check_network(n, index, kwargs.get("linearized_unit_commitment", False))
 
-    shaping = {"include_objective_constant": False} | {name: kwargs[name] for name in building & set(kwargs)}
-    recipe = Recipe(shaping | dict(kwargs.get("model_kwargs") or {}), kwargs.get("extra_functionality"), False)
+    shaping = {"include_objective_constant": False} | {
+        name: kwargs[name] for name in building & set(kwargs)
+    }
+    recipe = Recipe(
+        shaping | dict(kwargs.get("model_kwargs") or {}), kwargs.get("extra_functionality"), False
+    )
     security = Security(**{name: kwargs[name] for name in SECURITY if name in kwargs})
     referee = Referee(subnetwork(n, n.snapshots), index, security, recipe)
 
     defaults = pypsa.options.params.optimize
-    kwargs = {"solver_name": defaults.solver_name, "solver_options": dict(defaults.solver_options)} | kwargs
-    theirs = {name: kwargs[name] for name in solving & set(kwargs)} | shaping | dict(peer_options or {})
+    kwargs = {
+        "solver_name": defaults.solver_name,
+        "solver_options": dict(defaults.solver_options),
+    } | kwargs
+    theirs = (
+        {name: kwargs[name] for name in solving & set(kwargs)} | shaping | dict(peer_options or {})
+    )
     rolling = int((split.stops - split.starts).max()) + overlap, overlap
     # cloudpickle, for an `extra_functionality` from a script or a notebook.
-    contender = cloudpickle.dumps(Contender(subnetwork(n, n.snapshots), index, kwargs, theirs, rolling))
+    contender = cloudpickle.dumps(
+        Contender(subnetwork(n, n.snapshots), index, kwargs, theirs, rolling)
+    )
 
     rows = {}
     for name in ["timedec", *peers]:
         attempt = _attempt(contender, name, time_limit)
-        cost, violation = referee.judge(attempt.windows) if attempt.status == "ok" else (np.nan, np.nan)
+        cost, violation = (
+            referee.judge(attempt.windows) if attempt.status == "ok" else (np.nan, np.nan)
+        )
         rows[name] = (attempt.status, attempt.condition, attempt.seconds, cost, np.nan, violation)
-    table = pd.DataFrame.from_dict(rows, orient="index", columns=["status", "condition", "seconds", "cost", "rel", "violation"])
+    table = pd.DataFrame.from_dict(
+        rows, orient="index", columns=["status", "condition", "seconds", "cost", "rel", "violation"]
+    )
     optimal = table["cost"][table["condition"] == "optimal"]
     reference = optimal.get("undecomposed", optimal.get("timedec", np.nan))
     table["rel"] = (table["cost"] - reference).abs() / abs(reference)

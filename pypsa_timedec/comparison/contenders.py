@@ -9,12 +9,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
-import numpy as np
+import linopy
 import pandas as pd
 import pypsa
 import xarray as xr
 
-from pypsa_timedec.arrays import Floats
 from pypsa_timedec.network.contingencies import Security
 from pypsa_timedec.network.explicit import add_contingency_constraints
 from pypsa_timedec.optimize import optimize_timedec
@@ -47,16 +46,19 @@ class Contender:
         warnings.simplefilter("ignore")
 
     def timedec(self) -> Attempt:
-        arguments = self.ours | {"stretch": False, "progress": False}
+        arguments: dict[str, Any] = self.ours | {"stretch": False, "progress": False}
         return self._timed(lambda: optimize_timedec(self.n, self.snapshots, **arguments))
 
     def undecomposed(self) -> Attempt:
-        return self._timed(lambda: self.n.optimize(self.snapshots, **self._secured(lambda *_: None)))
+        return self._timed(
+            lambda: self.n.optimize(self.snapshots, **self._secured(lambda *_: None))
+        )
 
     def rolling_horizon(self) -> Attempt:
         """Note each window's model as it is built: PyPSA keeps neither it nor its status."""
         windows: list[Window] = []
-        outcome, pending = [("ok", "optimal")], []
+        outcome = [("ok", "optimal")]
+        pending: list[linopy.Model] = []
 
         def collect(n: pypsa.Network | None = None) -> None:
             for model in pending:
@@ -67,7 +69,9 @@ class Contender:
             pending[:] = [] if n is None else [n.model]
 
         start, (horizon, overlap) = time.perf_counter(), self.rolling
-        self.n.optimize.optimize_with_rolling_horizon(self.snapshots, horizon, overlap, **self._secured(collect))
+        self.n.optimize.optimize_with_rolling_horizon(
+            self.snapshots, horizon, overlap, **self._secured(collect)
+        )
         collect()
         return Attempt(*outcome[-1], time.perf_counter() - start, windows)
 
@@ -91,5 +95,9 @@ class Contender:
         return self.theirs | {"extra_functionality": extra_functionality}
 
 
-def _solutions(model: Any) -> Window:
-    return {name: variable.solution for name, variable in model.variables.items() if not name.startswith("Contingency")}
+def _solutions(model: linopy.Model) -> Window:
+    return {
+        name: variable.solution
+        for name, variable in model.variables.items()
+        if not name.startswith("Contingency")
+    }

@@ -42,7 +42,9 @@ def flat_start(lower: Floats, upper: Floats, multiplier: Floats) -> Iterate:
     """Put one side at its lower bounds and the other at its upper ones, where finite."""
     middle = np.clip(0.0, lower, upper)
     return Iterate(
-        np.where(np.isfinite(lower), lower, middle), np.where(np.isfinite(upper), upper, middle), multiplier
+        np.where(np.isfinite(lower), lower, middle),
+        np.where(np.isfinite(upper), upper, middle),
+        multiplier,
     )
 
 

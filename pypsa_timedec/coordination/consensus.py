@@ -8,7 +8,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pypsa_timedec.arrays import Floats
-from pypsa_timedec.coordination.app import Iterate, advance, flat_start, independent_start, seam_price
+from pypsa_timedec.coordination.app import (
+    Iterate,
+    advance,
+    flat_start,
+    independent_start,
+    seam_price,
+)
 from pypsa_timedec.coordination.exchange import Exchange
 from pypsa_timedec.coordination.momentum import Predictor
 from pypsa_timedec.coordination.penalties import PenaltyRule
@@ -34,6 +40,7 @@ class Method:
     flat: bool
     multiplier: Floats | None
     polish: bool
+    lean: bool
 
 
 @dataclass
@@ -48,12 +55,14 @@ class Outcome:
 
 
 class Consensus:
-    def __init__(self, cut: Cut, method: Method, pool: Pool, settings: Settings, observer: Observer) -> None:
+    def __init__(
+        self, cut: Cut, method: Method, pool: Pool, settings: Settings, observer: Observer
+    ) -> None:
         self._cut, self._method, self._pool = cut, method, pool
         self._settings, self._observer = settings, observer
         self._tolerances = method.stopping.tolerances
         rough = method.stopping.impatient and not cut.problem.program.curvature.any()
-        self._exchange = Exchange(cut, pool, replace(settings, rough=rough), observer)
+        self._exchange = Exchange(cut, pool, replace(settings, rough=rough), observer, method.lean)
         self._polish: Polish | None = None
         self._point: Point | None = None
         self._unbounded = False
@@ -89,7 +98,9 @@ class Consensus:
         seams, method = self._cut.seams, self._method
         zero = np.zeros(len(seams))
         if method.flat and len(seams):
-            return flat_start(seams.lower, seams.upper, zero if method.multiplier is None else method.multiplier)
+            return flat_start(
+                seams.lower, seams.upper, zero if method.multiplier is None else method.multiplier
+            )
         step = self._exchange.solve("start", zero, zero, zero, zero)
         if self._observer.record(step) or not len(seams) or self._converged(step):
             return None
@@ -104,7 +115,9 @@ class Consensus:
             return "suboptimal"
         for _ in range(stopping.max_iterations):
             penalties = method.rule.penalties
-            step = exchange.solve(method.name, seam_price(hat, penalties), penalties.rho, hat.a, hat.b)
+            step = exchange.solve(
+                method.name, seam_price(hat, penalties), penalties.rho, hat.a, hat.b
+            )
             if self._observer.record(step):
                 return "user_interrupt"
             if self._converged(step) or stopping.hands_over(step):
@@ -123,7 +136,9 @@ class Consensus:
     def _converged(self, step: Step) -> bool:
         if not self._method.stopping.looks_converged(step):
             return False
-        return self._method.polish or self._tolerances.met_by(self._cut.problem.certify(self._gather()))
+        return self._method.polish or self._tolerances.met_by(
+            self._cut.problem.certify(self._gather())
+        )
 
     def _gather(self) -> Point:
         self._point, self._unbounded = self._exchange.gather()

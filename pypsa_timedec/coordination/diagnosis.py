@@ -36,7 +36,9 @@ class Elastic:
     signs: Floats
 
     @classmethod
-    def around(cls, problem: Dispatch, snapshots: Ints, balances: Ints, settings: Settings) -> Elastic:
+    def around(
+        cls, problem: Dispatch, snapshots: Ints, balances: Ints, settings: Settings
+    ) -> Elastic:
         program = problem.program
         outside = ~mask_of(snapshots, problem.n_snapshots)[problem.snapshot]
         rows = problem.rows_of(snapshots)
@@ -49,9 +51,13 @@ class Elastic:
 
         part = problem.select(problem.columns_of(snapshots), rows)
         program, zero = part.program, np.zeros(part.program.n_columns)
-        side, soft = np.nonzero(np.isfinite([program.row_lower, program.row_upper]) & np.isfinite(price[rows]))
+        side, soft = np.nonzero(
+            np.isfinite([program.row_lower, program.row_upper]) & np.isfinite(price[rows])
+        )
         signs = 1.0 - 2.0 * side
-        elastic = replace(program, cost=zero, curvature=zero).with_slacks(soft, signs, price[rows][soft])
+        elastic = replace(program, cost=zero, curvature=zero).with_slacks(
+            soft, signs, price[rows][soft]
+        )
         # A finite range keeps the rows lazy.
         sizes = np.abs([program.row_lower, program.row_upper])
         elastic.upper[len(zero) :] = 10 * sizes[np.isfinite(sizes)].sum() + 1e4

@@ -21,9 +21,17 @@ DIAGNOSED_PIECES = 3
 
 
 class Exchange:
-    """Sends seam terms to the pieces whose inputs moved, and collects their copies."""
+    """Sends seam terms to the pieces whose inputs moved, and collects their copies.
 
-    def __init__(self, cut: Cut, pool: Pool, settings: Settings, observer: Observer) -> None:
+    Pieces stay on their workers. If `lean`, they are rebuilt for each solve from their
+    last answer instead, which takes longer and much less memory.
+    """
+
+    def __init__(
+        self, cut: Cut, pool: Pool, settings: Settings, observer: Observer, lean: bool
+    ) -> None:
+        self._lean = lean
+        self._answers: dict[int, Answer] = {}
         self._cut, self._pool, self._settings, self._observer = cut, pool, settings, observer
         # By shared variable: the price, the weight, and each side's anchor.
         self._sent = np.full((4, len(cut.seams)), np.nan)
@@ -35,15 +43,21 @@ class Exchange:
     def solve(self, stage: str, price: Floats, weight: Floats, a: Floats, b: Floats) -> Step:
         """Solve the pieces with these terms, and update `copies` and their `slopes`."""
         wanted, partition = np.array([price, weight, a, b]), self._cut.partition
-        moved = ~(np.abs(wanted - self._sent) <= self._settings.tolerances.violation / 10).all(axis=0)
-        self._sent[:, moved] = wanted[:, moved]
-        due = [k for k, ports in enumerate(self._cut.ports) if k not in self._replies or moved[ports.shared].any()]
-        replies: list[Reply | None] = self._pool.run(
-            [self._call(k, "respond") for k in due], lambda done: self._observer.progress(done, len(due))
+        moved = ~(np.abs(wanted - self._sent) <= self._settings.tolerances.violation / 10).all(
+            axis=0
         )
+        self._sent[:, moved] = wanted[:, moved]
+        due = [
+            k
+            for k, ports in enumerate(self._cut.ports)
+            if k not in self._replies or moved[ports.shared].any()
+        ]
+        replies = self._respond(due)
         infeasible = [k for k, reply in zip(due, replies, strict=True) if reply is None]
         if infeasible:
-            held = (range(partition.starts[k], partition.ends[k]) for k in infeasible[:DIAGNOSED_PIECES])
+            held = (
+                range(partition.starts[k], partition.ends[k]) for k in infeasible[:DIAGNOSED_PIECES]
+            )
             raise InfeasibleError(sorted(set().union(*held)))
         for k, reply in zip(due, replies, strict=True):
             assert reply is not None
@@ -60,7 +74,9 @@ class Exchange:
             solves=len(due),
             snapshots=int((partition.stops - partition.starts)[due].sum()),
             mismatch=float(apart.max(initial=0.0)),
-            relative_mismatch=float((apart / np.maximum(np.abs(self.copies).max(axis=0), 1.0)).max(initial=0.0)),
+            relative_mismatch=float(
+                (apart / np.maximum(np.abs(self.copies).max(axis=0), 1.0)).max(initial=0.0)
+            ),
             cost=cost,
             lower_bound=bound,
             gap=abs(cost - bound) / max(abs(cost), 1.0),
@@ -70,14 +86,36 @@ class Exchange:
 
     def gather(self) -> tuple[Point, bool]:
         """Return the stitched solution, and whether some piece was unbounded."""
-        answers: list[Answer] = self._pool.run([self._call(k, "answer") for k in range(len(self._cut.partition))])
+        pieces = range(len(self._cut.partition))
+        if self._lean:
+            answers = [self._answers[k] for k in pieces]
+        else:
+            answers = self._pool.run([self._call(k, "answer") for k in pieces])
         self.solvers = sum((answer.solvers for answer in answers), Counter())
-        return self._cut.stitch([answer.point for answer in answers]), any(a.unbounded for a in answers)
+        return self._cut.stitch([answer.point for answer in answers]), any(
+            a.unbounded for a in answers
+        )
+
+    def _respond(self, due: list[int]) -> list[Reply | None]:
+        calls = [self._call(k, "respond_in_full" if self._lean else "respond") for k in due]
+        results = self._pool.run(calls, partial(self._observer.progress, total=len(due)))
+        if not self._lean:
+            return results
+        for k, (_, answer) in zip(due, results, strict=True):
+            if answer is not None and k in self._answers:
+                answer.solvers.update(self._answers[k].solvers)
+            self._answers[k] = answer
+        return [reply for reply, _ in results]
 
     def _call(self, k: int, method: str) -> Call:
         side, shared = self._cut.ports[k]
-        terms = Terms((1 - 2 * side) * self._sent[0, shared], self._sent[1, shared], self._sent[2 + side, shared])
-        return Call(partial(self._piece, k), method, (terms,), key=k)
+        terms = Terms(
+            (1 - 2 * side) * self._sent[0, shared],
+            self._sent[1, shared],
+            self._sent[2 + side, shared],
+        )
+        return Call(partial(self._piece, k), method, (terms,), key=None if self._lean else k)
 
     def _piece(self, k: int) -> Piece:
-        return Piece(*self._cut.piece(k), self._settings)
+        last = self._answers.get(k)
+        return Piece(*self._cut.piece(k), self._settings, None if last is None else last.point)

@@ -34,13 +34,17 @@ class Nesterov:
 
     def predict(self, hat: Iterate, iterate: Iterate, penalties: Penalties) -> Iterate:
         step = Iterate(*(new - old for new, old in zip(iterate, hat, strict=True)))
-        residual = float(np.sum(penalties.rho * (step.a**2 + step.b**2) + step.multiplier**2 / penalties.beta))
+        residual = float(
+            np.sum(penalties.rho * (step.a**2 + step.b**2) + step.multiplier**2 / penalties.beta)
+        )
         if residual > self._residual:
             self._alpha = 1.0
         alpha = (1 + math.sqrt(1 + 4 * self._alpha**2)) / 2
         momentum, previous = (self._alpha - 1) / alpha, self._previous or iterate
         self._alpha, self._previous, self._residual = alpha, iterate, residual
-        return Iterate(*(new + momentum * (new - old) for new, old in zip(iterate, previous, strict=True)))
+        return Iterate(
+            *(new + momentum * (new - old) for new, old in zip(iterate, previous, strict=True))
+        )
 
 
 class Anderson:
@@ -56,7 +60,7 @@ class Anderson:
     def __init__(self) -> None:
         self._iterates: deque[Floats] = deque(maxlen=self.MEMORY + 1)
         self._steps: deque[Floats] = deque(maxlen=self.MEMORY + 1)
-        self._rho = np.empty(0)
+        self._rho: Floats = np.empty(0)
 
     def predict(self, hat: Iterate, iterate: Iterate, penalties: Penalties) -> Iterate:
         if not np.array_equal(penalties.rho, self._rho):
@@ -65,7 +69,9 @@ class Anderson:
         a, b, multiplier = change = self.RELAXATION * (np.array(iterate) - np.array(hat))
         weight = np.sqrt(self._rho)
         step = np.concatenate([weight * (a + b) / 2, multiplier / weight])
-        if len(self._steps) > 1 and np.linalg.norm(step) > self.SETBACK * np.linalg.norm(self._steps[-1]):
+        if len(self._steps) > 1 and np.linalg.norm(step) > self.SETBACK * np.linalg.norm(
+            self._steps[-1]
+        ):
             safe = self._iterates[-1]
             self._forget()
             return Iterate(*safe)
@@ -75,7 +81,9 @@ class Anderson:
         gram = differences @ differences.T
         damping = self.DAMPING * (np.trace(gram) + step @ step) + np.finfo(float).tiny
         mix = np.linalg.solve(gram + damping * np.eye(len(gram)), differences @ step)
-        return Iterate(*(self._iterates[-1] - np.tensordot(mix, np.diff(self._iterates, axis=0), 1)))
+        return Iterate(
+            *(self._iterates[-1] - np.tensordot(mix, np.diff(self._iterates, axis=0), 1))
+        )
 
     def _forget(self) -> None:
         self._iterates.clear()

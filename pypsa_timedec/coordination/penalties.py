@@ -26,7 +26,9 @@ class PenaltyRule(Protocol):
 class Fixed:
     """The user's values. Those left out keep `rho = 2 gamma = 2 beta`, which converges."""
 
-    def __init__(self, rho: float | None, gamma: float | None, beta: float | None, to_scaled: Floats) -> None:
+    def __init__(
+        self, rho: float | None, gamma: float | None, beta: float | None, to_scaled: Floats
+    ) -> None:
         half = gamma or (rho / 2 if rho else beta)
         assert half is not None
         self.penalties = Penalties(

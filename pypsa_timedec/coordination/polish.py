@@ -34,17 +34,31 @@ OFFENCE = 1e-6
 class Polish:
     """`batch` is the number of snapshots worth sending to a worker at once."""
 
-    def __init__(self, problem: Dispatch, point: Point, settings: Settings, tolerances: Tolerances, batch: int) -> None:
+    def __init__(
+        self,
+        problem: Dispatch,
+        point: Point,
+        settings: Settings,
+        tolerances: Tolerances,
+        batch: int,
+    ) -> None:
         self.point = point
         self.solvers: Counter[str] = Counter()
         #: The largest share of all movable variables that one solver call has held.
         self.largest_share = 0.0
-        self._problem, self._settings, self._tolerances, self._batch = problem, settings, tolerances, batch
+        self._problem, self._settings, self._tolerances, self._batch = (
+            problem,
+            settings,
+            tolerances,
+            batch,
+        )
         program, rows = problem.program, problem.coupling
         self._links = program.matrix[rows]
         self._tied = program.row_lower[rows] == program.row_upper[rows]
         entry = entry_rows(self._links)
-        foreign = self._tied[entry] & (problem.snapshot[self._links.indices] != problem.home[rows][entry])
+        foreign = self._tied[entry] & (
+            problem.snapshot[self._links.indices] != problem.home[rows][entry]
+        )
         self._pinned = mask_of(self._links.indices[foreign], program.n_columns)
         flows = sum(part.columns.size for part in problem.flows)
         self._movable = max(int((program.lower < program.upper).sum()) - flows, 1)
@@ -66,7 +80,16 @@ class Polish:
             found = problem.certify(self.point)
             solved = sum(map(len, batches))
             observer.record(
-                Step("polish", len(batches), solved, found.violation, np.nan, found.cost, found.lower_bound, found.gap)
+                Step(
+                    "polish",
+                    len(batches),
+                    solved,
+                    found.violation,
+                    np.nan,
+                    found.cost,
+                    found.lower_bound,
+                    found.gap,
+                )
             )
             if not due.any() and not self._tolerances.met_by(found):
                 due = ~self._visited
@@ -81,10 +104,14 @@ class Polish:
         excess, offence = program.excess(x), min(OFFENCE, self._tolerances.gap)
         violated = excess > self._settings.tolerances.violation
         # To first order, since a small error in cost can hide a larger one in price.
-        tangent = replace(program, cost=program.cost + program.curvature * x, curvature=np.zeros(len(x)))
+        tangent = replace(
+            program, cost=program.cost + program.curvature * x, curvature=np.zeros(len(x))
+        )
         mispriced = tangent.column_gaps(x, y) > offence
         wrong_rows = violated | (np.abs(program.row_gaps(x, y)) > offence)
-        due = (mask_of(home[wrong_rows], count) | mask_of(problem.snapshot[mispriced], count)) & ~self._visited
+        due = (
+            mask_of(home[wrong_rows], count) | mask_of(problem.snapshot[mispriced], count)
+        ) & ~self._visited
 
         rows = problem.coupling
         due[home[rows[violated[rows] & ~self._tied]]] = True
@@ -93,7 +120,7 @@ class Polish:
         unpinned[home[rows[violated[rows] & rows_touching(self._links, self._pinned)]]] = True
         due |= unpinned
         self._unpin_around(unpinned)
-        self._pinned &= (np.minimum(x - program.lower, program.upper - x) < TIGHT)
+        self._pinned &= np.minimum(x - program.lower, program.upper - x) < TIGHT
         return due
 
     def _unpin_around(self, snapshots: Mask) -> None:
@@ -135,7 +162,9 @@ class Polish:
             row_upper=program.row_upper - shift,
         )
         cuts = cuts[np.isin(cuts.tags["snapshot"], snapshots)]
-        start = Point(x[columns], y[rows], cuts.renumbered(positions_of(columns, len(x)), len(columns)))
+        start = Point(
+            x[columns], y[rows], cuts.renumbered(positions_of(columns, len(x)), len(columns))
+        )
         return Window(replace(window, program=program), start, self._settings)
 
     def _absorb(self, batches: list[Ints], answers: list[Answer | None]) -> Mask:

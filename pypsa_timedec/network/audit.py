@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_timedec.arguments import check_count
 from pypsa_timedec.arrays import Floats, Ints
 from pypsa_timedec.network.checks import as_horizon
-from pypsa_timedec.arguments import check_count
 from pypsa_timedec.network.contingencies import Contingencies, GridOutages, Names, Security, resolve
 from pypsa_timedec.network.criteria import post_outage_limits
 from pypsa_timedec.network.findings import Findings
@@ -19,7 +20,12 @@ from pypsa_timedec.network.tables import PASSIVE, States, static, static_column
 from pypsa_timedec.security.exposure import STATES_PER_PASS, overloads
 from pypsa_timedec.security.factors import BLOCK
 
-ROW = np.dtype([*((name, np.int64) for name in ("snapshot", "scenario", "outage", "branch")), *((name, float) for name in ("flow", "limit", "loading"))])
+ROW = np.dtype(
+    [
+        *((name, np.int64) for name in ("snapshot", "scenario", "outage", "branch")),
+        *((name, float) for name in ("flow", "limit", "loading")),
+    ]
+)
 
 
 def audit_contingencies(
@@ -62,7 +68,12 @@ def audit_contingencies(
     if not min_loading >= 0:
         raise ValueError(f"`min_loading` must not be negative or NaN, but is {min_loading}.")
     horizon = as_horizon(n, snapshots)
-    security = Security(branch_outages, emergency_rating=emergency_rating, monitored_branches=monitored_branches, single_circuit=single_circuit)
+    security = Security(
+        branch_outages,
+        emergency_rating=emergency_rating,
+        monitored_branches=monitored_branches,
+        single_circuit=single_circuit,
+    )
     contingencies = resolve(n, horizon, security)
     worst = _Worst(min_loading, top)
     for part in contingencies.grids:
@@ -71,7 +82,9 @@ def audit_contingencies(
             for rows in audit.loadings(worst):
                 worst.add(rows)
     rows = worst.rows()
-    table = Findings(n, horizon, contingencies).cases(rows["snapshot"], rows["scenario"], rows["outage"], rows["branch"])
+    table = Findings(n, horizon, contingencies).cases(
+        rows["snapshot"], rows["scenario"], rows["outage"], rows["branch"]
+    )
     return table.assign(flow=rows["flow"], limit=rows["limit"], loading=rows["loading"])
 
 
@@ -87,7 +100,9 @@ class _Worst:
         if self._top is not None:
             self._parts = [self.rows()]
             if len(self._parts[0]) == self._top:
-                self.floor = min(float(self._parts[0]["loading"][-1]), np.finfo(np.float32).max)
+                self.floor = min(
+                    float(self._parts[0]["loading"][-1]), float(np.finfo(np.float32).max)
+                )
 
     def rows(self) -> np.ndarray:
         rows = np.concatenate(self._parts)
@@ -95,7 +110,13 @@ class _Worst:
 
 
 class _GridAudit:
-    def __init__(self, states: States, contingencies: Contingencies, part: GridOutages, moves: pd.DataFrame | None) -> None:
+    def __init__(
+        self,
+        states: States,
+        contingencies: Contingencies,
+        part: GridOutages,
+        moves: pd.DataFrame | None,
+    ) -> None:
         n, branches = states.n, part.grid.branches
         self._states, self._part = states, part
         self._branch_ids = contingencies.branches.get_indexer(branches)
@@ -105,12 +126,16 @@ class _GridAudit:
         self._flows = (p0 - p1) / 2
         if np.isnan(self._flows).any():
             raise ValueError("Some flows are NaN. Pass the `snapshots` that were solved.")
-        lossy = [c for c in PASSIVE if not n.components[c].dynamic.get("loss", pd.DataFrame()).empty]
+        lossy = [
+            c for c in PASSIVE if not n.components[c].dynamic.get("loss", pd.DataFrame()).empty
+        ]
         self._losses = np.zeros_like(p0)
         has_loss = np.asarray(branches.get_level_values("component").isin(lossy))
         self._losses[:, has_loss] = np.nan_to_num(states.values(branches[has_loss], "loss"))
         extendable = static_column(n, branches, "s_nom_extendable").astype(bool)
-        nominal = np.where(extendable, states.values(branches, "s_nom_opt"), states.values(branches, "s_nom"))
+        nominal = np.where(
+            extendable, states.values(branches, "s_nom_opt"), states.values(branches, "s_nom")
+        )
         self._limits = post_outage_limits(states, contingencies, part.grid, nominal)
         self._moves = self._locate(moves, contingencies)
 
@@ -120,22 +145,33 @@ class _GridAudit:
         moved, slot = np.unique(self._moves[0], return_inverse=True)
         # The first state alone sets a floor that makes the rest cheap.
         edges = [0, *range(1, len(self._flows), STATES_PER_PASS), len(self._flows)]
-        for first, stop in zip(edges, edges[1:], strict=False):
+        for first, stop in pairwise(edges):
             limits = self._limits[first:stop]
-            floor = np.where(np.isinf(limits), np.inf, worst.floor * np.nan_to_num(limits, posinf=0.0))
-            for found in overloads(outages, self._flows[first:stop], floor - self._losses[first:stop]):
+            floor = np.where(
+                np.isinf(limits), np.inf, worst.floor * np.nan_to_num(limits, posinf=0.0)
+            )
+            for found in overloads(
+                outages, self._flows[first:stop], floor - self._losses[first:stop]
+            ):
                 unmoved = ~np.isin((found.state + first) * count + found.outage, moved)
-                yield self._rows(found.state + first, found.outage, found.branch, found.flow)[unmoved & self._in_service(found.outage, found.branch)]
+                yield self._rows(found.state + first, found.outage, found.branch, found.flow)[
+                    unmoved & self._in_service(found.outage, found.branch)
+                ]
 
         topology, (_, bus, change) = outages.topology, self._moves
         step = max(1, BLOCK // topology.n_buses)
         for first in range(0, len(moved), step):
             state, outage = np.divmod(moved[first : first + step], count)
-            injections, here = np.zeros((len(state), topology.n_buses)), slot // step == first // step
+            injections, here = (
+                np.zeros((len(state), topology.n_buses)),
+                slot // step == first // step,
+            )
             np.add.at(injections, (slot[here] - first, bus[here]), change[here])
             flows = outages.redistribute(self._flows[state] + topology.flows(injections), outage)
             pair, branch = np.nonzero(np.isfinite(self._limits[state]))
-            yield self._rows(state[pair], outage[pair], branch, flows[pair, branch])[self._in_service(outage[pair], branch)]
+            yield self._rows(state[pair], outage[pair], branch, flows[pair, branch])[
+                self._in_service(outage[pair], branch)
+            ]
 
     def _in_service(self, outage: Ints, branch: Ints) -> np.ndarray:
         outages = self._part.outages
@@ -146,18 +182,36 @@ class _GridAudit:
         left = 1 - outages.share[outage] * (outages.branch[outage] == branch)
         with np.errstate(divide="ignore", invalid="ignore"):
             loading = (np.abs(flow) + self._losses[state, branch]) / limit
-        fields = [self._states.snapshot[state], self._states.scenario[state], self._part.ids[outage], self._branch_ids[branch]]
-        return np.rec.fromarrays([*fields, flow * left, limit * left, loading], dtype=ROW).view(ROW, np.ndarray)
+        fields = [
+            self._states.snapshot[state],
+            self._states.scenario[state],
+            self._part.ids[outage],
+            self._branch_ids[branch],
+        ]
+        return np.rec.fromarrays([*fields, flow * left, limit * left, loading], dtype=ROW).view(
+            ROW, np.ndarray
+        )
 
-    def _locate(self, moves: pd.DataFrame | None, contingencies: Contingencies) -> tuple[Ints, Ints, Floats]:
+    def _locate(
+        self, moves: pd.DataFrame | None, contingencies: Contingencies
+    ) -> tuple[Ints, Ints, Floats]:
         """Return the (state, outage) key, the bus and the injection of each move on this grid."""
         if moves is None or moves.empty:
             return np.empty(0, dtype=int), np.empty(0, dtype=int), np.empty(0)
         states, n = self._states, self._states.n
-        snapshot = states.horizon[states.positions].to_flat_index().get_indexer(pd.Index(list(moves["snapshot"]), tupleize_cols=False))
+        snapshot = (
+            states.horizon[states.positions]
+            .to_flat_index()
+            .get_indexer(pd.Index(list(moves["snapshot"]), tupleize_cols=False))
+        )
         scenario = n.scenarios.get_indexer(moves["scenario"]) if n.has_scenarios else 0
-        outage = contingencies.outages[self._part.ids].get_indexer(pd.MultiIndex.from_frame(moves[["outage_component", "outage"]]))
-        key, here = (snapshot * states.n_scenarios + scenario) * len(self._part.ids) + outage, (snapshot >= 0) & (outage >= 0)
+        outage = contingencies.outages[self._part.ids].get_indexer(
+            pd.MultiIndex.from_frame(moves[["outage_component", "outage"]])
+        )
+        key, here = (
+            (snapshot * states.n_scenarios + scenario) * len(self._part.ids) + outage,
+            (snapshot >= 0) & (outage >= 0),
+        )
         generators = static(n, "Generator").loc[moves["generator"]]
         change = moves["change"].to_numpy() * generators["sign"].to_numpy()
         return key[here], self._part.grid.bus_positions(generators["bus"])[here], change[here]

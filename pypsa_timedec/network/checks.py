@@ -35,7 +35,9 @@ def as_horizon(n: pypsa.Network, snapshots: Any) -> pd.Index:
         raise ValueError("`snapshots` is empty. Pass None to solve all of them.")
     positions = n.snapshots.get_indexer(wanted)
     if (positions < 0).any():
-        raise ValueError(f"`snapshots` holds {wanted[positions < 0][0]!r}, which is not in `n.snapshots`.")
+        raise ValueError(
+            f"`snapshots` holds {wanted[positions < 0][0]!r}, which is not in `n.snapshots`."
+        )
     if wanted.has_duplicates:
         raise ValueError(f"`snapshots` holds {wanted[wanted.duplicated()][0]!r} more than once.")
     horizon = n.snapshots[positions]
@@ -46,10 +48,13 @@ def as_horizon(n: pypsa.Network, snapshots: Any) -> pd.Index:
 def check_network(n: pypsa.Network, horizon: pd.Index, linearized_unit_commitment: bool) -> None:
     if extendable := _flagged(n, {c: f"{nominal}_extendable" for c, nominal in CAPACITIES.items()}):
         raise NotImplementedError(
-            f"Extendable capacities tie all snapshots together and cannot be decomposed: {extendable}. "
+            f"Extendable capacities tie all snapshots together and cannot be decomposed: "
+            f"{extendable}. "
             "Expand with `n.optimize()`, then call `n.optimize.fix_optimal_capacities()`."
         )
-    if not linearized_unit_commitment and (committable := _flagged(n, dict.fromkeys(CAPACITIES, "committable"))):
+    if not linearized_unit_commitment and (
+        committable := _flagged(n, dict.fromkeys(CAPACITIES, "committable"))
+    ):
         raise NotImplementedError(
             f"Unit commitment needs integer variables: {committable}. Pass "
             "`linearized_unit_commitment=True`, or set `committable` to False."
@@ -61,7 +66,9 @@ def check_network(n: pypsa.Network, horizon: pd.Index, linearized_unit_commitmen
         )
     rows = n.snapshots.get_indexer(horizon)
     if not np.isfinite(n.snapshot_weightings.to_numpy(dtype=float)[rows]).all():
-        raise ValueError("`n.snapshot_weightings` holds NaN or infinity. Give every snapshot a weight.")
+        raise ValueError(
+            "`n.snapshot_weightings` holds NaN or infinity. Give every snapshot a weight."
+        )
     _check_values(n, rows, "Load", "p_set")
     for component in CAPACITIES:
         for attribute in NEVER_NAN:
@@ -106,7 +113,8 @@ def _check_values(n: pypsa.Network, rows: np.ndarray, component: str, attribute:
         missing = np.isnan(values).any(axis=0)
         if missing.any():
             raise ValueError(
-                f"`{attribute}` is NaN for {component} {names[missing].tolist()[:10]}. Fill in the missing values."
+                f"`{attribute}` is NaN for {component} {names[missing].tolist()[:10]}. "
+                "Fill in the missing values."
             )
         concave = (values < 0).any(axis=0)
         if attribute == "marginal_cost_quadratic" and concave.any():

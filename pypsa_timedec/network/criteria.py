@@ -31,9 +31,13 @@ def criteria(
         exposure = _exposure(states, contingencies, part)
         if contingencies.corrective:
             movable = active_assets(n, ("Generator",), grid.period)
-            movable = movable[contingencies.redispatch[movable.get_level_values("name")].to_numpy() > 0]
+            movable = movable[
+                contingencies.redispatch[movable.get_level_values("name")].to_numpy() > 0
+            ]
             reserves = _reserves(states, grid, movable, contingencies.redispatch)
-            found.append((grid, Corrective(exposure, reserves, _units(states, grid, contingencies, movable))))
+            found.append(
+                (grid, Corrective(exposure, reserves, _units(states, grid, contingencies, movable)))
+            )
         else:
             found.append((grid, Preventive(exposure)))
     return found
@@ -52,15 +56,22 @@ def with_room(n: pypsa.Network, horizon: pd.Index, grid: Grid, criterion: Correc
         name = f"Contingency-room_{direction}{grid.suffix}"
         room = labels[direction] = add_variables(model, name, like, 0.0, reserves.reach, movable)
         terms = [(sign, reserves.output), (1.0, room), (-sign * limit, reserves.status)]
-        add_rows(model, f"{name}-limit", like, terms, "<=", sign * limit * (reserves.status < 0), movable)
+        add_rows(
+            model, f"{name}-limit", like, terms, "<=", sign * limit * (reserves.status < 0), movable
+        )
     return replace(criterion, reserves=replace(reserves, down=labels["down"], up=labels["up"]))
 
 
-def post_outage_limits(states: States, contingencies: Contingencies, grid: Grid, nominal: Floats) -> Floats:
+def post_outage_limits(
+    states: States, contingencies: Contingencies, grid: Grid, nominal: Floats
+) -> Floats:
     """Return the limits by state and branch, for the given nominal powers."""
     ids = contingencies.branches.get_indexer(grid.branches)
     factor, rating = contingencies.factor[ids], contingencies.rating[ids]
-    limits = _times(np.where(np.isnan(rating), _times(nominal, factor), rating), states.values(grid.branches, "s_max_pu"))
+    limits = _times(
+        np.where(np.isnan(rating), _times(nominal, factor), rating),
+        states.values(grid.branches, "s_max_pu"),
+    )
     return np.where(np.isinf(factor), np.inf, limits)
 
 
@@ -79,7 +90,9 @@ def _exposure(states: States, contingencies: Contingencies, part: GridOutages) -
         scenario=states.scenario,
         flows=states.labels(branches, "s"),
         losses=states.labels(branches, "loss"),
-        limits=post_outage_limits(states, contingencies, part.grid, states.values(branches, "s_nom")),
+        limits=post_outage_limits(
+            states, contingencies, part.grid, states.values(branches, "s_nom")
+        ),
     )
 
 
@@ -92,12 +105,16 @@ def _reserves(states: States, grid: Grid, generators: pd.MultiIndex, limit: pd.S
             "Pass a Series as `redispatch_limit` that leaves them out."
         )
     nominal = states.values(generators, "p_nom")
-    low, high = (_times(states.values(generators, f"p_{end}_pu"), nominal) for end in ("min", "max"))
+    low, high = (
+        _times(states.values(generators, f"p_{end}_pu"), nominal) for end in ("min", "max")
+    )
     # No move is ever larger than the whole system's load and rated output.
     ratings = np.abs(high[np.isfinite(high)])
     loads = active_assets(n, ("Load",), grid.period)
     sign = static_column(n, generators, "sign").astype(float)
-    largest = (ratings.max(initial=0.0) + np.abs(states.values(loads, "p_set")).sum(axis=1).max()) * 100
+    largest = (
+        ratings.max(initial=0.0) + np.abs(states.values(loads, "p_set")).sum(axis=1).max()
+    ) * 100
     low, high = np.maximum(low, -largest / np.abs(sign)), np.minimum(high, largest / np.abs(sign))
     status = states.labels(generators, "status")
     span = np.where(status >= 0, np.maximum(high, 0) - np.minimum(low, 0), high - low)
@@ -115,7 +132,9 @@ def _reserves(states: States, grid: Grid, generators: pd.MultiIndex, limit: pd.S
     )
 
 
-def _units(states: States, grid: Grid, contingencies: Contingencies, movable: pd.MultiIndex) -> UnitOutages:
+def _units(
+    states: States, grid: Grid, contingencies: Contingencies, movable: pd.MultiIndex
+) -> UnitOutages:
     n, units = states.n, contingencies.units
     units = units[units.isin(active_assets(n, ("Generator", "Link"), grid.period).tolist())]
     is_link = np.asarray(units.get_level_values("component") == "Link")
@@ -133,7 +152,9 @@ def _units(states: States, grid: Grid, contingencies: Contingencies, movable: pd
             gain[:, is_link, k] = -1.0
         else:
             _check_instant(n, links[at >= 0], suffix)
-            gain[:, is_link, k] = np.where(at >= 0, states.values(links, f"efficiency{suffix}"), 0.0)
+            gain[:, is_link, k] = np.where(
+                at >= 0, states.values(links, f"efficiency{suffix}"), 0.0
+            )
     reserve = movable.get_indexer(units) if len(movable) and len(units) else np.full(len(units), -1)
     ids = contingencies.outages.get_indexer(units) if len(units) else np.empty(0, dtype=np.int64)
     return UnitOutages(ids, reserve, bus, states.labels(units, "p"), gain)
@@ -142,7 +163,9 @@ def _units(states: States, grid: Grid, contingencies: Contingencies, movable: pd
 def _check_instant(n: pypsa.Network, links: pd.MultiIndex, suffix: str) -> None:
     """Refuse outages of links whose output is not proportional to their present input."""
     names = links.get_level_values("name")
-    unsupported = static(n, "Link").reindex(columns=[f"delay{suffix}"]).loc[names].iloc[:, 0].to_numpy() > 0
+    unsupported = (
+        static(n, "Link").reindex(columns=[f"delay{suffix}"]).loc[names].iloc[:, 0].to_numpy() > 0
+    )
     if (curve := f"Link-p{suffix or 1}_piecewise") in n.model.variables:
         unsupported |= names.isin(n.model.variables[curve].indexes["name"])
     if unsupported.any():

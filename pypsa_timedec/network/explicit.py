@@ -64,7 +64,9 @@ def add_contingency_constraints(
     horizon = as_horizon(n, model_snapshots(n.model))
     positions = horizon.get_indexer(horizon if snapshots is None else as_horizon(n, snapshots))
     if (positions < 0).any():
-        raise ValueError("`snapshots` holds some that `n.model` lacks. Build the model for them first.")
+        raise ValueError(
+            "`snapshots` holds some that `n.model` lacks. Build the model for them first."
+        )
     security = Security(
         branch_outages, generator_outages, link_outages,
         redispatch_limit, emergency_rating, monitored_branches, single_circuit,
@@ -78,7 +80,9 @@ def add_contingency_constraints(
             ids = np.concatenate([ids, criterion.units.ids])
         outages = _labels(contingencies.outages[ids])
         if isinstance(criterion, Corrective) and outages:
-            moves = _add_redispatch(states, grid, criterion, outages, contingencies.redispatch.index)
+            moves = _add_redispatch(
+                states, grid, criterion, outages, contingencies.redispatch.index
+            )
         if outages and len(grid.branches):
             _add_limits(states, grid, exposure, contingencies, outages, moves)
 
@@ -87,10 +91,14 @@ def _labels(assets: pd.MultiIndex) -> list[str]:
     return [f"{component} {name}" for component, name in assets]
 
 
-def _check_size(n: pypsa.Network, horizon: pd.Index, among: np.ndarray, contingencies: Contingencies) -> None:
+def _check_size(
+    n: pypsa.Network, horizon: pd.Index, among: np.ndarray, contingencies: Contingencies
+) -> None:
     per_outage = 2 * int(np.isfinite(contingencies.factor).sum())
     if contingencies.corrective:
-        per_outage += 2 * len(contingencies.grids[0].grid.buses) + 3 * int((contingencies.redispatch > 0).sum())
+        per_outage += 2 * len(contingencies.grids[0].grid.buses) + 3 * int(
+            (contingencies.redispatch > 0).sum()
+        )
     rows = per_outage * sum(
         len(part.grid.states(n, horizon, among)) * (len(part.ids) + len(contingencies.units))
         for part in contingencies.grids
@@ -114,13 +122,22 @@ def _failed_branches(exposure: Exposure, n_outages: int) -> tuple[Ints, np.ndarr
 
 
 def _add_limits(
-    states: States, grid: Grid, exposure: Exposure, contingencies: Contingencies, outages: list[str], moves: list[Term]
+    states: States,
+    grid: Grid,
+    exposure: Exposure,
+    contingencies: Contingencies,
+    outages: list[str],
+    moves: list[Term],
 ) -> None:
     """Limit each post-outage flow. All arrays are states by outages by branches."""
     failed, left = _failed_branches(exposure, len(outages))
     factors = np.zeros_like(left)
     factors[: len(exposure.outage_ids)] = exposure.outages.factors
-    flow: list[Term] = [(1.0, exposure.flows[:, None, :]), (factors, exposure.flows[:, failed, None]), *moves]
+    flow: list[Term] = [
+        (1.0, exposure.flows[:, None, :]),
+        (factors, exposure.flows[:, failed, None]),
+        *moves,
+    ]
 
     capacity = states.labels(grid.branches, "s_nom")
     capacity[:, np.isfinite(contingencies.rating[exposure.branch_ids])] = -1
@@ -131,38 +148,89 @@ def _add_limits(
     for side, sign in [("upper", 1.0), ("lower", -1.0)]:
         terms: list[Term] = [(sign * term[0], term[1]) for term in flow]
         terms += [(1.0, exposure.losses[:, None, :]), (-per_unit[:, None, :], capacity[:, None, :])]
-        add_rows(states.n.model, f"Contingency-flow-{side}{grid.suffix}", like, terms, "<=", limit, watched)
+        add_rows(
+            states.n.model,
+            f"Contingency-flow-{side}{grid.suffix}",
+            like,
+            terms,
+            "<=",
+            limit,
+            watched,
+        )
 
 
-def _add_redispatch(states: States, grid: Grid, criterion: Corrective, outages: list[str], generators: pd.Index) -> list[Term]:
+def _add_redispatch(
+    states: States, grid: Grid, criterion: Corrective, outages: list[str], generators: pd.Index
+) -> list[Term]:
     """Add the moves and the change in angles that they cause; return the change in flows."""
-    model, topology, reserves, units = states.n.model, grid.topology, criterion.reserves, criterion.units
+    model, topology, reserves, units = (
+        states.n.model,
+        grid.topology,
+        criterion.reserves,
+        criterion.units,
+    )
     n_branch_outages = len(criterion.exposure.outage_ids)
     by_bus = states.template(outage=outages, bus=grid.buses)
     row = np.arange(by_bus.size).reshape(len(states), len(outages), -1)
-    balance: list[Term] = [(units.gain, units.output[:, :, None], np.take_along_axis(row[:, n_branch_outages:], units.bus[None], 2))]
+    balance: list[Term] = [
+        (
+            units.gain,
+            units.output[:, :, None],
+            np.take_along_axis(row[:, n_branch_outages:], units.bus[None], 2),
+        )
+    ]
 
     if len(reserves.ids):
         like = states.template(outage=outages, generator=generators[reserves.ids])
         failed = np.concatenate([np.full(n_branch_outages, -1), units.reserve])
         reach = reserves.reach[:, None, :]
         moves = (reach > 0) & (failed[:, None] != np.arange(len(reserves.ids)))
-        change = add_variables(model, f"Contingency-redispatch{grid.suffix}", like, -reach, reach, moves)
+        change = add_variables(
+            model, f"Contingency-redispatch{grid.suffix}", like, -reach, reach, moves
+        )
         status = reserves.status[:, None, :]
-        for side, sign, limit in [("lower", ">=", reserves.low[:, None, :]), ("upper", "<=", reserves.high[:, None, :])]:
-            terms: list[Term] = [(1.0, reserves.output[:, None, :]), (1.0, change), (-limit, status)]
-            add_rows(model, f"Contingency-p-{side}{grid.suffix}", like, terms, sign, limit * (status < 0), moves)
+        for side, sign, limit in [
+            ("lower", ">=", reserves.low[:, None, :]),
+            ("upper", "<=", reserves.high[:, None, :]),
+        ]:
+            terms: list[Term] = [
+                (1.0, reserves.output[:, None, :]),
+                (1.0, change),
+                (-limit, status),
+            ]
+            add_rows(
+                model,
+                f"Contingency-p-{side}{grid.suffix}",
+                like,
+                terms,
+                sign,
+                limit * (status < 0),
+                moves,
+            )
         balance.append((-reserves.sign, change, row[:, :, reserves.bus]))
 
     flow: list[Term] = []
     if len(grid.branches):
         free = np.broadcast_to(mask_of(topology.non_slack, topology.n_buses), row.shape)
-        angle = add_variables(model, f"Contingency-angle{grid.suffix}", by_bus, -np.inf, np.inf, free)
+        angle = add_variables(
+            model, f"Contingency-angle{grid.suffix}", by_bus, -np.inf, np.inf, free
+        )
         # Angles are in units that make a typical susceptance 1.
         susceptance = topology.susceptance / np.median(np.abs(topology.susceptance))
-        flow = [(susceptance, angle[:, :, topology.bus0]), (-susceptance, angle[:, :, topology.bus1])]
+        flow = [
+            (susceptance, angle[:, :, topology.bus0]),
+            (-susceptance, angle[:, :, topology.bus1]),
+        ]
         left = _failed_branches(criterion.exposure, len(outages))[1]
-        for end, sign in [(topology.bus0, 1.0), (topology.bus1, -1.0)]:
-            balance += [(sign * left * term[0], term[1], row[:, :, end]) for term in flow]
-    add_rows(model, f"Contingency-balance{grid.suffix}", by_bus, balance, "=", 0.0, np.ones(row.shape, dtype=bool))
+        for end, outward in [(topology.bus0, 1.0), (topology.bus1, -1.0)]:
+            balance += [(outward * left * term[0], term[1], row[:, :, end]) for term in flow]
+    add_rows(
+        model,
+        f"Contingency-balance{grid.suffix}",
+        by_bus,
+        balance,
+        "=",
+        0.0,
+        np.ones(row.shape, dtype=bool),
+    )
     return flow

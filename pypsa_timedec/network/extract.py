@@ -16,7 +16,7 @@ from pypsa_timedec.network.checks import check_continuous
 from pypsa_timedec.network.contingencies import Contingencies
 from pypsa_timedec.network.criteria import criteria, with_room
 from pypsa_timedec.network.laws import balance_names, find_flows
-from pypsa_timedec.problem.bounds import Folded, fold
+from pypsa_timedec.problem.bounds import Folded, bounds_as_rows, fold
 from pypsa_timedec.problem.program import Program
 from pypsa_timedec.problem.squares import with_quadratic_cost
 from pypsa_timedec.problem.unscaled import Unscaled
@@ -32,8 +32,21 @@ class Labels:
     columns: Ints
     rows: Ints
     folded: Folded
+    #: The flows whose bounds are the very last rows, so that they join a solve only when needed.
+    limited: Ints
     #: Whether each row belongs to no snapshot; known only for a stretch.
     timeless: Mask
+
+    def of_row(self, row: int) -> int:
+        """Return a row's label, or -1 if it has none."""
+        if row < len(self.rows):
+            return int(self.rows[row])
+        from_end = row - len(self.timeless)
+        return (
+            int(self.folded.rows[:, self.limited[from_end]].max())
+            if -from_end <= len(self.limited)
+            else -1
+        )
 
 
 def extract(
@@ -72,38 +85,56 @@ def extract(
         timeless = row_snapshot == TIMELESS
         kept = timeless | (kept & own[row_snapshot])
         bounded, guarded[~own] = own[snapshot], -1
-    for part in flows:
-        bounded[part.columns] = False
-    balances = np.concatenate([row_of[model.constraints[name].labels.to_numpy().ravel()] for name in balance_names(n)])
+    balances = np.concatenate(
+        [row_of[model.constraints[name].labels.to_numpy().ravel()] for name in balance_names(n)]
+    )
     balances = mask_of(balances[balances >= 0], program.n_rows)
-    # Laws stay rows, and so do the limits of flows, which join the solve only when needed.
     single = np.flatnonzero(kept & (lengths == 1) & ~timeless & ~balances)
     single = single[bounded[program.matrix.indices[program.matrix.indptr[single]]]]
-    program, folded, single = fold(program, single)
-    kept[single] = False
+    program, folded, gone = fold(program, single)
+    kept[gone] = False
 
     rows = np.flatnonzero(kept)
     row_position = positions_of(rows, program.n_rows)
-    unscaled = Unscaled(
+    program, limited = bounds_as_rows(
         program.select(np.arange(program.n_columns), rows),
+        np.concatenate([np.empty(0, dtype=int), *(part.columns.ravel() for part in flows)]),
+    )
+    unscaled = Unscaled(
+        program,
         snapshot,
         len(horizon),
         np.flatnonzero(balances[rows]),
         tuple(replace(part, laws=row_position[part.laws]) for part in flows),
         tuple(criterion.moved(guarded, column_of) for criterion in security),
     )
-    folded = replace(folded, rows=np.where(folded.rows >= 0, row_labels.take(folded.rows, mode="clip"), -1))
-    return unscaled, Labels(column_labels, row_labels[rows[rows < len(row_labels)]], folded, timeless[rows])
+    folded = replace(
+        folded, rows=np.where(folded.rows >= 0, row_labels.take(folded.rows, mode="clip"), -1)
+    )
+    return unscaled, Labels(
+        column_labels,
+        row_labels[rows[rows < len(row_labels)]],
+        folded,
+        limited,
+        np.append(timeless[rows], np.zeros(len(limited), dtype=bool)),
+    )
 
 
-def by_label(model: linopy.Model, labels: Labels, x: Floats, y: Floats, slope: Floats) -> tuple[Floats, Floats]:
+def by_label(
+    model: linopy.Model, labels: Labels, x: Floats, y: Floats, slope: Floats
+) -> tuple[Floats, Floats]:
     """Return values and duals as linopy expects them from a solver; `slope` is the reduced cost."""
-    primal, dual = np.full(label_count(model.variables), np.nan), np.full(label_count(model.constraints), np.nan)
+    primal, dual = (
+        np.full(label_count(model.variables), np.nan),
+        np.full(label_count(model.constraints), np.nan),
+    )
     primal[labels.columns] = x[: len(labels.columns)]
     for constraint in model.constraints.data.values():
         start, stop = constraint.range
         dual[start:stop][constraint.labels.to_numpy().ravel() >= 0] = 0.0
     dual[labels.rows] = y[: len(labels.rows)]
+    slope = slope.copy()
+    slope[labels.limited] = y[len(y) - len(labels.limited) :]
     labels.folded.hand_back(slope, dual)
     for variable in model.variables.data.values():
         primal[slice(*variable.range)] *= variable.solver_scaling.to_numpy().ravel()

@@ -24,15 +24,20 @@ class Findings:
     horizon: pd.Index
     contingencies: Contingencies
 
-    def cases(self, snapshot: Ints, scenario: Ints, outage: Ints, branch: Ints | None = None) -> pd.DataFrame:
+    def cases(
+        self, snapshot: Ints, scenario: Ints, outage: Ints, branch: Ints | None = None
+    ) -> pd.DataFrame:
         """Name each case. The branch -1 stands for an area's power balance."""
         table = pd.DataFrame({"snapshot": self.horizon.to_flat_index()[snapshot]})
         if self.n.has_scenarios:
             table["scenario"] = self.n.scenarios[scenario]
-        for column, assets, ids in [("outage", self.contingencies.outages, outage), ("branch", self.contingencies.branches, branch)]:
+        for column, assets, ids in [
+            ("outage", self.contingencies.outages, outage),
+            ("branch", self.contingencies.branches, branch),
+        ]:
             if ids is not None:
                 for label, level in [(f"{column}_component", "component"), (column, "name")]:
-                    table[label] = np.append(assets.get_level_values(level).to_numpy(object), None)[ids]
+                    table[label] = np.array([*assets.get_level_values(level), None])[ids]
         return table
 
     def cuts(self, tags: np.ndarray, duals: Floats) -> pd.DataFrame:
@@ -41,17 +46,34 @@ class Findings:
 
     def moves(self, parts: Iterable[Moves]) -> pd.DataFrame:
         none = np.empty(0, dtype=np.int64)
-        moves = Moves(*map(np.concatenate, zip(Moves(none, none, none, none, np.empty(0)), *parts, strict=True)))
-        moves = Moves(*(field[np.lexsort((moves.outage, moves.scenario, moves.snapshot))] for field in moves))
+        moves = Moves(
+            *map(
+                np.concatenate, zip(Moves(none, none, none, none, np.empty(0)), *parts, strict=True)
+            )
+        )
+        order = np.lexsort((moves.outage, moves.scenario, moves.snapshot))
         table = self.cases(moves.snapshot, moves.scenario, moves.outage)
-        return table.assign(generator=self.contingencies.redispatch.index[moves.generator], change=moves.change)
+        generators = self.contingencies.redispatch.index[moves.generator]
+        table = table.assign(generator=generators, change=moves.change)
+        return table.iloc[order].reset_index(drop=True)
 
     def infeasibilities(
-        self, rows: list[tuple[str, dict[str, Any]]], amounts: Floats, tags: np.ndarray, cut_amounts: Floats
+        self,
+        rows: list[tuple[str, dict[str, Any]]],
+        amounts: Floats,
+        tags: np.ndarray,
+        cut_amounts: Floats,
     ) -> pd.DataFrame:
         """List the failing rows, then the failing cuts, each with the largest amount first."""
-        records = [
-            (name, where.get("snapshot"), where.get("name"), None, abs(amount), where.get("scenario"))
+        records: list[tuple[Any, ...]] = [
+            (
+                name,
+                where.get("snapshot"),
+                where.get("name"),
+                None,
+                abs(amount),
+                where.get("scenario"),
+            )
             for (name, where), amount in zip(rows, amounts, strict=True)
         ]
         records.sort(key=lambda record: -record[4])
@@ -59,7 +81,9 @@ class Findings:
         cuts = cuts.drop_duplicates(cuts.columns.drop("mu"))
         records += [
             (
-                "post-outage balance" if pd.isna(cut.branch) else f"post-outage limit of {cut.branch_component}",
+                "post-outage balance"
+                if pd.isna(cut.branch)
+                else f"post-outage limit of {cut.branch_component}",
                 cut.snapshot,
                 cut.branch,
                 f"{cut.outage_component} {cut.outage}",
@@ -77,5 +101,12 @@ class Findings:
         states = States(n, self.horizon, np.arange(len(self.horizon)))
         power = states.values(generators, "p") * static_column(n, generators, "sign").astype(float)
         weights = n.scenario_weightings["weight"].to_numpy() if n.has_scenarios else np.ones(1)
-        expected = np.einsum("tsg,s->tg", power.reshape(len(self.horizon), len(weights), -1), weights)
-        return pd.DataFrame(expected.T, columns=self.horizon).groupby(static_column(n, generators, "carrier")).sum().T
+        expected = np.einsum(
+            "tsg,s->tg", power.reshape(len(self.horizon), len(weights), -1), weights
+        )
+        return (
+            pd.DataFrame(expected.T, columns=self.horizon)
+            .groupby(static_column(n, generators, "carrier"))
+            .sum()
+            .T
+        )

@@ -63,12 +63,16 @@ def grids_of(n: pypsa.Network, horizon: pd.Index) -> list[Grid]:
 
 def _grid(n: pypsa.Network, period: Any) -> Grid:
     buses, branches = static(n, "Bus"), active_assets(n, PASSIVE, period)
-    bus0, bus1 = (buses.index.get_indexer(static_column(n, branches, end)) for end in ("bus0", "bus1"))
+    bus0, bus1 = (
+        buses.index.get_indexer(static_column(n, branches, end)) for end in ("bus0", "bus1")
+    )
     topology = Topology(len(buses), bus0, bus1, np.ones(len(branches)))
     # As in PyPSA, an area takes the carrier of its first bus.
     first_bus = np.unique(topology.area, return_index=True)[1]
     is_ac = (buses["carrier"].to_numpy()[first_bus] == "AC")[topology.area[bus0]]
-    impedance = np.where(is_ac, static_column(n, branches, "x_pu_eff"), static_column(n, branches, "r_pu_eff"))
+    impedance = np.where(
+        is_ac, static_column(n, branches, "x_pu_eff"), static_column(n, branches, "r_pu_eff")
+    )
     faulty = (impedance == 0) | ~np.isfinite(impedance)
     if faulty.any():
         raise ValueError(

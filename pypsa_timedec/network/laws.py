@@ -18,7 +18,11 @@ VOLTAGE_LAW = "Kirchhoff-Voltage-Law"
 
 
 def balance_names(n: pypsa.Network) -> list[str]:
-    return [name for name in n.model.constraints if name.startswith("Bus") and name.endswith("nodal_balance")]
+    return [
+        name
+        for name in n.model.constraints
+        if name.startswith("Bus") and name.endswith("nodal_balance")
+    ]
 
 
 def find_flows(
@@ -41,12 +45,19 @@ def find_flows(
     for grid in grids:
         states = grid.states(n, horizon, among)
         if len(states) and len(grid.branches):
-            columns, laws = column_of[states.labels(grid.branches, "s")], row_of[_law_labels(states, grid)]
+            columns, laws = (
+                column_of[states.labels(grid.branches, "s")],
+                row_of[_law_labels(states, grid)],
+            )
             laws = laws[:, laws[0] >= 0]
             laws = laws[:, np.diff(program.matrix.indptr)[laws[0]] > 0]
             if laws.shape != columns.shape or (columns < 0).any() or (laws < 0).any():
                 return ()
-            found.append(Flows(Kirchhoff(sp.csc_array(program.matrix[laws[0]][:, columns[0]])), columns, laws))
+            found.append(
+                Flows(
+                    Kirchhoff(sp.csc_array(program.matrix[laws[0]][:, columns[0]])), columns, laws
+                )
+            )
     return tuple(found) if all(_as_pypsa_wrote(flows, program, snapshot) for flows in found) else ()
 
 
@@ -56,12 +67,16 @@ def _law_labels(states: States, grid: Grid) -> Ints:
     balances = np.full((len(states), len(grid.buses)), -1)
     for name in balance_names(states.n):
         labels = constraints[name].labels
-        balances[:, grid.bus_positions(labels.indexes["name"])] = states.flatten(labels, states.positions)
+        balances[:, grid.bus_positions(labels.indexes["name"])] = states.flatten(
+            labels, states.positions
+        )
     laws = [balances[:, grid.topology.non_slack]]
     if VOLTAGE_LAW in constraints:
         labels = constraints[VOLTAGE_LAW].labels
         # Periods without cycles are missing from this constraint.
-        positions = pd.Index(list(labels.indexes["snapshot"])).get_indexer(list(states.horizon[states.positions]))
+        positions = pd.Index(list(labels.indexes["snapshot"])).get_indexer(
+            list(states.horizon[states.positions])
+        )
         if (positions >= 0).all():
             laws.append(states.flatten(labels, positions, "cycle"))
     return np.hstack(laws)
@@ -78,7 +93,9 @@ def _as_pypsa_wrote(flows: Flows, program: Program, snapshot: Ints) -> bool:
         return False
     times = snapshot[matrix.indices]
     across = reduce_rows(np.minimum, matrix, times) < reduce_rows(np.maximum, matrix, times)
-    if rows_touching(matrix[np.flatnonzero(across)], mask_of(columns.ravel(), program.n_columns)).any():
+    if rows_touching(
+        matrix[np.flatnonzero(across)], mask_of(columns.ravel(), program.n_columns)
+    ).any():
         return False
     probe = np.zeros(program.n_columns)
     probe[columns] = np.random.default_rng(0).uniform(1, 2, columns.shape)

@@ -37,11 +37,15 @@ class Recipe:
     assign_all_duals: bool
 
     def for_size(self, n_variables: int) -> Recipe:
-        """Prefer linopy's sparse form for a large model: it builds in a fraction of the time and memory.
+        """Prefer linopy's sparse form for a large model: it takes far less time and memory.
 
         The form needs linopy's v1 semantics, which a user's own code may not expect.
         """
-        if n_variables < SPARSE_FROM or self.extra_functionality is not None or "chunk" in self.arguments:
+        if (
+            n_variables < SPARSE_FROM
+            or self.extra_functionality is not None
+            or "chunk" in self.arguments
+        ):
             return self
         return replace(self, arguments={"sparse": True, **self.arguments})
 
@@ -88,8 +92,21 @@ class Source(Protocol):
 class WholeModel:
     """With `own`, only some snapshots' rows count: the model is that of a stretch."""
 
-    def __init__(self, n: pypsa.Network, horizon: pd.Index, contingencies: Contingencies, recipe: Recipe, own: np.ndarray | None = None) -> None:
-        self._n, self._horizon, self._contingencies, self._recipe, self._own = n, horizon, contingencies, recipe, own
+    def __init__(
+        self,
+        n: pypsa.Network,
+        horizon: pd.Index,
+        contingencies: Contingencies,
+        recipe: Recipe,
+        own: np.ndarray | None = None,
+    ) -> None:
+        self._n, self._horizon, self._contingencies, self._recipe, self._own = (
+            n,
+            horizon,
+            contingencies,
+            recipe,
+            own,
+        )
         self.labels: Labels
         self.sense = 1.0
 
@@ -115,14 +132,14 @@ class WholeModel:
         if len(cuts):
             dual[slice(*model.constraints[CUTS].range)] = cuts.dual * weight
         status = Status.process("ok", solved.condition)
-        model.assign_result(Result(status, Solution(primal, dual, solved.cost * weight), solver_name="timedec"))
+        model.assign_result(
+            Result(status, Solution(primal, dual, solved.cost * weight), solver_name="timedec")
+        )
         n.optimize.assign_solution()
         n.optimize.assign_duals(self._recipe.assign_all_duals)
         post_process(n)
 
     def describe(self, rows: Ints) -> list[tuple[str, dict[str, Any]]]:
-        constraints, labels = self._n.model.constraints, self.labels.rows
-        return [
-            constraints.get_label_position(int(labels[row])) if row < len(labels) else ("objective", {})
-            for row in rows
-        ]
+        find: Callable[[int], Any] = self._n.model.constraints.get_label_position
+        labels = map(self.labels.of_row, rows.tolist())
+        return [find(label) if label >= 0 else ("objective", {}) for label in labels]

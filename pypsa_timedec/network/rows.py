@@ -18,17 +18,31 @@ Term = tuple[Any, Any] | tuple[Any, Any, Any]
 
 
 def add_variables(
-    model: linopy.Model, name: str, like: xr.DataArray, lower: Floats | float, upper: Floats | float, mask: Mask
+    model: linopy.Model,
+    name: str,
+    like: xr.DataArray,
+    lower: Floats | float,
+    upper: Floats | float,
+    mask: Mask,
 ) -> Ints:
     """Add variables shaped `like`, and return their labels in the shape of `mask`."""
     variable = model.add_variables(
-        _labelled(lower, mask, like), _labelled(upper, mask, like), name=name, mask=_labelled(mask, mask, like)
+        _labelled(lower, mask, like),
+        _labelled(upper, mask, like),
+        name=name,
+        mask=_labelled(mask, mask, like),
     )
     return np.asarray(variable.labels.transpose(*like.dims)).reshape(mask.shape)
 
 
 def add_rows(
-    model: linopy.Model, name: str, like: xr.DataArray, terms: Iterable[Term], sign: str, rhs: Floats | float, mask: Mask
+    model: linopy.Model,
+    name: str,
+    like: xr.DataArray,
+    terms: Iterable[Term],
+    sign: str,
+    rhs: Floats | float,
+    mask: Mask,
 ) -> None:
     """Add constraints shaped `like`. Terms with the label -1 are absent."""
     own_row, parts = np.arange(mask.size).reshape(mask.shape), []
@@ -41,8 +55,14 @@ def add_rows(
     rows.eliminate_zeros()
     mask = mask & (np.diff(rows.indptr) > 0).reshape(mask.shape)
     if mask.any():
-        rhs = _labelled(np.where(mask, rhs, 0.0), mask, like)
-        model.add_constraints(rows_as_expression(model, rows, like), sign, rhs, name=name, mask=_labelled(mask, mask, like))
+        bound = _labelled(np.where(mask, rhs, 0.0), mask, like)
+        model.add_constraints(
+            rows_as_expression(model, rows, like),
+            sign,
+            bound,
+            name=name,
+            mask=_labelled(mask, mask, like),
+        )
 
 
 def _labelled(values: Any, shaped: Mask, like: xr.DataArray) -> xr.DataArray:

@@ -18,7 +18,15 @@ from pypsa_timedec.pieces.partition import Partition
 
 Length: TypeAlias = int | str | datetime.timedelta | np.timedelta64
 
-VARIABLES = {"Generator": 1, "Link": 1, "Process": 1, "Line": 1, "Transformer": 1, "Store": 2, "StorageUnit": 3}
+VARIABLES = {
+    "Generator": 1,
+    "Link": 1,
+    "Process": 1,
+    "Line": 1,
+    "Transformer": 1,
+    "Store": 2,
+    "StorageUnit": 3,
+}
 #: A piece of this many variables outweighs its overhead, and still solves quickly.
 PIECE_VARIABLES = 16_000
 #: With more pieces than this, longer ones are better: they have fewer seams.
@@ -31,7 +39,9 @@ def variables_per_snapshot(n: pypsa.Network) -> int:
     return max(sum(count * len(n.components[c].static) for c, count in VARIABLES.items()), 1)
 
 
-def partition(n: pypsa.Network, horizon: pd.Index, length: Length | None, overlap: int) -> Partition:
+def partition(
+    n: pypsa.Network, horizon: pd.Index, length: Length | None, overlap: int
+) -> Partition:
     check_count("overlap", overlap, 0)
     if length is None:
         fitting = PIECE_VARIABLES / variables_per_snapshot(n)
@@ -50,7 +60,8 @@ def starts(horizon: pd.Index, length: Length, argument: str) -> Ints:
     times = horizon.get_level_values(-1)
     if not isinstance(times, pd.DatetimeIndex | pd.TimedeltaIndex):
         raise ValueError(
-            f"`{argument}={length!r}` is a duration, but the snapshots are not times. Pass a count of snapshots."
+            f"`{argument}={length!r}` is a duration, but the snapshots are not times. "
+            "Pass a count of snapshots."
         )
     period = horizon.codes[0] if isinstance(horizon, pd.MultiIndex) else np.zeros(len(horizon))
     times = pd.Series(times)
@@ -59,7 +70,10 @@ def starts(horizon: pd.Index, length: Length, argument: str) -> Ints:
 
 
 def _duration(length: Any, argument: str) -> pd.Timedelta:
-    problem = f"`{argument}` must be a count of snapshots or a positive duration such as '1D', not {length!r}."
+    problem = (
+        f"`{argument}` must be a count of snapshots or a positive duration such as '1D', "
+        f"not {length!r}."
+    )
     # pandas would read a bare number as nanoseconds.
     if not isinstance(length, str | datetime.timedelta | np.timedelta64) or str(length).isdigit():
         raise ValueError(problem)
@@ -84,11 +98,30 @@ def as_table(split: Partition, horizon: pd.Index) -> pd.DataFrame:
 
 
 @overload
-def subhorizons(n: pypsa.Network, horizon: Length | None = ..., overlap: int = ..., *, snapshots: Any = ..., networks: Literal[False] = ...) -> pd.DataFrame: ...
-@overload
-def subhorizons(n: pypsa.Network, horizon: Length | None = ..., overlap: int = ..., *, snapshots: Any = ..., networks: Literal[True]) -> list[pypsa.Network]: ...
 def subhorizons(
-    n: pypsa.Network, horizon: Length | None = None, overlap: int = 1, *, snapshots: Any = None, networks: bool = False
+    n: pypsa.Network,
+    horizon: Length | None = ...,
+    overlap: int = ...,
+    *,
+    snapshots: Any = ...,
+    networks: Literal[False] = ...,
+) -> pd.DataFrame: ...
+@overload
+def subhorizons(
+    n: pypsa.Network,
+    horizon: Length | None = ...,
+    overlap: int = ...,
+    *,
+    snapshots: Any = ...,
+    networks: Literal[True],
+) -> list[pypsa.Network]: ...
+def subhorizons(
+    n: pypsa.Network,
+    horizon: Length | None = None,
+    overlap: int = 1,
+    *,
+    snapshots: Any = None,
+    networks: bool = False,
 ) -> pd.DataFrame | list[pypsa.Network]:
     """Show how `optimize_timedec` splits the snapshots.
 
@@ -111,5 +144,8 @@ def subhorizons(
     index = as_horizon(n, snapshots)
     split = partition(n, index, horizon, overlap)
     if networks:
-        return [subnetwork(n, index[start:end]) for start, end in zip(split.starts, split.ends, strict=True)]
+        return [
+            subnetwork(n, index[start:end])
+            for start, end in zip(split.starts, split.ends, strict=True)
+        ]
     return as_table(split, index)

@@ -40,7 +40,11 @@ STRETCH_VARIABLES = 250_000
 
 
 def stretch_starts(
-    n: pypsa.Network, horizon: pd.Index, split: Partition, stretch: Length | Literal[False] | None, recipe: Recipe
+    n: pypsa.Network,
+    horizon: pd.Index,
+    split: Partition,
+    stretch: Length | Literal[False] | None,
+    recipe: Recipe,
 ) -> Ints:
     """Return each stretch's first position; a single stretch is the whole model."""
     size, whole = variables_per_snapshot(n), np.zeros(1, dtype=int)
@@ -51,14 +55,21 @@ def stretch_starts(
         needed, available = size * len(horizon) * BYTES_PER_VARIABLE, available_bytes()
         if needed <= available:
             return whole
-        message = f"One model needs about {needed / 1e9:.1f} GB, and {available / 1e9:.1f} GB are free."
+        message = (
+            f"One model needs about {needed / 1e9:.1f} GB, and {available / 1e9:.1f} GB are free."
+        )
         if obstacle:
-            raise MemoryError(f"{message} It cannot be built in stretches: {obstacle} Solve fewer `snapshots`, or pass `stretch=False` to try anyway.")
+            raise MemoryError(
+                f"{message} It cannot be built in stretches: {obstacle} "
+                "Solve fewer `snapshots`, or pass `stretch=False` to try anyway."
+            )
         logger.info("%s Building it in stretches.", message)
         stretch = max(STRETCH_VARIABLES // size, 1)
     found = np.unique(split.starts[split.owner[starts(horizon, stretch, "stretch")]])
     if obstacle and len(found) > 1:
-        raise NotImplementedError(f"The model cannot be built in stretches: {obstacle} Pass `stretch=False`.")
+        raise NotImplementedError(
+            f"The model cannot be built in stretches: {obstacle} Pass `stretch=False`."
+        )
     return found
 
 
@@ -67,7 +78,9 @@ def _obstacle(n: pypsa.Network, recipe: Recipe) -> str:
         return "`extra_functionality` is called once for all snapshots, and may span stretches."
     if n.has_risk_preference:
         return "a risk preference has variables that span stretches."
-    if recipe.arguments["transmission_losses"] and any(not n.components[c].dynamic["s_max_pu"].empty for c in ("Line", "Transformer")):
+    if recipe.arguments["transmission_losses"] and any(
+        not n.components[c].dynamic["s_max_pu"].empty for c in ("Line", "Transformer")
+    ):
         return "with a time-varying `s_max_pu`, the loss segments depend on all snapshots."
     return ""
 
@@ -86,7 +99,10 @@ class Stretch:
 
     def fragment(self) -> Fragment:
         with self._model() as (model, unscaled):
-            keys = [(name, repr(where)) for name, where in model.describe(np.flatnonzero(model.labels.timeless))]
+            keys = [
+                (name, repr(where))
+                for name, where in model.describe(np.flatnonzero(model.labels.timeless))
+            ]
         return Fragment(unscaled, self.held, self.own, model.labels.timeless, keys)
 
     def solved(self, solved: Solved) -> pypsa.Network:
@@ -115,21 +131,49 @@ class Stretch:
 class Stretches:
     sense = 1.0
 
-    def __init__(self, n: pypsa.Network, horizon: pd.Index, contingencies: Contingencies, recipe: Recipe, starts: Ints, pool: Pool) -> None:
-        self._n, self._horizon, self._contingencies, self._recipe, self._pool = n, horizon, contingencies, recipe, pool
+    def __init__(
+        self,
+        n: pypsa.Network,
+        horizon: pd.Index,
+        contingencies: Contingencies,
+        recipe: Recipe,
+        starts: Ints,
+        pool: Pool,
+    ) -> None:
+        self._n, self._horizon, self._contingencies, self._recipe, self._pool = (
+            n,
+            horizon,
+            contingencies,
+            recipe,
+            pool,
+        )
         self._bounds = list(zip(starts, [*starts[1:], len(horizon)], strict=True))
         self._reach = _reach(n, horizon)
         self._placements: list[Placement] = []
 
     def build(self) -> Unscaled:
-        calls = [Call(partial(self._stretch, k, quiet=k > 0), "fragment") for k in range(len(self._bounds))]
+        calls = [
+            Call(partial(self._stretch, k, quiet=k > 0), "fragment")
+            for k in range(len(self._bounds))
+        ]
         unscaled, self._placements = join(self._pool.run(calls), len(self._horizon))
         return unscaled
 
     def write(self, solved: Solved) -> None:
         none = Cuts.join([], 0)
         calls = [
-            Call(partial(self._stretch, k), "solved", (solved._replace(x=solved.x[at.columns], y=solved.y[at.rows], slope=np.where(at.own, solved.slope[at.columns], 0.0), cuts=none),))
+            Call(
+                partial(self._stretch, k),
+                "solved",
+                (
+                    solved._replace(
+                        x=solved.x[at.columns],
+                        y=solved.y[at.rows],
+                        slope=np.where(at.own, solved.slope[at.columns], 0.0),
+                        cuts=none,
+                    ),
+                ),
+            )
             for k, at in enumerate(self._placements)
         ]
         parts: list[pypsa.Network] = self._pool.run(calls, timed=False)
@@ -150,14 +194,23 @@ class Stretches:
         edges = [0, len(horizon)]
         if isinstance(horizon, pd.MultiIndex):
             edges += list(np.flatnonzero(np.diff(horizon.codes[0])) + 1)
-        held = np.unique(np.concatenate([np.arange(start - reach, stop + 1), *(np.arange(edge - reach, edge + reach) for edge in edges)]))
+        held = np.unique(
+            np.concatenate(
+                [
+                    np.arange(start - reach, stop + 1),
+                    *(np.arange(edge - reach, edge + reach) for edge in edges),
+                ]
+            )
+        )
         held = held[(held >= 0) & (held < len(horizon))]
         # A horizon that starts late reads the results just before it.
         first = n.snapshots.get_loc(horizon[0])
         earlier = n.snapshots[max(first - reach, 0) : first]
         part = subnetwork(n, earlier[~earlier.isin(horizon[held])].append(horizon[held]))
         own = (held >= start) & (held < stop)
-        return Stretch(part, part.snapshots[-len(held) :], held, own, self._contingencies, self._recipe, quiet)
+        return Stretch(
+            part, part.snapshots[-len(held) :], held, own, self._contingencies, self._recipe, quiet
+        )
 
 
 def _reach(n: pypsa.Network, horizon: pd.Index) -> int:
@@ -167,7 +220,11 @@ def _reach(n: pypsa.Network, horizon: pd.Index) -> int:
     back = [1.0]
     for component in ("Generator", "Link", "Process"):
         table = n.components[component].static
-        back.append(table.loc[table["committable"].astype(bool), ["min_up_time", "min_down_time"]].to_numpy(float).max(initial=0))
+        back.append(
+            table.loc[table["committable"].astype(bool), ["min_up_time", "min_down_time"]]
+            .to_numpy(float)
+            .max(initial=0)
+        )
         delay = np.nan_to_num(table.filter(regex=r"^delay\d*$").to_numpy(float)).max(initial=0)
         back.append(delay / shortest + (delay > 0) * (weights == 0).sum())
     return int(np.ceil(max(back))) + 1
@@ -182,8 +239,14 @@ def _copy_results(n: pypsa.Network, parts: list[pypsa.Network], owned: list[pd.I
         solved = [part.components[c.name] for part in parts]
         for column in solved[0].static.columns.difference(inputs):
             c.static[column] = solved[0].static[column]
-        for name in dict.fromkeys(name for part in solved for name in part.dynamic if name not in inputs):
-            tables = [part.dynamic[name].loc[own] for part, own in zip(solved, owned, strict=True) if name in part.dynamic and not part.dynamic[name].empty]
+        for name in dict.fromkeys(
+            name for part in solved for name in part.dynamic if name not in inputs
+        ):
+            tables = [
+                part.dynamic[name].loc[own]
+                for part, own in zip(solved, owned, strict=True)
+                if name in part.dynamic and not part.dynamic[name].empty
+            ]
             if tables:
                 new, old = pd.concat(tables), c.dynamic.get(name, pd.DataFrame())
                 merged = new if old.empty else new.combine_first(old)[new.columns]

@@ -22,7 +22,9 @@ def subnetwork(n: pypsa.Network, snapshots: pd.Index) -> pypsa.Network:
     memo: dict[int, object] = {id(stored_report(n)): None}
     for c in n.components.values():
         for table in c.dynamic.values():
-            memo[id(table)] = table.iloc[rows].copy() if len(table) == len(n.snapshots) else table.copy()
+            memo[id(table)] = (
+                table.iloc[rows].copy() if len(table) == len(n.snapshots) else table.copy()
+            )
     part = memo[id(n)] = type(n).__new__(type(n))
     part.__setstate__(copy.deepcopy(vars(source), memo))
     part.c.sub_networks.static = part.c.sub_networks.static.iloc[:0]

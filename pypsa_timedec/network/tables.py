@@ -21,7 +21,11 @@ def static(n: pypsa.Network, component: str) -> pd.DataFrame:
     """Return a component's table by name; in a stochastic network, the first scenario's."""
     table = n.components[component].static
     if isinstance(table.index, pd.MultiIndex):
-        return table.droplevel("scenario") if table.empty else table.xs(n.scenarios[0], level="scenario")
+        return (
+            table.droplevel("scenario")
+            if table.empty
+            else table.xs(n.scenarios[0], level="scenario")
+        )
     return table
 
 
@@ -37,12 +41,16 @@ def static_column(n: pypsa.Network, assets: pd.MultiIndex, column: str) -> NDArr
     """Return an attribute of assets of several components; NaN where one lacks it."""
     if assets.empty:
         return np.empty(0)
-    columns = {c: static(n, c).reindex(columns=[column])[column] for c in assets.unique("component")}
+    columns = {
+        c: static(n, c).reindex(columns=[column])[column] for c in assets.unique("component")
+    }
     return np.asarray(pd.concat(columns).reindex(assets))
 
 
 def _timed_labels(model: linopy.Model) -> xr.DataArray:
-    return next(variable.labels for variable in model.variables.data.values() if "snapshot" in variable.dims)
+    return next(
+        variable.labels for variable in model.variables.data.values() if "snapshot" in variable.dims
+    )
 
 
 def model_snapshots(model: linopy.Model) -> pd.Index:
@@ -76,10 +84,14 @@ class States:
     def template(self, **dims: Any) -> xr.DataArray:
         """Return an array over these states, as the model labels them, and then `dims`."""
         labels = _timed_labels(self.n.model)
-        like = xr.zeros_like(labels.isel({dim: 0 for dim in labels.dims if dim != "snapshot"}, drop=True)).isel(snapshot=self.positions)
+        like = xr.zeros_like(
+            labels.isel({dim: 0 for dim in labels.dims if dim != "snapshot"}, drop=True)
+        ).isel(snapshot=self.positions)
         if self.n.has_scenarios:
             dims = {"scenario": self.n.scenarios, **dims}
-        return like.expand_dims({dim: list(index) for dim, index in dims.items()}).transpose("snapshot", *dims)
+        return like.expand_dims({dim: list(index) for dim, index in dims.items()}).transpose(
+            "snapshot", *dims
+        )
 
     def flatten(self, data: xr.DataArray, positions: Ints, dim: str = "name") -> NDArray[Any]:
         """Return states by `dim`, taking `positions` along the data's snapshots."""
@@ -97,7 +109,9 @@ class States:
         table = np.full((len(self), len(assets)), np.nan)
         positions = self.n.snapshots.get_indexer(self.horizon[self.positions])
         for component in assets.unique("component"):
-            self._fill(table, assets, component, self.n.components[component].da[attribute], positions)
+            self._fill(
+                table, assets, component, self.n.components[component].da[attribute], positions
+            )
         return table
 
     def labels(self, assets: pd.MultiIndex, variable: str) -> Ints:
@@ -105,10 +119,19 @@ class States:
         table = np.full((len(self), len(assets)), -1, dtype=np.int32)
         for component in assets.unique("component"):
             if (name := f"{component}-{variable}") in self.n.model.variables:
-                self._fill(table, assets, component, self.n.model.variables[name].labels, self.positions)
+                self._fill(
+                    table, assets, component, self.n.model.variables[name].labels, self.positions
+                )
         return table
 
-    def _fill(self, table: NDArray[Any], assets: pd.MultiIndex, component: str, data: xr.DataArray, positions: Ints) -> None:
+    def _fill(
+        self,
+        table: NDArray[Any],
+        assets: pd.MultiIndex,
+        component: str,
+        data: xr.DataArray,
+        positions: Ints,
+    ) -> None:
         source = data.indexes["name"].get_indexer(assets.get_level_values("name"))
         found = (assets.get_level_values("component") == component) & (source >= 0)
         table[:, found] = self.flatten(data, positions)[:, source[found]]

@@ -69,7 +69,9 @@ class Cut:
             np.concatenate([[earlier, earlier + 1], [part_owner, home_owner]], axis=1),
             np.concatenate([program.lower[self._overlap_column], lower]),
             np.concatenate([program.upper[self._overlap_column], upper]),
-            np.concatenate([problem.unit[self._overlap_column], np.full(len(lower), problem.power)]),
+            np.concatenate(
+                [problem.unit[self._overlap_column], np.full(len(lower), problem.power)]
+            ),
             np.concatenate([np.ones(len(earlier), dtype=np.int64), extent]),
         )
         self.ports = [Ports(*np.nonzero(self.seams.pieces == k)) for k in range(len(partition))]
@@ -80,9 +82,13 @@ class Cut:
         rows = problem.program.matrix[self._long_rows]
         row, snapshot = self._long_rows[entry_rows(rows)], problem.snapshot[rows.indices]
         away = owner[snapshot] != owner[problem.home[row]]
-        keys, part = np.unique(row[away] * len(self.partition) + owner[snapshot[away]], return_inverse=True)
+        keys, part = np.unique(
+            row[away] * len(self.partition) + owner[snapshot[away]], return_inverse=True
+        )
         self._part_row, part_owner = np.divmod(keys, len(self.partition))
-        self._parts = sp.csr_array((rows.data[away], (part, rows.indices[away])), shape=(len(keys), rows.shape[1]))
+        self._parts = sp.csr_array(
+            (rows.data[away], (part, rows.indices[away])), shape=(len(keys), rows.shape[1])
+        )
         visits = np.unique(part * problem.n_snapshots + snapshot[away])
         return part_owner, np.bincount(visits // problem.n_snapshots, minlength=len(keys))
 
@@ -103,7 +109,10 @@ class Cut:
         program, matrix = piece.program, piece.program.matrix
         share = 1 / (partition.owner - partition.first_holder + 1)[piece.snapshot]
         # A long row sees the overlap only through its neighbour's part.
-        matrix.data[np.isin(rows, self._long_rows)[entry_rows(matrix)] & (piece.snapshot[matrix.indices] >= partition.stops[k])] = 0.0
+        matrix.data[
+            np.isin(rows, self._long_rows)[entry_rows(matrix)]
+            & (piece.snapshot[matrix.indices] >= partition.stops[k])
+        ] = 0.0
         matrix.eliminate_zeros()
         program = replace(program, cost=program.cost * share, curvature=program.curvature * share)
 
@@ -111,18 +120,31 @@ class Cut:
         shared, at_home = ports.shared[is_part], ports.side[is_part] == 1
         part, count = shared - len(self._overlap_column), len(shared)
         entries = sp.csr_array(
-            (np.ones(at_home.sum()), (np.searchsorted(rows, self._part_row[part[at_home]]), np.flatnonzero(at_home))),
+            (
+                np.ones(at_home.sum()),
+                (np.searchsorted(rows, self._part_row[part[at_home]]), np.flatnonzero(at_home)),
+            ),
             shape=(len(rows), count),
         )
-        own_parts = renumber(self._parts[part[~at_home]], positions_of(columns, self.problem.program.n_columns), len(columns))
-        sums = sp.hstack([own_parts, -sp.eye_array(count, format="csr")[np.flatnonzero(~at_home)]], format="csr")
+        own_parts = renumber(
+            self._parts[part[~at_home]],
+            positions_of(columns, self.problem.program.n_columns),
+            len(columns),
+        )
+        sums = sp.hstack(
+            [own_parts, -sp.eye_array(count, format="csr")[np.flatnonzero(~at_home)]], format="csr"
+        )
         zeros = np.zeros(sums.shape[0])
-        program = program.with_columns(np.zeros(count), self.seams.lower[shared], self.seams.upper[shared], entries)
+        program = program.with_columns(
+            np.zeros(count), self.seams.lower[shared], self.seams.upper[shared], entries
+        )
         snapshot = self.problem.home[self._part_row[part]]
         snapshot[~at_home] = piece.snapshot[own_parts.indices[own_parts.indptr[:-1]]]
 
         port_columns = np.empty(len(ports.shared), dtype=np.int64)
-        port_columns[~is_part] = np.searchsorted(columns, self._overlap_column[ports.shared[~is_part]])
+        port_columns[~is_part] = np.searchsorted(
+            columns, self._overlap_column[ports.shared[~is_part]]
+        )
         port_columns[is_part] = len(columns) + np.arange(count)
         return replace(
             piece,

@@ -7,9 +7,7 @@ from collections import Counter
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import numpy as np
-
-from pypsa_timedec.arrays import Floats, Ints
+from pypsa_timedec.arrays import Floats, Ints, sums
 from pypsa_timedec.failures import InfeasibleError
 from pypsa_timedec.problem.dispatch import Dispatch, Point
 from pypsa_timedec.screening.screened import Screened
@@ -25,7 +23,10 @@ class Terms(NamedTuple):
 
 
 class Reply(NamedTuple):
-    """Port values and their reduced costs, the piece's own cost, and a lower bound on that cost plus `price @ v`."""
+    """Port values, their reduced costs, and the piece's own cost.
+
+    `bound` is a lower bound on that cost plus `price @ v`.
+    """
 
     values: Floats
     slopes: Floats
@@ -46,7 +47,10 @@ class Answer(NamedTuple):
 class Piece:
     """A sub-horizon. Every call names its terms, so a rebuilt piece needs no history."""
 
-    def __init__(self, problem: Dispatch, port_columns: Ints, settings: Settings) -> None:
+    def __init__(
+        self, problem: Dispatch, port_columns: Ints, settings: Settings, start: Point | None = None
+    ) -> None:
+        self._start = start
         self._problem, self._ports, self._settings = problem, port_columns, settings
         self._solver: Screened | None = None
 
@@ -67,9 +71,14 @@ class Piece:
             time.perf_counter() - start,
         )
 
+    def respond_in_full(self, terms: Terms) -> tuple[Reply | None, Answer | None]:
+        """For a piece that is not kept, and so cannot be asked for its answer later."""
+        reply = self.respond(terms)
+        return reply, None if reply is None else self.answer(terms)
+
     def answer(self, terms: Terms) -> Answer:
         if self._solver is None:
-            self._solver = Screened(self._problem, self._settings)
+            self._solver = Screened(self._problem, self._settings, self._start)
         program = self._problem.program
         self._solver.set_objective(
             program.cost + self._spread(terms.price - terms.weight * terms.anchor),
@@ -78,7 +87,7 @@ class Piece:
         return _solve(self._solver)
 
     def _spread(self, values: Floats) -> Floats:
-        return np.bincount(self._ports, values, self._problem.program.n_columns)
+        return sums(self._ports, values, self._problem.program.n_columns)
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from pypsa_timedec.arrays import Floats, Ints, Mask, Sparse, entry_rows, reduce_rows
 from pypsa_timedec.problem.program import Program
@@ -12,7 +13,7 @@ from pypsa_timedec.problem.program import Program
 
 @dataclass(frozen=True)
 class Folded:
-    """For each column, the one-variable rows that set its bounds (or -1), and their coefficients."""
+    """By column, the one-variable rows that set its bounds (or -1), and their coefficients."""
 
     rows: Ints
     coefficients: Floats
@@ -21,7 +22,9 @@ class Folded:
         """Write each column's reduced cost into `duals`, at the row that bounds it."""
         for side, pressed in enumerate([reduced_costs > 0, reduced_costs < 0]):
             columns = np.flatnonzero(pressed & (self.rows[side] >= 0))
-            duals[self.rows[side, columns]] = reduced_costs[columns] / self.coefficients[side, columns]
+            duals[self.rows[side, columns]] = (
+                reduced_costs[columns] / self.coefficients[side, columns]
+            )
 
 
 def fold(program: Program, rows: Ints, tolerance: float = 0.0) -> tuple[Program, Folded, Ints]:
@@ -35,7 +38,9 @@ def fold(program: Program, rows: Ints, tolerance: float = 0.0) -> tuple[Program,
     column, coefficient = program.matrix.indices[entry], program.matrix.data[entry]
     ends = program.row_lower[rows] / coefficient, program.row_upper[rows] / coefficient
     bounds = program.lower.copy(), program.upper.copy()
-    folded = Folded(np.full((2, program.n_columns), -1, dtype=np.int32), np.ones((2, program.n_columns)))
+    folded = Folded(
+        np.full((2, program.n_columns), -1, dtype=np.int32), np.ones((2, program.n_columns))
+    )
     for side, tighten in enumerate([np.maximum, np.minimum]):
         value = np.where(coefficient > 0, ends[side], ends[1 - side])
         tighten.at(bounds[side], column, value)
@@ -49,10 +54,26 @@ def fold(program: Program, rows: Ints, tolerance: float = 0.0) -> tuple[Program,
     return replace(program, lower=lower, upper=np.maximum(bounds[1], lower)), folded, rows
 
 
+def bounds_as_rows(program: Program, columns: Ints) -> tuple[Program, Ints]:
+    """Free `columns`, append a row for each that had a bound, and return those."""
+    lower, upper = program.lower.copy(), program.upper.copy()
+    limited = columns[np.isfinite(lower[columns]) | np.isfinite(upper[columns])].astype(np.int32)
+    count = len(limited)
+    rows = sp.csr_array(
+        (np.ones(count), limited, np.arange(count + 1, dtype=np.int32)),
+        shape=(count, program.n_columns),
+    )
+    program = program.with_rows(rows, lower[limited], upper[limited])
+    lower[limited], upper[limited] = -np.inf, np.inf
+    return replace(program, lower=lower, upper=upper), limited
+
+
 def activity_range(rows: Sparse, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
     """Return the least and the most that each row can sum to within column bounds."""
     ends = rows.data * lower[rows.indices], rows.data * upper[rows.indices]
-    return reduce_rows(np.add, rows, np.minimum(*ends)), reduce_rows(np.add, rows, np.maximum(*ends))
+    return reduce_rows(np.add, rows, np.minimum(*ends)), reduce_rows(
+        np.add, rows, np.maximum(*ends)
+    )
 
 
 def box_free_columns(program: Program, candidates: Mask) -> Program:
@@ -72,7 +93,9 @@ def box_free_columns(program: Program, candidates: Mask) -> Program:
     entry = (unlimited & candidates)[rows.indices]
     reach = np.full(program.n_columns, np.inf)
     np.minimum.at(
-        reach, rows.indices[entry], 2 * others[entry_rows(rows)[entry]] / np.abs(rows.data[entry]) + 1
+        reach,
+        rows.indices[entry],
+        2 * others[entry_rows(rows)[entry]] / np.abs(rows.data[entry]) + 1,
     )
     return replace(
         program,

@@ -8,10 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_timedec.arrays import Floats, Ints, Mask, Sparse, renumber
+from pypsa_timedec.arrays import Floats, Ints, Mask, Sparse, renumber, sums
 
 #: What a cut guards. `variant` tells apart the cuts that agree in the other fields.
-TAG = np.dtype([(name, np.int64) for name in ("snapshot", "scenario", "outage", "branch", "variant")])
+TAG = np.dtype(
+    [(name, np.int64) for name in ("snapshot", "scenario", "outage", "branch", "variant")]
+)
 
 
 @dataclass(frozen=True)
@@ -48,10 +50,12 @@ class Cuts:
     def merged(self) -> Cuts:
         """Keep one of each cut, with the sum of its copies' duals."""
         _, first, copy_of = np.unique(self.tags, return_index=True, return_inverse=True)
-        return replace(self[first], dual=np.bincount(copy_of, self.dual, len(first)))
+        return replace(self[first], dual=sums(copy_of, self.dual, len(first)))
 
 
-def make_tags(snapshot: Ints, scenario: Ints, outage: Ints, branch: Ints, variant: Ints) -> np.ndarray:
+def make_tags(
+    snapshot: Ints, scenario: Ints, outage: Ints, branch: Ints, variant: Ints
+) -> np.ndarray:
     return np.rec.fromarrays([snapshot, scenario, outage, branch, variant], dtype=TAG).view(
         TAG, np.ndarray
     )

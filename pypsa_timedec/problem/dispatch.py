@@ -80,7 +80,9 @@ class Dispatch:
         """The first and the last snapshot in each row."""
         matrix = self.program.matrix
         snapshots = self.snapshot[matrix.indices]
-        return reduce_rows(np.minimum, matrix, snapshots), reduce_rows(np.maximum, matrix, snapshots)
+        return reduce_rows(np.minimum, matrix, snapshots), reduce_rows(
+            np.maximum, matrix, snapshots
+        )
 
     @cached_property
     def coupling(self) -> Ints:

@@ -77,7 +77,9 @@ class Flows:
         inverse = self.kirchhoff.inverse_rows(branches)
 
         injections = renumber(
-            program.matrix[self.laws.ravel()], positions_of(columns, program.n_columns), len(columns)
+            program.matrix[self.laws.ravel()],
+            positions_of(columns, program.n_columns),
+            len(columns),
         )
         first = injections.indptr[np.arange(n_states + 1) * n_branches]
         counts = np.diff(first)[state]

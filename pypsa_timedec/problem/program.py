@@ -95,7 +95,9 @@ class Program:
     def restrict(self, columns: Ints, rows: Ints, held: Floats) -> Program:
         """As `select`, with the other columns at `held`, which is zero on `columns`."""
         program, shift = self.select(columns, rows), (self.matrix @ held)[rows]
-        return replace(program, row_lower=program.row_lower - shift, row_upper=program.row_upper - shift)
+        return replace(
+            program, row_lower=program.row_lower - shift, row_upper=program.row_upper - shift
+        )
 
     def with_rows(self, matrix: Sparse, lower: Floats, upper: Floats) -> Program:
         return replace(

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
 from pypsa_timedec.arrays import Floats, Ints, entry_rows, reduce_rows
 from pypsa_timedec.problem.program import Program
@@ -35,18 +34,17 @@ class Scaling:
         money = float(np.quantile(prices, 0.3)) if prices.size else 1.0
         return cls(power, money, columns, rows)
 
-    def apply(self, program: Program) -> Program:
+    def apply(self, program: Program) -> None:
+        """Scale the program in place: a long horizon leaves no room for a copy."""
         matrix = program.matrix
-        data = matrix.data * self.columns[matrix.indices] / self.rows[entry_rows(matrix)]
-        return Program(
-            program.cost * self.columns / self.money,
-            program.curvature * self.columns**2 / self.money,
-            program.lower / self.columns,
-            program.upper / self.columns,
-            sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape),
-            program.row_lower / self.rows,
-            program.row_upper / self.rows,
-        )
+        matrix.data *= self.columns[matrix.indices]
+        matrix.data /= np.repeat(self.rows, np.diff(matrix.indptr))
+        program.cost[:] *= self.columns / self.money
+        program.curvature[:] *= self.columns**2 / self.money
+        for bound in (program.lower, program.upper):
+            bound /= self.columns
+        for bound in (program.row_lower, program.row_upper):
+            bound /= self.rows
 
 
 def _typical_power(program: Program, balances: Ints) -> float:

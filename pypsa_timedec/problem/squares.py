@@ -45,7 +45,10 @@ def _sum_of_squares(hessian: Sparse) -> tuple[Floats, Sparse, Floats]:
         sp.csr_array(
             (
                 np.concatenate([np.ones(count), np.sign(cross.data[paired])]),
-                (np.tile(np.arange(count), 2), np.concatenate([cross.row[paired], cross.col[paired]])),
+                (
+                    np.tile(np.arange(count), 2),
+                    np.concatenate([cross.row[paired], cross.col[paired]]),
+                ),
             ),
             shape=(count, size),
         )

@@ -27,19 +27,32 @@ class Unscaled:
     security: tuple[Criterion, ...]
 
     def scaled(self) -> tuple[Dispatch, Scaling]:
+        """Return the scaled problem, which takes over this one's arrays."""
         scaling = Scaling.of(self.program, self.balances)
         not_flow = np.ones(self.program.n_columns, dtype=bool)
         for part in self.flows:
             not_flow[part.columns] = False
             # Every state must scale alike to share one factorisation.
             scaling.columns[part.columns] = scaling.power
-            scaling.rows[part.laws] = scaling.power * abs(part.kirchhoff.matrix).max(axis=1).toarray()
-        program = box_free_columns(scaling.apply(self.program), not_flow)
+            scaling.rows[part.laws] = (
+                scaling.power * abs(part.kirchhoff.matrix).max(axis=1).toarray()
+            )
+        scaling.apply(self.program)
+        program = box_free_columns(self.program, not_flow)
         flows = tuple(
-            replace(part, kirchhoff=Kirchhoff(sp.csc_array(program.matrix[part.laws[0]][:, part.columns[0]])))
+            replace(
+                part,
+                kirchhoff=Kirchhoff(sp.csc_array(program.matrix[part.laws[0]][:, part.columns[0]])),
+            )
             for part in self.flows
         )
         problem = Dispatch(
-            program, self.snapshot, self.n_snapshots, scaling.columns, scaling.power, flows, self.security
+            program,
+            self.snapshot,
+            self.n_snapshots,
+            scaling.columns,
+            scaling.power,
+            flows,
+            self.security,
         )
         return problem, scaling

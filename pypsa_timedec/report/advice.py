@@ -8,11 +8,16 @@ def advice(infeasibilities: pd.DataFrame) -> str:
     lines = ["The network is infeasible; `n.timedec.infeasibilities` lists where."]
     for row in infeasibilities.head(3).itertuples():
         parts = [row.constraint, pd.notna(row.name) and f"'{row.name}'"]
-        parts += [pd.notna(row.outage) and f"after the loss of {row.outage}", pd.notna(row.snapshot) and f"at {row.snapshot}"]
+        parts += [
+            pd.notna(row.outage) and f"after the loss of {row.outage}",
+            pd.notna(row.snapshot) and f"at {row.snapshot}",
+        ]
         lines.append(f"  {' '.join(part for part in parts if part)} is missed by {row.amount:.4g}")
     remedies = "`n.optimize.add_load_shedding()`"
     if infeasibilities["outage"].notna().any():
         remedies += ", a higher `emergency_rating` or `redispatch_limit`, or fewer outages"
     else:
         remedies += ", or relaxing these constraints"
-    return "\n".join([*lines, f"Amounts are in MW, or in the constraint's own unit. Try {remedies}."])
+    return "\n".join(
+        [*lines, f"Amounts are in MW, or in the constraint's own unit. Try {remedies}."]
+    )

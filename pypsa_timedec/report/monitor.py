@@ -19,9 +19,13 @@ COLUMNS = ["iteration", *Step._fields, "seconds"]
 class Monitor:
     def __init__(self, progress: bool | None, callback: Callback | None) -> None:
         if callback is not None and not callable(callback):
-            raise TypeError(f"`callback` must be a function of one row of the history, not {callback!r}.")
+            raise TypeError(
+                f"`callback` must be a function of one row of the history, not {callback!r}."
+            )
         if progress is None:
-            progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+            progress = "ipykernel" in sys.modules or (
+                sys.stderr is not None and sys.stderr.isatty()
+            )
         self._shown, self._callback = progress, callback
         self._bar: tqdm | None = None
         self._started = self._last = time.perf_counter()
@@ -39,7 +43,12 @@ class Monitor:
     def stage(self, name: str) -> Iterator[None]:
         """Count the time to `name`, except what passes record for their own stages."""
         if self._shown:
-            self._bar = tqdm(desc=name, leave=False, bar_format="{desc} {bar} {n}/{total} [{elapsed}]{postfix}", total=1)
+            self._bar = tqdm(
+                desc=name,
+                leave=False,
+                bar_format="{desc} {bar} {n}/{total} [{elapsed}]{postfix}",
+                total=1,
+            )
         try:
             yield
         finally:
@@ -58,12 +67,20 @@ class Monitor:
         self._iteration += iterating
         self._spend("iterate" if iterating else step.stage)
         step = step._replace(
-            mismatch=step.mismatch * self.power, cost=step.cost * self.money, lower_bound=step.lower_bound * self.money
+            mismatch=step.mismatch * self.power,
+            cost=step.cost * self.money,
+            lower_bound=step.lower_bound * self.money,
         )
-        row = {"iteration": self._iteration, **step._asdict(), "seconds": self._last - self._started}
+        row = {
+            "iteration": self._iteration,
+            **step._asdict(),
+            "seconds": self._last - self._started,
+        }
         self._rows.append(row)
         if self._bar is not None:
-            self._bar.set_description_str(f"{step.stage}, iteration {self._iteration}", refresh=False)
+            self._bar.set_description_str(
+                f"{step.stage}, iteration {self._iteration}", refresh=False
+            )
             self._bar.set_postfix_str(f"mismatch {step.mismatch:.2g}, gap {step.gap:.1e}")
         if self._callback is None:
             return False

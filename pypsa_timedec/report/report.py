@@ -90,12 +90,17 @@ class Report:
 
     def summary(self) -> dict[str, Any]:
         """Return the main figures as plain JSON data, as kept in `n.meta["timedec"]`."""
-        figures = {name: getattr(self, name) for name in ("cost", "lower_bound", "gap", "violation")}
+        figures = {
+            name: getattr(self, name) for name in ("cost", "lower_bound", "gap", "violation")
+        }
         return {
             "format": SUMMARY_FORMAT,
             "status": self.status,
             "condition": self.condition,
-            **{name: float(value) if math.isfinite(value) else None for name, value in figures.items()},
+            **{
+                name: float(value) if math.isfinite(value) else None
+                for name, value in figures.items()
+            },
             "subhorizons": len(self.subhorizons),
             "iterations": self.iterations,
             "binding_contingencies": len(self.binding_contingencies),
@@ -112,20 +117,29 @@ class Report:
                 f"{stage} ({_count(passes, 'round')}, {_count(solves, 'solve')})"
                 for stage, passes, solves in stages.itertuples()
             ),
-            "security": f"{len(self.binding_contingencies)} of {len(self.contingencies)} added rows bind; "
+            "security": f"{len(self.binding_contingencies)} of {len(self.contingencies)} added "
+            "rows bind; "
             f"{_count(len(self.skipped_outages), 'outage')} skipped",
             "seconds": f"{self.timings.sum():.1f} ("
-            + ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in self.timings.items() if seconds >= 0.05)
+            + ", ".join(
+                f"{stage} {seconds:.1f}"
+                for stage, seconds in self.timings.items()
+                if seconds >= 0.05
+            )
             + ")",
         }
         if self.status != "ok":
             del lines["cost"], lines["security"]
         if self.fallback:
-            lines["fallback"] = f"the polish solved {self.polish_share:.0%} of all variables at once"
+            lines["fallback"] = (
+                f"the polish solved {self.polish_share:.0%} of all variables at once"
+            )
         text = [f"Time decomposition: {self.status}, {self.condition}"]
         text += [f"  {name:<13}{value}" for name, value in lines.items() if value]
         if len(self.infeasibilities):
-            text.append(self.infeasibilities.head(5).dropna(axis=1, how="all").to_string(index=False))
+            text.append(
+                self.infeasibilities.head(5).dropna(axis=1, how="all").to_string(index=False)
+            )
         return "\n".join(text)
 
     def plot_convergence(self, ax: Axes | None = None) -> Axes:

@@ -29,7 +29,9 @@ class ColumnSet:
         # A parked storage level would be released only one snapshot per round.
         rows = problem.coupling
         short = np.diff(program.matrix.indptr)[rows] <= STORAGE_TERMS
-        balances = program.matrix[rows[short & (program.row_lower[rows] == program.row_upper[rows])]]
+        balances = program.matrix[
+            rows[short & (program.row_lower[rows] == program.row_upper[rows])]
+        ]
         self._unparkable = mask_of(balances.indices, program.n_columns)
         self._unparkable |= auxiliary
         self._parkings_left = np.where(self._unparkable, 0, PARKINGS).astype(np.int8)
@@ -69,10 +71,12 @@ class ColumnSet:
         columns = np.flatnonzero(self.parked & (help_ > 0) & (violations > 0)[self._snapshot])
         relief = help_[columns] ** 2 * np.minimum(self._upper - self._lower, 1.0)[columns]
         snapshot = self._snapshot[columns]
-        self.active[columns[rank_within(snapshot, -relief) < PER_VIOLATION * violations[snapshot]]] = True
+        self.active[
+            columns[rank_within(snapshot, -relief) < PER_VIOLATION * violations[snapshot]]
+        ] = True
 
     def refocus(self, x: Floats, slope: Floats, snapshots: Mask) -> None:
-        """In `snapshots`, keep the columns nearest the margin; set the rest in `x` to their bound."""
+        """In `snapshots`, keep the columns nearest the margin, and park the rest in `x`."""
         here = self.movable & snapshots[self._snapshot]
         low = (x - self._lower < AT_BOUND) & (slope >= 0)
         resting = here & (low | ((self._upper - x < AT_BOUND) & (slope <= 0)))

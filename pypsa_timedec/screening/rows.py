@@ -29,7 +29,9 @@ class RowSet:
             self.law[flows.laws] = True
         # Without its rows, an unlimited or auxiliary column would run away.
         unlimited = (np.isinf(program.lower) | np.isinf(program.upper)) & ~is_flow
-        self._stays = (program.row_lower == program.row_upper) | rows_touching(program.matrix, unlimited | auxiliary)
+        self._stays = (program.row_lower == program.row_upper) | rows_touching(
+            program.matrix, unlimited | auxiliary
+        )
         self.active = self._stays & ~self.law
         self.home = problem.home
         self._on_flows = rows_touching(program.matrix, is_flow)
@@ -72,5 +74,7 @@ class RowSet:
         self._stays |= idle
         wanted = here & ~self.active & (excess >= -NEAR * self._size)
         limits = np.flatnonzero(wanted & self._on_flows)
-        wanted[limits] = self.within_quota(self.home[limits], excess[limits], self._size[limits], tolerance)
+        wanted[limits] = self.within_quota(
+            self.home[limits], excess[limits], self._size[limits], tolerance
+        )
         self.active |= wanted

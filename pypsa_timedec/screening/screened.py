@@ -13,7 +13,13 @@ from pypsa_timedec.problem.dispatch import Dispatch, Point
 from pypsa_timedec.problem.program import Program
 from pypsa_timedec.screening.columns import ColumnSet
 from pypsa_timedec.screening.rows import NEAR, RowSet
-from pypsa_timedec.screening.working import DENSITY_LINEAR, DENSITY_QUADRATIC, Working, dense_form, sparse_form
+from pypsa_timedec.screening.working import (
+    DENSITY_LINEAR,
+    DENSITY_QUADRATIC,
+    Working,
+    dense_form,
+    sparse_form,
+)
 from pypsa_timedec.solvers.base import Settings, Solution
 from pypsa_timedec.solvers.routes import Routes
 
@@ -33,7 +39,11 @@ class Screened:
     """
 
     def __init__(
-        self, problem: Dispatch, settings: Settings, start: Point | None = None, cut_price: float | None = None
+        self,
+        problem: Dispatch,
+        settings: Settings,
+        start: Point | None = None,
+        cut_price: float | None = None,
     ) -> None:
         program = problem.program
         self.routes = Routes(settings)
@@ -49,7 +59,8 @@ class Screened:
         self._rows = RowSet(problem, self._is_flow, auxiliary)
         self._columns = ColumnSet(problem, self._is_flow, auxiliary)
         self._tags = Cuts.join([], 0).tags
-        self._x, self._y = np.clip(0.0, program.lower, program.upper), np.zeros(program.n_rows)
+        self._x: Floats = np.clip(0.0, program.lower, program.upper)
+        self._y: Floats = np.zeros(program.n_rows)
         self._stale = mask_of(problem.snapshot, problem.n_snapshots)
         self._unscreened = self._stale.copy()
         self._box = np.inf
@@ -115,7 +126,9 @@ class Screened:
         slack at a premium, whose price then draws in the columns that help.
         """
         columns, everywhere = self._columns, np.ones_like(self._stale)
-        premium = PREMIUM * max(float(np.abs(self._program.cost).max()), float(np.abs(self._y).max(initial=1.0)))
+        premium = PREMIUM * max(
+            float(np.abs(self._program.cost).max()), float(np.abs(self._y).max(initial=1.0))
+        )
         self._anticipate()
         setbacks = 0
         while True:
@@ -133,25 +146,38 @@ class Screened:
             if not columns.admit(x, self._slope(x, y), self._slope(self._x, self._y)).any():
                 setbacks, premium = setbacks + 1, premium * PREMIUM
                 columns.release(strained if setbacks < SETBACKS else everywhere)
-        self._unscreened[self._problem.snapshot[np.abs(x - self._x) > self._settings.tolerances.violation / 100]] = True
+        self._unscreened[
+            self._problem.snapshot[np.abs(x - self._x) > self._settings.tolerances.violation / 100]
+        ] = True
         self._x, self._y = x, y
 
     def _attempt(self, premium: float) -> tuple[Floats, Floats, Mask]:
         """Solve the working program; also return the snapshots whose rows it could not meet."""
-        full, tolerance, coupling = self._program, self._settings.tolerances.violation, self._problem.coupling
+        full, tolerance, coupling = (
+            self._program,
+            self._settings.tolerances.violation,
+            self._problem.coupling,
+        )
         group = self._problem.groups(coupling[self._rows.active[coupling]], ~self._columns.active)
         snapshots = mask_of(group[self._stale], len(group))[group]
         working = self._working(snapshots)
         program, guess = working.program, self._x[working.columns]
         if self._cut_price is not None:
-            soft, premium = np.flatnonzero(working.rows >= self._problem.program.n_rows), self._cut_price
+            soft, premium = (
+                np.flatnonzero(working.rows >= self._problem.program.n_rows),
+                self._cut_price,
+            )
             signs = -np.ones(len(soft))
         else:
             soft = np.flatnonzero((program.excess(guess) > tolerance) & self._columns.parked.any())
             signs = np.where((program.matrix @ guess)[soft] < program.row_lower[soft], 1.0, -1.0)
         program = program.with_slacks(soft, signs, np.full(len(soft), premium))
-        solution = self._solve_boxed(program, Solution(np.append(guess, np.zeros(len(soft))), self._y[working.rows]))
-        self.largest_working = max(self.largest_working, int((~self._is_flow[working.columns]).sum()))
+        solution = self._solve_boxed(
+            program, Solution(np.append(guess, np.zeros(len(soft))), self._y[working.rows])
+        )
+        self.largest_working = max(
+            self.largest_working, int((~self._is_flow[working.columns]).sum())
+        )
 
         x, y = self._x.copy(), np.where(snapshots[self._rows.home], 0.0, self._y)
         x[working.columns], y[working.rows] = solution.x[: len(guess)], solution.y
@@ -169,7 +195,9 @@ class Screened:
         except UnboundedError as error:
             if self._box < np.inf:
                 raise SolverError("a bounded program was called unbounded") from error
-        sizes = np.abs(np.concatenate([program.lower, program.upper, program.row_lower, program.row_upper]))
+        sizes = np.abs(
+            np.concatenate([program.lower, program.upper, program.row_lower, program.row_upper])
+        )
         self._box = BOX + 10 * sizes[np.isfinite(sizes)].max(initial=0.0)
         return self._solve_boxed(program, guess)
 
@@ -177,7 +205,10 @@ class Screened:
         problem, rows = self._problem, self._rows
         in_columns, in_rows = snapshots[problem.snapshot], snapshots[rows.home]
         columns, laws = self._columns.active & in_columns, rows.law & in_rows
-        dense = np.bincount(problem.snapshot[columns], minlength=len(snapshots)) @ rows.on_flows_by_snapshot()
+        dense = (
+            np.bincount(problem.snapshot[columns], minlength=len(snapshots))
+            @ rows.on_flows_by_snapshot()
+        )
         limit = DENSITY_QUADRATIC if self._program.curvature[columns].any() else DENSITY_LINEAR
         if dense <= limit * np.diff(self._program.matrix.indptr)[laws].sum():
             return dense_form(self._program, problem.flows, self._x, columns, rows.active & in_rows)
@@ -192,7 +223,9 @@ class Screened:
         cut_excess, cut_snapshot = cuts.matrix @ self._x - cuts.limit, cuts.tags["snapshot"]
         violated = mask_of(rows.home[(excess > tolerance) & ~rows.active & ~rows.law], count)
         violated[cut_snapshot[cut_excess > tolerance]] = True
-        chosen = violated[cut_snapshot] & rows.within_quota(cut_snapshot, cut_excess, np.abs(cuts.limit), tolerance)
+        chosen = violated[cut_snapshot] & rows.within_quota(
+            cut_snapshot, cut_excess, np.abs(cuts.limit), tolerance
+        )
         rows.update(excess, self._y, violated, tolerance)
         self._append(cuts[chosen])
         rows.active[len(excess) :] = True
@@ -206,7 +239,9 @@ class Screened:
 
     def _append(self, cuts: Cuts) -> None:
         if len(cuts):
-            self._program = self._program.with_rows(cuts.matrix, np.full(len(cuts), -np.inf), cuts.limit)
+            self._program = self._program.with_rows(
+                cuts.matrix, np.full(len(cuts), -np.inf), cuts.limit
+            )
             self._tags = np.concatenate([self._tags, cuts.tags])
             self._y = np.concatenate([self._y, cuts.dual])
             self._rows.append(cuts)

@@ -29,7 +29,9 @@ def sparse_form(full: Program, x: Floats, columns: Mask, rows: Mask) -> Working:
     return _select(full, np.where(columns, 0.0, x), np.flatnonzero(columns), np.flatnonzero(rows))
 
 
-def dense_form(full: Program, flows: tuple[Flows, ...], x: Floats, columns: Mask, rows: Mask) -> Working:
+def dense_form(
+    full: Program, flows: tuple[Flows, ...], x: Floats, columns: Mask, rows: Mask
+) -> Working:
     """Express flows by distribution factors; `columns` and `rows` exclude them and their laws."""
     held = np.where(columns, 0.0, x)
     for part in flows:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_timedec.arrays import Floats, Ints, Mask, Sparse, rank_within
+from pypsa_timedec.arrays import Floats, Ints, Mask, rank_within
 from pypsa_timedec.failures import SolverError
 from pypsa_timedec.problem.cuts import Cuts, make_tags
 from pypsa_timedec.security.exposure import Exposure
@@ -58,16 +58,22 @@ class Corrective:
     def cuts(self, x: Floats, snapshots: Mask, tolerance: float, margin: float) -> Cuts:
         """Return one cut for each outage that no move can make safe."""
         exposure, parts = self.exposure, []
-        pairs, severity = self._pairs_at_risk(x, np.flatnonzero(snapshots[exposure.snapshot]), tolerance)
+        pairs, severity = self._pairs_at_risk(
+            x, np.flatnonzero(snapshots[exposure.snapshot]), tolerance
+        )
         rank = rank_within(pairs.state, -severity)
         # A state that fails its worst outages will change, so the others can wait.
         failed = np.zeros(len(exposure.snapshot), dtype=bool)
         for tier in (rank < FIRST_TIER, rank >= FIRST_TIER):
-            for part, _, relief in self._relieve(x, pairs.take(np.flatnonzero(tier & ~failed[pairs.state])), tolerance):
+            for part, _, relief in self._relieve(
+                x, pairs.take(np.flatnonzero(tier & ~failed[pairs.state])), tolerance
+            ):
                 unsafe = np.flatnonzero(relief.shortfall > tolerance)
                 if unsafe.size:
                     cuts = self._cuts(x, part.take(unsafe), Relief(*(f[unsafe] for f in relief)))
-                    failed[part.state[unsafe][cuts.matrix @ x - cuts.limit > 100 * tolerance]] = True
+                    failed[part.state[unsafe][cuts.matrix @ x - cuts.limit > 100 * tolerance]] = (
+                        True
+                    )
                     parts.append(cuts)
         return Cuts.join(parts, len(x))
 
@@ -77,10 +83,14 @@ class Corrective:
         at_risk, _ = self._pairs_at_risk(x, np.arange(len(self)), tolerance)
         for pairs, cases, relief in self._relieve(x, at_risk, tolerance):
             if (relief.shortfall > tolerance).any():
-                raise SolverError(f"an outage is left {relief.shortfall.max():.3g} MW short of relief")
+                raise SolverError(
+                    f"an outage is left {relief.shortfall.max():.3g} MW short of relief"
+                )
             # A bus's generators share its move in proportion to their room.
             room = np.where(relief.moves > 0, cases.rise, cases.fall)
-            used = np.divide(relief.moves, room, out=np.zeros_like(room), where=room > 0)[:, reserves.bus]
+            used = np.divide(relief.moves, room, out=np.zeros_like(room), where=room > 0)[
+                :, reserves.bus
+            ]
             down, up = self._room(x, pairs)
             change = np.abs(used) * np.where(used * reserves.sign > 0, up, -down)
             pair, generator = np.nonzero(np.abs(change * reserves.sign) > tolerance)
@@ -96,7 +106,9 @@ class Corrective:
     def shortfall(self, x: Floats) -> float:
         """Return the worst overload that no move can relieve."""
         at_risk, _ = self._pairs_at_risk(x, np.arange(len(self)), ROUNDING)
-        return max((float(r.shortfall.max()) for *_, r in self._relieve(x, at_risk, ROUNDING)), default=0.0)
+        return max(
+            (float(r.shortfall.max()) for *_, r in self._relieve(x, at_risk, ROUNDING)), default=0.0
+        )
 
     def moved(self, snapshots: Ints, columns: Ints) -> Corrective:
         kept = snapshots[self.exposure.snapshot] >= 0
@@ -124,9 +136,12 @@ class Corrective:
         exposure = self.exposure
         overloaded = exposure.worst(x, states, tolerance, by="outage")
         # An emergency rating below the normal one can be exceeded with nothing lost.
-        strained = (np.abs(x[exposure.flows[states]]) > exposure.room(x, states) + tolerance).any(axis=1)
-        row, unit = np.nonzero((x[self.units.output[states]] != 0) | strained[:, None])
-        lost = np.abs(x[self.units.output[states[row], unit]] * self.units.gain[states[row], unit, 0])
+        excess = np.abs(x[exposure.flows[states]]) - exposure.room(x, states)
+        strained = excess.max(axis=1, initial=0.0, keepdims=True) > tolerance
+        row, unit = np.nonzero((x[self.units.output[states]] != 0) | strained)
+        lost = np.abs(
+            x[self.units.output[states[row], unit]] * self.units.gain[states[row], unit, 0]
+        )
         pairs = Pairs(
             np.concatenate([overloaded.state, states[row]]),
             np.concatenate([overloaded.outage, np.full(len(unit), -1)]),
@@ -180,15 +195,24 @@ class Corrective:
 
     def _cuts(self, x: Floats, pairs: Pairs, relief: Relief) -> Cuts:
         """Require that the priced flows, less the most that moves can relieve, fit the limits."""
-        exposure, reserves, units, count = self.exposure, self.reserves, self.units, len(pairs.state)
+        exposure, reserves, units, count = (
+            self.exposure,
+            self.reserves,
+            self.units,
+            len(pairs.state),
+        )
         pair, branch = np.nonzero(relief.branch_prices)
         price, state = relief.branch_prices[pair, branch], pairs.state[pair]
         outage = pairs.branch_outage[pair]
-        weigh = sp.csr_array((np.abs(price), (pair, np.arange(len(pair)))), shape=(count, len(pair)))
+        weigh = sp.csr_array(
+            (np.abs(price), (pair, np.arange(len(pair)))), shape=(count, len(pair))
+        )
         matrix = weigh @ post_outage_rows(exposure, state, outage, branch, np.sign(price), len(x))
         limit = weigh @ exposure.limits[state, branch]
 
-        bus_prices = weigh @ (np.sign(price)[:, None] * exposure.outages.sensitivities(outage, branch))
+        bus_prices = weigh @ (
+            np.sign(price)[:, None] * exposure.outages.sensitivities(outage, branch)
+        )
         bus_prices += relief.area_prices[:, exposure.outages.topology.area]
         hit = np.flatnonzero(pairs.unit_outage >= 0)
         state, unit = pairs.state[hit], pairs.unit_outage[hit]
@@ -199,10 +223,14 @@ class Corrective:
         effect = bus_prices[:, reserves.bus] * reserves.sign * self._survivors(pairs)
         column = np.where(effect > 0, reserves.down[pairs.state], reserves.up[pairs.state])
         helps = (np.abs(effect) > 1e-10 * np.abs(reserves.sign)) & (column >= 0)
-        matrix -= sp.csr_array((np.abs(effect[helps]), (np.nonzero(helps)[0], column[helps])), shape=matrix.shape)
+        matrix -= sp.csr_array(
+            (np.abs(effect[helps]), (np.nonzero(helps)[0], column[helps])), shape=matrix.shape
+        )
 
         # The prices determine the cut, so a digest of them tells known cuts from new ones.
-        prices = np.round(np.hstack([relief.branch_prices, relief.area_prices]) * 1e10).astype(np.int64)
+        prices = np.round(np.hstack([relief.branch_prices, relief.area_prices]) * 1e10).astype(
+            np.int64
+        )
         fingerprint = prices @ np.random.default_rng(0).integers(2**62, size=prices.shape[1])
         leading = np.append(exposure.branch_ids, -1)[
             np.argmax(np.column_stack([np.abs(relief.branch_prices), np.full(count, 1e-9)]), axis=1)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pypsa_timedec.arrays import Floats, Ints, Mask, rank_within
+from pypsa_timedec.arrays import Floats, Ints, rank_within
 from pypsa_timedec.security.factors import BLOCK, BranchOutages
 
 #: Neighbouring states have alike flows, so they share one pass over all pairs.
@@ -34,18 +34,28 @@ def overloads(outages: BranchOutages, flows: Floats, limits: Floats) -> Iterator
     """Yield, in parts, every post-outage flow above `limits`; both are states by branches."""
     step = max(1, BLOCK // max(flows.shape[1], 1) // 8)
     for first in range(0, len(flows), STATES_PER_PASS):
-        flow, limit = flows[first : first + STATES_PER_PASS], limits[first : first + STATES_PER_PASS]
+        flow, limit = (
+            flows[first : first + STATES_PER_PASS],
+            limits[first : first + STATES_PER_PASS],
+        )
         peak = np.abs(flow).max(axis=0)
         room = (limit - np.abs(flow)).min(axis=0)
         for start in range(0, len(outages.branch), step):
-            factors, failed = outages.factors[start : start + step], outages.branch[start : start + step]
+            factors, failed = (
+                outages.factors[start : start + step],
+                outages.branch[start : start + step],
+            )
             outage, branch = np.nonzero(np.abs(factors) * peak[failed, None] > room)
             after = flow[:, branch] + factors[outage, branch] * flow[:, failed[outage]]
             excess = np.abs(after) - limit[:, branch]
             state, pair = np.nonzero(excess > 0)
             if state.size:
                 yield Overloads(
-                    state + first, outage[pair] + start, branch[pair], after[state, pair], excess[state, pair]
+                    state + first,
+                    outage[pair] + start,
+                    branch[pair],
+                    after[state, pair],
+                    excess[state, pair],
                 )
 
 

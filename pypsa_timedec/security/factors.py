@@ -71,7 +71,9 @@ class Topology(Shared):
         distinct, slot = np.unique(branches, return_inverse=True)
         rows = np.zeros((len(distinct), self.n_buses))
         if distinct.size and self.non_slack.size:
-            rows[:, self.non_slack] = self._factors.solve(self._angle_to_flow[distinct].toarray().T).T
+            rows[:, self.non_slack] = self._factors.solve(
+                self._angle_to_flow[distinct].toarray().T
+            ).T
         return rows[slot]
 
 
@@ -108,7 +110,9 @@ class BranchOutages(Shared):
         """Return each line of `flows` after its outage; -1 is none."""
         after = flows.copy()
         failed = np.flatnonzero(outage >= 0)
-        after[failed] += self.factors[outage[failed]] * flows[failed, self.branch[outage[failed]], None]
+        after[failed] += (
+            self.factors[outage[failed]] * flows[failed, self.branch[outage[failed]], None]
+        )
         return after
 
     def sensitivities(self, outage: Ints, branches: Ints) -> Floats:

@@ -60,7 +60,9 @@ class Preventive:
 
     def shortfall(self, x: Floats) -> float:
         """Return the worst post-outage overload."""
-        return float(self.exposure.worst(x, np.arange(len(self)), 0.0, by="branch").excess.max(initial=0.0))
+        return float(
+            self.exposure.worst(x, np.arange(len(self)), 0.0, by="branch").excess.max(initial=0.0)
+        )
 
     def moved(self, snapshots: Ints, columns: Ints) -> Preventive:
         return Preventive(self.exposure.moved(snapshots, columns))

@@ -58,10 +58,15 @@ def relieve(cases: Emergencies, tolerance: float) -> Relief:
     """Solve every case, watching only the branches that turn out to overload."""
     count = len(cases.outage)
     relief = Relief(
-        _shared_response(cases), np.zeros(count), np.zeros_like(cases.flows), np.zeros_like(cases.imbalance)
+        _shared_response(cases),
+        np.zeros(count),
+        np.zeros_like(cases.flows),
+        np.zeros_like(cases.imbalance),
     )
     area = cases.outages.topology.area
-    balanced = cases.imbalance + relief.moves @ (area[:, None] == np.arange(cases.imbalance.shape[1]))
+    balanced = cases.imbalance + relief.moves @ (
+        area[:, None] == np.arange(cases.imbalance.shape[1])
+    )
     unbalanced = np.flatnonzero(np.abs(balanced).max(axis=1) > tolerance)
     watched = np.zeros(cases.flows.shape, dtype=np.int8)
     doubt = 10 * MOVE_COST * (cases.rise + cases.fall).sum(axis=1)
@@ -97,7 +102,9 @@ def _shared_response(cases: Emergencies) -> Floats:
     return room * np.clip(np.divide(need, total, out=np.zeros_like(need), where=total > 0), -1, 1)
 
 
-def _solve(cases: Emergencies, chosen: Ints, watched: Ints, relief: Relief, move_cost: float) -> None:
+def _solve(
+    cases: Emergencies, chosen: Ints, watched: Ints, relief: Relief, move_cost: float
+) -> None:
     """Minimise the worst overload of the watched branches, and record it in `relief`."""
     count, n_areas = len(chosen), cases.imbalance.shape[1]
     direction, case, bus = np.nonzero(np.stack([cases.rise[chosen], cases.fall[chosen]]) > 0)
@@ -112,7 +119,9 @@ def _solve(cases: Emergencies, chosen: Ints, watched: Ints, relief: Relief, move
     sign = 1.0 - 2.0 * side
     on_buses = sp.csr_array(
         (
-            (sign[:, None] * cases.outages.sensitivities(cases.outage[chosen[row_case]], branch)).ravel(),
+            (
+                sign[:, None] * cases.outages.sensitivities(cases.outage[chosen[row_case]], branch)
+            ).ravel(),
             (row_case[:, None] * n_buses + np.arange(n_buses)).ravel(),
             np.arange(len(branch) + 1) * n_buses,
         ),
@@ -131,7 +140,9 @@ def _solve(cases: Emergencies, chosen: Ints, watched: Ints, relief: Relief, move
     need, one = -cases.imbalance[chosen].ravel(), sp.eye_array(n_balances)
 
     unit = float(room.max(initial=0.0)) or 1.0
-    cost = np.repeat([move_cost, 1.0, IMBALANCE_COST], [len(bus), count, 2 * n_balances]) / MOVE_COST
+    cost = (
+        np.repeat([move_cost, 1.0, IMBALANCE_COST], [len(bus), count, 2 * n_balances]) / MOVE_COST
+    )
     program = Program(
         cost,
         np.zeros(len(cost)),
@@ -147,10 +158,14 @@ def _solve(cases: Emergencies, chosen: Ints, watched: Ints, relief: Relief, move
     x, y = Highs(Settings(Tolerances(0.0, 0.0), options=options)).solve(program, None)
     moved, unmet, unbalanced = np.split(x * unit, [len(bus), len(bus) + count])
     relief.moves[chosen] = (to_buses @ moved).reshape(count, n_buses)
-    relief.shortfall[chosen] = unmet + IMBALANCE_COST * unbalanced.reshape(2, count, n_areas).sum(axis=(0, 2))
+    relief.shortfall[chosen] = unmet + IMBALANCE_COST * unbalanced.reshape(2, count, n_areas).sum(
+        axis=(0, 2)
+    )
     prices = -y * MOVE_COST
     relief.branch_prices[chosen] = 0.0
     np.add.at(
-        relief.branch_prices, (chosen[row_case], branch), sign * np.maximum(prices[: len(branch)], 0.0)
+        relief.branch_prices,
+        (chosen[row_case], branch),
+        sign * np.maximum(prices[: len(branch)], 0.0),
     )
     relief.area_prices[chosen] = prices[len(branch) :].reshape(count, n_areas)

@@ -6,6 +6,7 @@ import clarabel
 import numpy as np
 import scipy.sparse as sp
 
+from pypsa_timedec.arrays import sums
 from pypsa_timedec.failures import InfeasibleError, SolverError, TimeLimitError, UnboundedError
 from pypsa_timedec.problem.program import Program
 from pypsa_timedec.solvers.base import Settings, Solution
@@ -48,7 +49,7 @@ class Clarabel:
         if str(result.status) in FAILURES:
             raise FAILURES[str(result.status)]
         x = np.array(result.x)
-        y = np.bincount(order, -sign * np.array(result.z), len(lower))[: program.n_rows]
+        y = sums(order, -sign * np.array(result.z), len(lower))[: program.n_rows]
         if not (np.isfinite(x).all() and np.isfinite(y).all()):
             raise SolverError(f"Clarabel ended with '{result.status}'")
         return Solution(x, y)

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import highspy
 import numpy as np
 from highspy import HighsBasisStatus, HighsModelStatus
+
+# The class under `highspy.Highs`, which prints a banner before it can be silenced.
+from highspy._core import _Highs as Core
 
 from pypsa_timedec.arrays import Floats, Mask
 from pypsa_timedec.failures import InfeasibleError, SolverError, TimeLimitError, UnboundedError
 from pypsa_timedec.problem.program import Program
 from pypsa_timedec.solvers.base import Settings, Solution
 
-# The class under `highspy.Highs`, which prints a banner before it can be silenced.
-Core = highspy._Highs
-DEFAULTS = {
+DEFAULTS: dict[str, Any] = {
     "output_flag": False,
     "presolve": "off",
     "primal_feasibility_tolerance": 1e-9,
@@ -34,7 +37,7 @@ STATUSES = np.array(
 )
 
 
-def configured(options: dict[str, object]) -> Core:
+def configured(options: dict[str, Any]) -> Core:
     """Return a silent HiGHS with `options`, or name the one that it rejects."""
     highs = Core()
     for name, value in (DEFAULTS | options).items():
@@ -54,7 +57,14 @@ class Highs:
         highs = configured(options | {"time_limit": settings.seconds_left()})
         nothing = np.empty(0, dtype=np.int32)
         highs.addCols(
-            program.n_columns, program.cost, program.lower, program.upper, 0, nothing, nothing, np.empty(0)
+            program.n_columns,
+            program.cost,
+            program.lower,
+            program.upper,
+            0,
+            nothing,
+            nothing,
+            np.empty(0),
         )
         highs.addRows(
             program.n_rows, program.row_lower, program.row_upper,
@@ -62,7 +72,9 @@ class Highs:
         )  # fmt: skip
         if program.curvature.any():
             _pass_curvature(highs, program.curvature)
-        elif guess is not None and (program.excess(guess.x) > 1e-6).sum() <= NEARBY * program.n_rows:
+        elif (
+            guess is not None and (program.excess(guess.x) > 1e-6).sum() <= NEARBY * program.n_rows
+        ):
             highs.setBasis(_basis_at(program, guess))
             # Devex pricing: exact steepest-edge weights would cost more than the solve.
             highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)
@@ -79,7 +91,7 @@ class Highs:
 def _pass_curvature(highs: Core, curvature: Floats) -> None:
     size = len(curvature)
     diagonal = np.arange(size, dtype=np.int32)
-    highs.passHessian(size, size, highspy.HessianFormat.kTriangular, diagonal, diagonal, curvature)
+    highs.passHessian(size, size, int(highspy.HessianFormat.kTriangular), diagonal, diagonal, curvature)
     # Its active-set method can cycle without end.
     highs.setOptionValue("qp_iteration_limit", 100 * size + 1000)
 
@@ -87,7 +99,9 @@ def _pass_curvature(highs: Core, curvature: Floats) -> None:
 def _basis_at(program: Program, guess: Solution) -> highspy.HighsBasis:
     """Guess a basis from a point; HiGHS repairs its rank."""
 
-    def statuses(value: Floats, lower: Floats, upper: Floats, basic: Mask) -> list[HighsBasisStatus]:
+    def statuses(
+        value: Floats, lower: Floats, upper: Floats, basic: Mask
+    ) -> list[HighsBasisStatus]:
         return list(STATUSES[np.where(basic, 2, upper - value < value - lower)].tolist())
 
     x, y = guess

@@ -8,6 +8,7 @@ import os
 import sys
 import tempfile
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import linopy
@@ -45,13 +46,14 @@ class Linopy:
         solver = getattr(linopy.solvers, SolverName(name).name)
         if program.curvature.any() and not solver.supports(SolverFeature.QUADRATIC_OBJECTIVE):
             raise SolverError(f"{name} takes no quadratic costs")
+        options.setdefault("progress", False)
         left = self._settings.seconds_left()
         if left < np.inf and name in TIME_LIMITS:
             options.setdefault(TIME_LIMITS[name], int(left) + 1)
         with tempfile.TemporaryDirectory() as folder, _silence():
             model, blocks = _as_model(program, folder)
             try:
-                _, condition = model.solve(name, **({"progress": False} | options))
+                _, condition = model.solve(name, **options)
             except Exception as error:  # Each solver has exception types of its own.
                 raise SolverError(f"{name} failed: {error}") from error
         if condition in FAILURES:
@@ -74,10 +76,14 @@ def check_solver(name: str, options: Mapping[str, Any]) -> None:
     try:
         Linopy(Settings(Tolerances(0.0, 0.0), name, options)).solve(program, None)
     except SolverError as error:
-        raise ValueError(f"The solver does not work with `solver_options={dict(options)}`: {error}") from error
+        raise ValueError(
+            f"The solver does not work with `solver_options={dict(options)}`: {error}"
+        ) from error
 
 
-def rows_as_expression(model: linopy.Model, rows: Sparse, like: xr.DataArray) -> linopy.LinearExpression:
+def rows_as_expression(
+    model: linopy.Model, rows: Sparse, like: xr.DataArray
+) -> linopy.LinearExpression:
     """Return sparse rows, whose columns are variable labels, as an expression shaped `like`."""
     lengths = np.diff(rows.indptr)
     shape = (rows.shape[0], max(int(lengths.max(initial=0)), 1))
@@ -86,7 +92,10 @@ def rows_as_expression(model: linopy.Model, rows: Sparse, like: xr.DataArray) ->
     coefficients[slots], labels[slots] = rows.data, rows.indices
     dims, full_shape = (*like.dims, "_term"), (*like.shape, shape[1])
     data = xr.Dataset(
-        {"coeffs": (dims, coefficients.reshape(full_shape)), "vars": (dims, labels.reshape(full_shape))},
+        {
+            "coeffs": (dims, coefficients.reshape(full_shape)),
+            "vars": (dims, labels.reshape(full_shape)),
+        },
         like.coords,
     )
     return linopy.LinearExpression(data, model)
@@ -128,7 +137,7 @@ def _silence() -> Iterator[None]:
     disabled = logging.root.manager.disable
     sys.stdout.flush()
     stdout = os.dup(1)
-    with open(os.devnull, "w") as nowhere, contextlib.redirect_stdout(nowhere):
+    with Path(os.devnull).open("w") as nowhere, contextlib.redirect_stdout(nowhere):
         os.dup2(nowhere.fileno(), 1)
         logging.disable(logging.WARNING)
         try:

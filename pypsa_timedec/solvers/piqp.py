@@ -39,11 +39,16 @@ class Piqp:
         else:
             self._solver = self._configured()
             self._solver.setup(
-                hessian, program.cost,
-                sp.csc_matrix(program.matrix[equal]), program.row_lower[equal],
-                sp.csc_matrix(program.matrix[~equal]), program.row_lower[~equal], program.row_upper[~equal],
-                program.lower, program.upper,
-            )  # fmt: skip
+                hessian,
+                program.cost,
+                sp.csc_matrix(program.matrix[equal]),
+                program.row_lower[equal],
+                sp.csc_matrix(program.matrix[~equal]),
+                program.row_lower[~equal],
+                program.row_upper[~equal],
+                program.lower,
+                program.upper,
+            )
         self._program = program
         iterations = self._affordable_iterations(program)
         self._solver.settings.max_iter = iterations

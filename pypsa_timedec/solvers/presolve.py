@@ -17,10 +17,16 @@ class Presolved:
         self._original = original
         lengths = np.diff(original.matrix.indptr)
         bounded, self._folded, gone = fold(original, np.flatnonzero(lengths == 1), tolerance)
-        idle = (lengths == 0) & (original.row_lower <= tolerance) & (original.row_upper >= -tolerance)
+        idle = (
+            (lengths == 0) & (original.row_lower <= tolerance) & (original.row_upper >= -tolerance)
+        )
         self._rows = np.flatnonzero(~idle & ~mask_of(gone, original.n_rows))
         rows = original.matrix[self._rows]
-        matters = mask_of(rows.indices, original.n_columns) | (original.cost != 0) | (original.curvature != 0)
+        matters = (
+            mask_of(rows.indices, original.n_columns)
+            | (original.cost != 0)
+            | (original.curvature != 0)
+        )
         moving = matters & (bounded.lower < bounded.upper)
         self._columns = np.flatnonzero(moving)
         self._x = np.clip(guess.x, bounded.lower, bounded.upper)

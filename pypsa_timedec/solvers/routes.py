@@ -61,7 +61,9 @@ class Routes:
                 complaints.append(str(error))
                 continue
             except InfeasibleError:
-                if not any(attempt.violation <= tolerances.violation for attempt in attempts) and (name == "highs" or self._is_infeasible(program)):
+                if not any(attempt.violation <= tolerances.violation for attempt in attempts) and (
+                    name == "highs" or self._is_infeasible(program)
+                ):
                     raise
                 complaints.append(f"{name} called a feasible program infeasible")
                 continue
@@ -72,10 +74,14 @@ class Routes:
             if tolerances.met_by(found):
                 return guess
             attempts.append(Attempt(found.gap, found.violation, guess))
-        usable = [attempt for attempt in attempts if attempt.violation <= USABLE * tolerances.violation]
+        usable = [
+            attempt for attempt in attempts if attempt.violation <= USABLE * tolerances.violation
+        ]
         if not usable:
             raise SolverError("; ".join(complaints) or "no solver found a feasible point")
-        return min(usable, key=lambda a: max(a.gap / tolerances.gap, a.violation / tolerances.violation)).solution
+        return min(
+            usable, key=lambda a: max(a.gap / tolerances.gap, a.violation / tolerances.violation)
+        ).solution
 
     def _is_infeasible(self, program: Program) -> bool:
         """Ask the simplex for a second opinion."""

@@ -31,7 +31,10 @@ def in_segments(program: Program, guess: Solution) -> tuple[Program, Solution]:
     linear = linear.with_columns(slopes.ravel(), np.zeros(slopes.size), lengths.ravel())
     steps = np.repeat(-direction, slopes.shape[2], axis=1).reshape(1, -1)
     sums = sp.hstack(
-        [sp.eye_array(len(cost), format="csr")[curved], sp.kron(sp.eye_array(len(curved)), steps)], format="csr"
+        [sp.eye_array(len(cost), format="csr")[curved], sp.kron(sp.eye_array(len(curved)), steps)],
+        format="csr",
     )
     duals = -(program.matrix.T @ guess.y)[curved]
-    return linear.with_rows(sums, x, x), Solution(np.append(guess.x, np.zeros(slopes.size)), np.append(guess.y, duals))
+    return linear.with_rows(sums, x, x), Solution(
+        np.append(guess.x, np.zeros(slopes.size)), np.append(guess.y, duals)
+    )

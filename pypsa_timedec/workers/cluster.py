@@ -52,22 +52,28 @@ class DaskWorker:
             # As bytes, sent straight to the worker: Dask would otherwise search the
             # request for tasks and keep it on the scheduler.
             payload = client.scatter(
-                pickle.dumps(request, pickle.HIGHEST_PROTOCOL), workers=[self._address], hash=False, timeout=2
+                pickle.dumps(request, pickle.HIGHEST_PROTOCOL),
+                workers=[self._address],
+                hash=False,
+                timeout=2,
             )
-            future = client.submit(_serve, payload, key=f"timedec-{uuid.uuid4().hex}", workers=[self._address])
+            future = client.submit(
+                _serve, payload, key=f"timedec-{uuid.uuid4().hex}", workers=[self._address]
+            )
             # A task that is tied to a dead worker waits for ever.
             while not self._closed and self._address in client.nthreads():
                 with contextlib.suppress(TimeoutError):
                     return future.result(POLL_SECONDS)
             future.cancel()
-        except (KilledWorker, CancelledError, OSError, KeyError) as error:
-            if self._address in client.nthreads() and isinstance(error, KeyError):
-                raise
+        except (KilledWorker, CancelledError, OSError):
+            pass
         raise WorkerLostError
 
     def close(self, run: str) -> None:
         self._closed = True
-        self._client.submit(forget, run, workers=[self._address], pure=False).add_done_callback(lambda _: None)
+        with contextlib.suppress(OSError, RuntimeError):
+            if self._address in self._client.nthreads():
+                self._client.run(forget, run, workers=[self._address])
 
 
 def _serve(payload: bytes) -> Any:

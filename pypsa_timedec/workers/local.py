@@ -52,7 +52,11 @@ class LocalWorker:
     def close(self, run: str) -> None:
         # A solve that `compare` runs in a worker has workers of its own.
         with contextlib.suppress(psutil.Error):
-            for child in psutil.Process(self._process.pid).children(recursive=True) if self._process.poll() is None else []:
+            for child in (
+                psutil.Process(self._process.pid).children(recursive=True)
+                if self._process.poll() is None
+                else []
+            ):
                 child.kill()
         self._process.kill()
         self._process.wait()

@@ -64,7 +64,12 @@ class Pool:
     def __len__(self) -> int:
         return max(len(self._workers), 1)
 
-    def run(self, calls: Sequence[Call], on_progress: Callable[[int], None] = lambda done: None, timed: bool = True) -> list[Any]:
+    def run(
+        self,
+        calls: Sequence[Call],
+        on_progress: Callable[[int], None] = lambda done: None,
+        timed: bool = True,
+    ) -> list[Any]:
         """Return the calls' results, in order. Calls that are not `timed` ignore the deadline."""
         results: dict[int, Any] = {}
         if not self._workers:
@@ -76,11 +81,13 @@ class Pool:
             waiting = [index for index in range(len(calls)) if index not in results]
             if not waiting:
                 break
-            running = {self._threads.submit(self._drive, w, calls, waiting, results) for w in self._workers}
+            running = {
+                self._threads.submit(self._drive, w, calls, waiting, results) for w in self._workers
+            }
             lost = False
             while running:
                 finished, running = wait(running, POLL_SECONDS, FIRST_EXCEPTION)
-                lost |= not all([future.result() for future in finished])
+                lost |= sum(future.result() for future in finished) < len(finished)
                 on_progress(len(results))
                 if running:
                     self._check_time(timed)
@@ -94,11 +101,15 @@ class Pool:
             )
         return [results[index] for index in range(len(calls))]
 
-    def _drive(self, worker: Worker, calls: Sequence[Call], waiting: list[int], results: dict[int, Any]) -> bool:
+    def _drive(
+        self, worker: Worker, calls: Sequence[Call], waiting: list[int], results: dict[int, Any]
+    ) -> bool:
         """Feed one worker until nothing is left for it; return whether it survived."""
         while not self._closed:
             with self._lock:
-                index = next((i for i in waiting if self._homes.get(calls[i].key, worker) is worker), None)
+                index = next(
+                    (i for i in waiting if self._homes.get(calls[i].key, worker) is worker), None
+                )
                 if index is None:
                     break
                 waiting.remove(index)

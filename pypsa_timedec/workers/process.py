@@ -9,26 +9,27 @@ import pickle
 import signal
 import sys
 import traceback
+from pathlib import Path
 
 
 def main() -> None:
     # Ctrl-C is the parent's to handle. If the parent dies, the request stream ends.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     sys.path[:] = json.loads(sys.argv[1])
-    replies = os.fdopen(os.dup(1), "wb")
+    requests, replies = os.fdopen(0, "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
 
     # Registered without running `__init__`, which would spend seconds importing PyPSA.
-    package = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
-    spec = importlib.util.spec_from_file_location("pypsa_timedec", os.path.join(package, "__init__.py"))
+    package = Path(__file__).resolve().parents[1] / "__init__.py"
+    spec = importlib.util.spec_from_file_location("pypsa_timedec", package)
     assert spec is not None
     sys.modules["pypsa_timedec"] = importlib.util.module_from_spec(spec)
     importlib.import_module("pypsa_timedec.pieces.piece")
     from pypsa_timedec.workers.resident import serve
 
-    while sys.stdin.buffer.peek(1):
+    while requests.peek(1):
         try:
-            reply = False, serve(pickle.load(sys.stdin.buffer))
+            reply = False, serve(pickle.load(requests))
         except Exception as error:
             error.add_note(f"In a worker process:\n{traceback.format_exc()}")
             reply = True, error

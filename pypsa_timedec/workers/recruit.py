@@ -15,18 +15,30 @@ if TYPE_CHECKING:
 
 #: A worker process pays for its start-up and memory with about this many variables.
 VARIABLES_PER_WORKER = 20_000
+#: The free memory that each default worker needs behind it.
+BYTES_PER_WORKER = 1_000_000_000
 
 
-def recruiter(workers: int | None, client: Client | None, n_pieces: int, n_variables: int) -> Callable[[], Sequence[Worker]]:
+def recruiter(
+    workers: int | None, client: Client | None, n_pieces: int, n_variables: int, free_bytes: int
+) -> Callable[[], Sequence[Worker]]:
     """Return what lists the workers; an empty list means this process."""
     if client is not None:
         if workers is not None:
-            raise ValueError("Pass either `workers` or `client`: a Dask cluster brings its own workers.")
+            raise ValueError(
+                "Pass either `workers` or `client`: a Dask cluster brings its own workers."
+            )
         if not hasattr(client, "wait_for_workers"):
-            raise TypeError(f"`client` must be a `dask.distributed.Client`, not {type(client).__name__}.")
+            raise TypeError(
+                f"`client` must be a `dask.distributed.Client`, not {type(client).__name__}."
+            )
         return Cluster(client)
     if workers is None:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        workers = min(cores, n_variables // VARIABLES_PER_WORKER)
+        cores = (
+            len(os.sched_getaffinity(0))
+            if hasattr(os, "sched_getaffinity")
+            else os.cpu_count() or 1
+        )
+        workers = min(cores, n_variables // VARIABLES_PER_WORKER, free_bytes // BYTES_PER_WORKER)
     count = min(workers, n_pieces)
     return lambda: [LocalWorker() for _ in range(count)] if count > 1 else []
