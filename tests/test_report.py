@@ -82,7 +82,7 @@ def test_a_peer_that_fails_or_overruns_is_a_row():
         two_lines(),
         horizon=2,
         extra_functionality=stall,
-        time_limit=20,
+        time_limit=15,
         peer_options={"solver_name": "abacus"},
     )
     assert table["status"].tolist() == ["ok", "error", "warning"]

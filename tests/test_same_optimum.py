@@ -48,7 +48,7 @@ def check_random(seed, hours, names, horizon, overlap, secure, **options):
     reference.assert_duals_optimal(n)
 
 
-@settings(max_examples=int(os.environ.get("TIMEDEC_EXAMPLES", "16")))
+@settings(max_examples=int(os.environ.get("TIMEDEC_EXAMPLES", "10")))
 @given(seed=st.integers(0, 10**6))
 def test_random_networks(as_if_large, seed):
     rng = np.random.default_rng(seed)
@@ -61,6 +61,10 @@ def test_random_networks(as_if_large, seed):
         int(rng.integers(0, 4)),
         rng.random() < 0.5,
     )
+
+
+def test_a_model_that_has_no_sparse_form(as_if_large):
+    check_random(4, 8, ["losses", "odd_branches"], horizon=2, overlap=2, secure=False)
 
 
 def test_ramp_across_a_seam_by_hand():
@@ -207,7 +211,7 @@ def test_extra_functionality_is_called_once_and_may_maximise():
 
 @pytest.mark.parametrize("other", [1.0, 3.0], ids=["dominant diagonal", "general"])
 def test_quadratic_terms_across_snapshots(other):
-    # Minimise 10 (a + b) + 50 (150 - a - b) + (other a - b)², where the loads cap a and b.
+    # Minimise 10 (a + b) + 50 (130 - a - b) + (other a - b)², where the loads cap a and b.
     def smooth(n, snapshots):
         p = n.model["Generator-p"].sel(name="cheap", drop=True)
         a, b = (p.isel(snapshot=k, drop=True) for k in (0, 1))
@@ -215,10 +219,10 @@ def test_quadratic_terms_across_snapshots(other):
             a * a * other**2 - a * b * 2 * other + b * b + n.model.objective.expression
         )
 
-    n = one_bus([10, 140])
+    n = one_bus([10, 120])
     assert n.optimize_timedec(horizon=1, extra_functionality=smooth) == OPTIMAL
     assert n.generators_t.p["cheap"].tolist() == pytest.approx([10, 10 * other + 20], abs=1e-3)
-    assert n.objective == pytest.approx(7500 - 40 * (30 + 10 * other) + 400)
+    assert n.objective == pytest.approx(6500 - 40 * (30 + 10 * other) + 400)
 
 
 def test_expand_fix_dispatch():

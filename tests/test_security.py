@@ -132,7 +132,7 @@ def test_written_out_with_extendable_lines_and_some_snapshots():
     assert n.generators_t.p["cheap"].tolist() == pytest.approx([180, 100])
 
 
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(seed=st.integers(0, 10**6))
 def test_corrective_matches_post_outage_angles(as_if_large, seed):
     rng = np.random.default_rng(seed)

@@ -35,30 +35,27 @@ class Recipe:
     arguments: Mapping[str, Any]
     extra_functionality: Callable[..., object] | None
     assign_all_duals: bool
+    sparse: bool = False
 
     def for_size(self, n_variables: int) -> Recipe:
         """Prefer linopy's sparse form for a large model: it takes far less time and memory.
 
         The form needs linopy's v1 semantics, which a user's own code may not expect.
         """
-        if (
-            n_variables < SPARSE_FROM
-            or self.extra_functionality is not None
-            or "chunk" in self.arguments
-        ):
-            return self
-        return replace(self, arguments={"sparse": True, **self.arguments})
+        free = self.extra_functionality is None and not self.arguments.keys() & {"sparse", "chunk"}
+        return replace(self, sparse=free and n_variables >= SPARSE_FROM)
 
     @contextmanager
     def semantics(self) -> Iterator[None]:
         with linopy.options:
-            if self.arguments.get("sparse"):
+            if self.sparse or self.arguments.get("sparse"):
                 linopy.options["semantics"] = "v1"
             yield
 
 
 def build_model(n: pypsa.Network, horizon: pd.Index, recipe: Recipe) -> linopy.Model:
-    model = n.optimize.create_model(horizon, consistency_check=False, **recipe.arguments)
+    form = {"sparse": True} if recipe.sparse else {}
+    model = n.optimize.create_model(horizon, consistency_check=False, **form, **recipe.arguments)
     if recipe.extra_functionality is not None:
         recipe.extra_functionality(n, model_snapshots(model))
     return model
@@ -111,8 +108,17 @@ class WholeModel:
         self.sense = 1.0
 
     def build(self) -> Unscaled:
+        try:
+            with self._recipe.semantics():
+                model = build_model(self._n, self._horizon, self._recipe)
+        except ValueError:
+            if not self._recipe.sparse:
+                raise
+            # PyPSA cannot build everything under v1, such as losses beside inactive lines.
+            self._recipe = replace(self._recipe, sparse=False)
+            model = build_model(self._n, self._horizon, self._recipe)
+        self.sense = sense(model)
         with self._recipe.semantics():
-            self.sense = sense(build_model(self._n, self._horizon, self._recipe))
             unscaled, self.labels = extract(self._n, self._horizon, self._contingencies, self._own)
         return unscaled
 

@@ -91,7 +91,9 @@ class Highs:
 def _pass_curvature(highs: Core, curvature: Floats) -> None:
     size = len(curvature)
     diagonal = np.arange(size, dtype=np.int32)
-    highs.passHessian(size, size, int(highspy.HessianFormat.kTriangular), diagonal, diagonal, curvature)
+    highs.passHessian(
+        size, size, int(highspy.HessianFormat.kTriangular), diagonal, diagonal, curvature
+    )
     # Its active-set method can cycle without end.
     highs.setOptionValue("qp_iteration_limit", 100 * size + 1000)
 
