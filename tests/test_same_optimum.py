@@ -272,3 +272,13 @@ def test_pypower_case():
     expected = reference.solve_secure(n)
     assert n.optimize_timedec(horizon=2) == OPTIMAL
     reference.assert_same_optimum(n, expected)
+
+
+def test_a_network_without_generators_or_loads():
+    n = pypsa.Network()
+    n.set_snapshots(range(4))
+    n.add("Bus", "a")
+    n.add("Load", "unset", bus="a")
+    n.add("Store", ["full", "empty"], bus="a", e_nom=10, e_initial=[10, 0], marginal_cost=[-3, -1])
+    assert n.optimize_timedec(horizon=2) == OPTIMAL
+    assert n.objective == pytest.approx(-20)

@@ -38,13 +38,13 @@ def advance(hat: Iterate, a: Floats, b: Floats, penalties: Penalties) -> Iterate
     return Iterate(a, b, hat.multiplier + penalties.beta * (a - b))
 
 
-def flat_start(lower: Floats, upper: Floats, multiplier: Floats) -> Iterate:
+def flat_start(lower: Floats, upper: Floats) -> Iterate:
     """Put one side at its lower bounds and the other at its upper ones, where finite."""
     middle = np.clip(0.0, lower, upper)
     return Iterate(
         np.where(np.isfinite(lower), lower, middle),
         np.where(np.isfinite(upper), upper, middle),
-        multiplier,
+        np.zeros(len(lower)),
     )
 
 

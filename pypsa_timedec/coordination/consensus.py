@@ -9,7 +9,6 @@ import numpy as np
 
 from pypsa_timedec.arrays import Floats
 from pypsa_timedec.coordination.app import (
-    Iterate,
     advance,
     flat_start,
     independent_start,
@@ -71,7 +70,7 @@ class Consensus:
         """Return the outcome, or raise if the problem is infeasible or unbounded."""
         method = self._method
         try:
-            condition = self._iterate(self._start())
+            condition = self._iterate()
             self._gather()
             if method.polish or self._unbounded:
                 self._polish = self._new_polish()
@@ -93,35 +92,25 @@ class Consensus:
                     outcome.condition = "optimal"
         return outcome
 
-    def _start(self) -> Iterate | None:
-        """Return the first hats, or None if there is nothing to iterate on."""
-        seams, method = self._cut.seams, self._method
-        zero = np.zeros(len(seams))
-        if method.flat and len(seams):
-            return flat_start(
-                seams.lower, seams.upper, zero if method.multiplier is None else method.multiplier
-            )
-        step = self._exchange.solve("start", zero, zero, zero, zero)
-        if self._observer.record(step) or not len(seams) or self._converged(step):
-            return None
-        method.stopping.hands_over(step)
-        hat = independent_start(self._exchange.copies, self._exchange.slopes)
-        return hat if method.multiplier is None else hat._replace(multiplier=method.multiplier)
-
-    def _iterate(self, hat: Iterate | None) -> str:
+    def _iterate(self) -> str:
         """Run APP, and return the condition that holds unless the result proves optimal."""
         method, exchange, stopping = self._method, self._exchange, self._method.stopping
-        if hat is None:
-            return "suboptimal"
+        seams, zero = self._cut.seams, np.zeros(len(self._cut.seams))
+        if method.flat and len(seams):
+            hat = flat_start(seams.lower, seams.upper)
+        else:
+            if condition := self._ends_with(exchange.solve("start", zero, zero, zero, zero)):
+                return condition
+            hat = independent_start(exchange.copies, exchange.slopes)
+        if method.multiplier is not None:
+            hat = hat._replace(multiplier=method.multiplier)
         for _ in range(stopping.max_iterations):
             penalties = method.rule.penalties
             step = exchange.solve(
                 method.name, seam_price(hat, penalties), penalties.rho, hat.a, hat.b
             )
-            if self._observer.record(step):
-                return "user_interrupt"
-            if self._converged(step) or stopping.hands_over(step):
-                return "suboptimal"
+            if condition := self._ends_with(step):
+                return condition
             if stopping.suspects_infeasibility(step):
                 self._gather()
                 self._new_polish().run(self._pool, _Unobserved())
@@ -132,6 +121,13 @@ class Consensus:
             method.rule.adapt(hat, iterate)
             hat = method.predictor.predict(hat, iterate, penalties)
         return "iteration_limit"
+
+    def _ends_with(self, step: Step) -> str | None:
+        """Record a pass, and return a condition if it is the last."""
+        if self._observer.record(step):
+            return "user_interrupt"
+        settled = not len(self._cut.seams) or self._converged(step)
+        return "suboptimal" if settled or self._method.stopping.hands_over(step) else None
 
     def _converged(self, step: Step) -> bool:
         if not self._method.stopping.looks_converged(step):

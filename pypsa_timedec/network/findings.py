@@ -102,7 +102,7 @@ class Findings:
         power = states.values(generators, "p") * static_column(n, generators, "sign").astype(float)
         weights = n.scenario_weightings["weight"].to_numpy() if n.has_scenarios else np.ones(1)
         expected = np.einsum(
-            "tsg,s->tg", power.reshape(len(self.horizon), len(weights), -1), weights
+            "tsg,s->tg", power.reshape(len(self.horizon), len(weights), len(generators)), weights
         )
         return (
             pd.DataFrame(expected.T, columns=self.horizon)

@@ -46,11 +46,12 @@ class Report:
     dispatch : pandas.DataFrame
         Generation by snapshot and carrier.
     solvers : dict
-        The number of programs that each solver has solved.
+        The number of answers that each solver gave.
     workers, stretches : int
         The number of workers, and of PyPSA models that were built.
     polish_share : float
-        The largest share of the whole problem's variables in one solve of the polish.
+        The largest share of the problem's free variables, flows aside, in one solve
+        of the polish.
 
     """
 

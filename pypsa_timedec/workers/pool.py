@@ -6,7 +6,7 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Hashable, Sequence
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple, Protocol, Self
 
 from pypsa_timedec.failures import TimeLimitError
@@ -47,7 +47,7 @@ class Pool:
         self._workers: list[Worker] = []
         self._homes: dict[Hashable, Worker | None] = {}
         self._lock = threading.Lock()
-        self._closed = False
+        self._running: set[Future[bool]] = set()
 
     def __enter__(self) -> Self:
         self._workers = list(self._recruit())
@@ -55,7 +55,6 @@ class Pool:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._closed = True
         for worker in self._workers:
             worker.close(self._run)
         self._threads.shutdown()
@@ -81,16 +80,7 @@ class Pool:
             waiting = [index for index in range(len(calls)) if index not in results]
             if not waiting:
                 break
-            running = {
-                self._threads.submit(self._drive, w, calls, waiting, results) for w in self._workers
-            }
-            lost = False
-            while running:
-                finished, running = wait(running, POLL_SECONDS, FIRST_EXCEPTION)
-                lost |= sum(future.result() for future in finished) < len(finished)
-                on_progress(len(results))
-                if running:
-                    self._check_time(timed)
+            lost = self._share_out(calls, waiting, results, on_progress, timed)
             if lost:
                 self._workers = list(self._recruit())
                 self._homes = {key: w for key, w in self._homes.items() if w in self._workers}
@@ -101,17 +91,44 @@ class Pool:
             )
         return [results[index] for index in range(len(calls))]
 
+    def _share_out(
+        self,
+        calls: Sequence[Call],
+        waiting: list[int],
+        results: dict[int, Any],
+        on_progress: Callable[[int], None],
+        timed: bool,
+    ) -> bool:
+        """Keep all workers busy with the waiting calls; return whether one was lost."""
+        wait(self._running)  # A run that was cut short may still occupy a worker.
+        self._running = {
+            self._threads.submit(self._drive, worker, calls, waiting, results)
+            for worker in self._workers
+        }
+        lost = False
+        try:
+            while self._running:
+                finished, self._running = wait(self._running, POLL_SECONDS, FIRST_EXCEPTION)
+                lost |= sum(future.result() for future in finished) < len(finished)
+                on_progress(len(results))
+                if self._running:
+                    self._check_time(timed)
+        finally:
+            with self._lock:
+                waiting.clear()
+        return lost
+
     def _drive(
         self, worker: Worker, calls: Sequence[Call], waiting: list[int], results: dict[int, Any]
     ) -> bool:
         """Feed one worker until nothing is left for it; return whether it survived."""
-        while not self._closed:
+        while True:
             with self._lock:
                 index = next(
                     (i for i in waiting if self._homes.get(calls[i].key, worker) is worker), None
                 )
                 if index is None:
-                    break
+                    return True
                 waiting.remove(index)
             try:
                 results[index] = worker.call(self._request(calls[index], worker))
@@ -119,14 +136,14 @@ class Pool:
                 with self._lock:
                     self._homes = {key: w for key, w in self._homes.items() if w is not worker}
                 return False
-        return True
 
     def _request(self, call: Call, worker: Worker | None) -> Request:
+        # Building under the lock too: pandas indexes are not safe to share between threads.
         with self._lock:
-            placed = call.key in self._homes
+            target = None if call.key in self._homes else call.make()
             if call.key is not None:
                 self._homes[call.key] = worker
-        return Request(self._run, call.key, None if placed else call.make(), call.method, call.args)
+        return Request(self._run, call.key, target, call.method, call.args)
 
     def _check_time(self, timed: bool) -> None:
         if timed and time.time() > self.deadline:

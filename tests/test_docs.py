@@ -1,0 +1,46 @@
+"""The manual's code and the quick examples run as written."""
+
+import inspect
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+import pypsa_timedec
+
+ROOT = Path(__file__).parents[1]
+#: A block right below this comment needs a machine that the tests do not have.
+CODE = re.compile(r"(?<!<!-- not run -->\n)```python\n(.*?)```", re.DOTALL)
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if CODE.search(page.read_text("utf-8"))
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_in_the_manual(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    exec("\n".join(CODE.findall(page.read_text("utf-8"))), namespace)
+    assert namespace["n"].timedec.condition == "optimal"
+
+
+@pytest.mark.parametrize(
+    "script",
+    ["examples/quickstart.py", "examples/expand_then_dispatch.py", "pypsa_timedec/__main__.py"],
+)
+def test_examples(script, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(ROOT / script), run_name="__main__")
+    assert "Time decomposition: ok, optimal" in capsys.readouterr().out
+
+
+def test_the_reference_names_every_argument():
+    text = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    for name in ("optimize_timedec", "audit_contingencies", "compare", "subhorizons"):
+        for parameter in inspect.signature(getattr(pypsa_timedec, name)).parameters.values():
+            assert parameter.kind == parameter.VAR_KEYWORD or re.search(
+                rf"\b{parameter.name}\b", text
+            )
