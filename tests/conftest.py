@@ -4,10 +4,12 @@ import matplotlib
 import pypsa
 import pytest
 from hypothesis import HealthCheck, Phase, settings
+from threadpoolctl import threadpool_limits
 
 import pypsa_timedec  # noqa: F401
 
 matplotlib.use("Agg")
+threadpool_limits(1)  # Tests run side by side.
 pypsa.options.api.legacy_string_dtype = True
 pypsa.options.params.optimize.include_objective_constant = False
 for noisy in ("pypsa", "linopy"):

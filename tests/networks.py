@@ -1,5 +1,6 @@
 """Small networks, and features that can be added to them."""
 
+import os
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,11 @@ SHARED = Path(__file__).parents[2] / "shared" / "networks"
 needs_shared = pytest.mark.skipif(
     not SHARED.is_dir(), reason="the reference networks are not beside the checkout"
 )
+
+
+def seeds(count):
+    """The seeds of a random test; `TIMEDEC_EXAMPLES` asks for more."""
+    return range(int(os.environ.get("TIMEDEC_EXAMPLES", count)))
 
 
 def shared(name, hours):

@@ -4,21 +4,30 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse as sp
 import xarray as xr
+from scipy.sparse.linalg import splu
 
 
-def solve(n, **arguments):
-    """Return a copy solved by `n.optimize()`."""
+def attempt(n, **arguments):
+    """Return a copy after `n.optimize()`, and what that returned."""
     n = n.copy()
     if n.generators.marginal_cost_quadratic.any():
         arguments["solver_options"] = {"solver": "hipo", "kkt_tolerance": 1e-9}
-    assert n.optimize(log_to_console=False, **arguments) == ("ok", "optimal")
+    result = n.optimize(log_to_console=False, **arguments)
     n.model.solver_model = None  # PyPSA will not copy a network that holds one.
+    return n, result
+
+
+def solve(n, **arguments):
+    n, result = attempt(n, **arguments)
+    assert result == ("ok", "optimal")
     return n
 
 
 def branches(n):
-    table = pd.concat({c: n.components[c].static for c in ("Line", "Transformer")})
+    columns = ["bus0", "bus1", "active", "x_pu_eff", "s_nom", "s_max_pu"]
+    table = pd.concat({c: n.components[c].static[columns] for c in ("Line", "Transformer")})
     return table[table.active.astype(bool)]
 
 
@@ -113,6 +122,8 @@ def post_outage_angles(outages, redispatch_limit=0.0, rating=1.0):
         low, high = dense("Generator", "p_min_pu") * p_nom, dense("Generator", "p_max_pu") * p_nom
         load = (dense("Load", "p_set") * at(n.loads)).sum("name")
         impedance = lines.x_pu.where(lines.bus0.map(n.buses.carrier) == "AC", lines.r_pu)
+        impedance /= impedance.groupby(lines.sub_network).transform("median")
+        swing = xr.DataArray(np.where(n.buses.sub_network.duplicated(), np.inf, 0), [buses])
         for component, name in outages:
             tag = f"{component} {name}"
             running = xr.DataArray(
@@ -123,8 +134,8 @@ def post_outage_angles(outages, redispatch_limit=0.0, rating=1.0):
             m.add_constraints(after - p >= -reach, name=f"down {tag}", mask=running)
             left = lines.drop(name) if component == "Line" else lines
             incidence = at(left, "bus0") - at(left, "bus1")
-            angle = m.add_variables(coords=[snapshots, buses], name=f"angle {tag}")
-            flow = (angle * incidence).sum("bus") * xr.DataArray(1e-3 / impedance[left.index])
+            angle = m.add_variables(-swing, swing, coords=[snapshots, buses], name=f"angle {tag}")
+            flow = (angle * incidence).sum("bus") * xr.DataArray(1 / impedance[left.index])
             limit = (
                 rating * dense("Line", "s_max_pu").sel(name=left.index) * xr.DataArray(left.s_nom)
             )
@@ -147,13 +158,12 @@ def post_outage_angles(outages, redispatch_limit=0.0, rating=1.0):
 def flows_without(n, outage, injections=None):
     """Solve the DC power flow of the written injections with a branch really removed."""
     left = branches(n).drop(index=[outage])
-    incidence = (left.bus0.values[:, None] == n.buses.index.values) * 1.0 - (
-        left.bus1.values[:, None] == n.buses.index.values
-    )
-    weighted = incidence / left.x_pu_eff.values[:, None].astype(float)
+    at = sp.eye_array(len(n.buses), format="csr")
+    incidence = at[n.buses.index.get_indexer(left.bus0)] - at[n.buses.index.get_indexer(left.bus1)]
+    weighted = sp.diags_array(1 / left.x_pu_eff.to_numpy(float)) @ incidence
     injections = n.buses_t.p if injections is None else injections
-    laplacian = incidence.T @ weighted
-    angles = np.linalg.solve(laplacian[1:, 1:], injections[n.buses.index].values.T[1:])
+    laplacian = sp.csc_array(incidence.T @ weighted)
+    angles = splu(laplacian[1:, 1:]).solve(injections[n.buses.index].values.T[1:])
     return pd.DataFrame((weighted[:, 1:] @ angles).T, injections.index, left.index)
 
 

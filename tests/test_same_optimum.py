@@ -1,16 +1,12 @@
 """Every supported feature gives PyPSA's own optimum."""
 
-import os
-
 import numpy as np
 import pandas as pd
 import pypsa
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from tests import reference
-from tests.networks import FEATURES, meshed, one_bus, with_features
+from tests.networks import FEATURES, meshed, one_bus, seeds, with_features
 
 OPTIMAL = ("ok", "optimal")
 
@@ -48,8 +44,7 @@ def check_random(seed, hours, names, horizon, overlap, secure, **options):
     reference.assert_duals_optimal(n)
 
 
-@settings(max_examples=int(os.environ.get("TIMEDEC_EXAMPLES", "10")))
-@given(seed=st.integers(0, 10**6))
+@pytest.mark.parametrize("seed", seeds(10))
 def test_random_networks(as_if_large, seed):
     rng = np.random.default_rng(seed)
     names = rng.choice(list(FEATURES), rng.integers(3, 9), replace=False)
@@ -250,7 +245,7 @@ def test_pypsas_load_shedding_and_unlimited_capacities():
 @pytest.mark.parametrize("source", ["netcdf", "csv", "new api"])
 def test_odd_names_from_files(source, tmp_path):
     n = meshed()
-    n.lines.rename(index={"l0": "007", "l1": "Łódź–東京"}, inplace=True)
+    n.lines.index = n.lines.rename(index={"l0": "007", "l1": "Łódź–東京"}).index
     n.rename_component_names("Bus", b0="1")
     expected = reference.solve_secure(n, branch_outages=["007", "Łódź–東京"])
     path = tmp_path / ("n.nc" if source == "netcdf" else "csv")

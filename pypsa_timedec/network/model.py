@@ -54,7 +54,7 @@ class Recipe:
 
 
 def build_model(n: pypsa.Network, horizon: pd.Index, recipe: Recipe) -> linopy.Model:
-    form = {"sparse": True} if recipe.sparse else {}
+    form: dict[str, Any] = {"sparse": True} if recipe.sparse else {}
     model = n.optimize.create_model(horizon, consistency_check=False, **form, **recipe.arguments)
     if recipe.extra_functionality is not None:
         recipe.extra_functionality(n, model_snapshots(model))
