@@ -6,6 +6,8 @@ import pandas as pd
 import pypsa_timedec
 
 n = pypsa_timedec.examples.ieee118(hours=72)
+# PyPSA's default solver needs linear costs: take each unit's average at full output.
+n.generators["marginal_cost"] += n.generators.marginal_cost_quadratic * n.generators.p_nom
 n.generators["marginal_cost_quadratic"] = 0.0
 wind = pd.Series(0.45 + 0.4 * np.sin(np.arange(72) / 7), n.snapshots)
 n.add("Carrier", ["wind", "battery"])
