@@ -21,6 +21,8 @@ import pypsa_timedec
 
 OUTAGES = ["L8", "L38", "L51", "L96", "L33", "L36", "L93", "L94", "L97", "L141"]
 REDISPATCH, MAX_ITERATIONS = 0.02, 40
+#: A run is given up after this many iterations without a smaller mismatch.
+PATIENCE = 6
 
 
 def paper_penalties(value: float = 0.2) -> dict:
@@ -44,15 +46,14 @@ class System:
         return n
 
     def solve(self, **arguments):
-        """With several copies, the outages go round them in turn."""
+        """The outages go round the copies in turn, and the units of those copies may move."""
         prefixes = [""] if self.copies == 1 else [f"{k}:" for k in range(self.copies)]
         outages = [
             prefixes[k % self.copies] + name for k, name in enumerate(OUTAGES[: self.outages])
         ]
         n = self.network
-        limit = pd.Series(
-            REDISPATCH * bool(outages), n.generators.index[n.generators.carrier != "shed"]
-        )
+        near = n.generators.index.str.startswith(tuple(prefixes[: self.outages]))
+        limit = pd.Series(REDISPATCH, n.generators.index[near & (n.generators.carrier != "shed")])
         n.optimize_timedec(branch_outages=outages, redispatch_limit=limit, **arguments)
         return n.timedec
 
@@ -68,15 +69,19 @@ class System:
         return report.cost, report.history["solve_seconds"].sum(), int(binding.sum().sum())
 
     def decomposed(self, horizon: int = 24, **arguments) -> pd.DataFrame:
-        def agreed(row):
-            return row["stage"] != "start" and row["relative_mismatch"] < 0.01
+        mismatches = []
+
+        def finished(row):
+            mismatches.append(row["mismatch"])
+            stalled = np.argmin(mismatches) < len(mismatches) - PATIENCE
+            return bool(stalled or row["relative_mismatch"] < 0.01)
 
         optimum = self.centralised[0]
         report = self.solve(
             horizon=horizon,
             polish=False,
             max_iterations=MAX_ITERATIONS,
-            callback=agreed,
+            callback=finished,
             **arguments,
         )
         return report.history.assign(rel=(report.history["cost"] / optimum - 1).abs())
@@ -87,7 +92,7 @@ def summary(system: System, history: pd.DataFrame) -> str:
     last = history.iloc[-1]
     count = f"{last['iteration']}{'+1' * (history['stage'][0] == 'start')}"
     if last["relative_mismatch"] >= 0.01:
-        count = f">{MAX_ITERATIONS}"
+        return "stalls" if last["iteration"] < MAX_ITERATIONS else f">{MAX_ITERATIONS}"
     return (
         f"{count}, {last['rel']:.0e}, {system.centralised[1] / history['slowest_solve'].sum():.1f}×"
     )
@@ -103,10 +108,10 @@ def header(*cells) -> None:
     row(*["---"] * len(cells))
 
 
-def four_ways(cases: dict[str, tuple[System, str]]) -> dict:
+def both_methods(cases: dict[str, tuple[System, str]], penalties: dict[str, dict]) -> dict:
     ways = {
-        f"{method.upper()}, {name}": {"method": method, **penalties}
-        for name, penalties in [("0.2", paper_penalties()), ("default", {})]
+        f"{method.upper()}, {name}": {"method": method, **values}
+        for name, values in penalties.items()
         for method in ("app", "a-app")
     }
     header("Case", "Start", "Binding at seams", *ways)
@@ -121,7 +126,7 @@ def four_ways(cases: dict[str, tuple[System, str]]) -> dict:
 
 def plot(histories: dict, cases: list[str], path: Path) -> None:
     figure, axes = plt.subplots(
-        2, len(cases), figsize=(10, 5.5), sharex="col", sharey="row", layout="constrained"
+        2, len(cases), figsize=(9, 5.5), sharex="col", sharey="row", layout="constrained"
     )
     for column, case in zip(axes.T, cases, strict=True):
         for way, history in histories[case].items():
@@ -161,6 +166,7 @@ def main() -> None:
         "3": (tight, "flat"),
         "4": (tight, "independent"),
     }
+    penalties = {"0.2": paper_penalties(), "default": {}}
     if "118" in arguments.parts:
         more = {
             "5a": (loose10, "flat"),
@@ -168,9 +174,11 @@ def main() -> None:
             "6a": (tight10, "flat"),
             "6b": (tight10, "independent"),
         }
-        plot(four_ways(first | more), ["1", "3", "4"], arguments.plots / "paper.png")
+        plot(both_methods(first | more, penalties), ["3", "4"], arguments.plots / "paper.png")
+        stable = paper_penalties(0.05) | {"rho": 0.1}
+        both_methods({case: first[case] for case in "34"}, {"rho = 0.1": stable})
     if "sweep" in arguments.parts:
-        values = [0.1, 1.25, 10]
+        values = [0.03, 0.1, 1.25, 10]
         header("Case", *values)
         for case, (system, init) in first.items():
             row(
@@ -183,9 +191,8 @@ def main() -> None:
                 ),
             )
     if "472" in arguments.parts:
-        four_ways(
-            {"7": (System(10, False, 4), "independent"), "8": (System(10, True, 4), "independent")}
-        )
+        joined = {"7": System(10, False, 4), "8": System(10, True, 4)}
+        both_methods({case: (system, "independent") for case, system in joined.items()}, penalties)
     if "4720" in arguments.parts:
         header("Case", "Sub-horizons", "A-APP, default")
         secure, plain = System(10, False, 40, 24), System(0, False, 40, 24)
