@@ -178,7 +178,7 @@ def main() -> None:
         stable = paper_penalties(0.05) | {"rho": 0.1}
         both_methods({case: first[case] for case in "34"}, {"rho = 0.1": stable})
     if "sweep" in arguments.parts:
-        values = [0.03, 0.1, 1.25, 10]
+        values = [0.1, 1.25, 10]
         header("Case", *values)
         for case, (system, init) in first.items():
             row(
