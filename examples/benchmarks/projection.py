@@ -40,7 +40,7 @@ def record(n) -> tuple[float, list[list[tuple[float, int]]]]:
 
     with patch.object(pool.Pool, "run", new_pass), patch.object(pool, "serve", measured):
         n.optimize_timedec(workers=1)
-    return n.timedec.timings.sum() - sum(
+    return float(n.timedec.timings.sum()) - sum(
         seconds for calls in passes for seconds, _ in calls
     ), passes
 

@@ -10,6 +10,8 @@ from pypsa_timedec.problem.program import DUAL_NOISE
 
 #: The columns at a bound that a snapshot keeps, on top of twice its marginal ones.
 SPARE = 32
+#: The most in all snapshots together: a budget's row makes every pivot visit each of them.
+SPARE_IN_ALL = 8000
 #: An equality across snapshots with at most this many terms is a storage balance.
 STORAGE_TERMS = 8
 AT_BOUND = 1e-6
@@ -26,6 +28,8 @@ class ColumnSet:
         self._lower, self._upper = program.lower, program.upper
         self.movable = (program.lower < program.upper) & ~is_flow
         self.active = self.movable.copy()
+        present = np.count_nonzero(self._count(self.movable))
+        self._spare = min(SPARE, SPARE_IN_ALL // max(present, 1) + 1)
         # A parked storage level would be released only one snapshot per round.
         rows = problem.coupling
         short = np.diff(program.matrix.indptr)[rows] <= STORAGE_TERMS
@@ -53,7 +57,7 @@ class ColumnSet:
         columns = np.flatnonzero(self.parked & (inward * slope < -DUAL_NOISE / 10))
         was = np.maximum((inward * earlier_slope)[columns], 0.0)
         snapshot = self._snapshot[columns]
-        quota = SPARE + self._count(self.active & ~self._unparkable)
+        quota = self._spare + self._count(self.active & ~self._unparkable)
         crossing = was / (was + np.abs(slope[columns]))
         self.active[columns[rank_within(snapshot, crossing) < quota[snapshot]]] = True
         return mask_of(snapshot, self._n_snapshots)
@@ -83,7 +87,7 @@ class ColumnSet:
         marginal = self._count(here & ~resting & ~self._unparkable)
         columns = np.flatnonzero(resting & ((self._parkings_left > 0) | ~self.active))
         snapshot = self._snapshot[columns]
-        near = rank_within(snapshot, np.abs(slope[columns])) < SPARE + 2 * marginal[snapshot]
+        near = rank_within(snapshot, np.abs(slope[columns])) < self._spare + 2 * marginal[snapshot]
         leaving = columns[~near & self.active[columns]]
         self.active[columns] = near
         self._parkings_left[leaving] -= 1
