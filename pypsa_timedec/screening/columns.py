@@ -28,7 +28,7 @@ class ColumnSet:
         self._lower, self._upper = program.lower, program.upper
         self.movable = (program.lower < program.upper) & ~is_flow
         self.active = self.movable.copy()
-        present = np.count_nonzero(self._count(self.movable))
+        present = int(np.count_nonzero(self._count(self.movable)))
         self._spare = min(SPARE, SPARE_IN_ALL // max(present, 1) + 1)
         # A parked storage level would be released only one snapshot per round.
         rows = problem.coupling
