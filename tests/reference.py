@@ -9,19 +9,13 @@ import xarray as xr
 from scipy.sparse.linalg import splu
 
 
-def attempt(n, **arguments):
-    """Return a copy after `n.optimize()`, and what that returned."""
+def solve(n, **arguments):
+    """Return a copy solved by `n.optimize()`."""
     n = n.copy()
     if n.generators.marginal_cost_quadratic.any():
         arguments["solver_options"] = {"solver": "hipo", "kkt_tolerance": 1e-9}
-    result = n.optimize(log_to_console=False, **arguments)
+    assert n.optimize(log_to_console=False, **arguments) == ("ok", "optimal")
     n.model.solver_model = None  # PyPSA will not copy a network that holds one.
-    return n, result
-
-
-def solve(n, **arguments):
-    n, result = attempt(n, **arguments)
-    assert result == ("ok", "optimal")
     return n
 
 

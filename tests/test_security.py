@@ -157,12 +157,11 @@ def test_corrective_matches_post_outage_angles(as_if_large, seed):
         "redispatch_limit": limit,
         "emergency_rating": 1.1,
     }
-    expected, result = reference.attempt(n, extra_functionality=extra)
-    assert n.optimize_timedec(horizon=int(rng.integers(1, 4)), **security) == result
-    if result == OPTIMAL:
-        assert n.objective == pytest.approx(expected.objective, rel=1e-6)
-        reference.assert_duals_optimal(n)
-        assert written_out(n, **security).objective == pytest.approx(n.objective, rel=1e-6)
+    expected = reference.solve(n, extra_functionality=extra).objective
+    assert written_out(n, **security).objective == pytest.approx(expected, rel=1e-6)
+    assert n.optimize_timedec(horizon=int(rng.integers(1, 4)), **security) == OPTIMAL
+    assert n.objective == pytest.approx(expected, rel=1e-6)
+    reference.assert_duals_optimal(n)
 
 
 @pytest.mark.parametrize("name", ["commitment", "multiport_link", "phase_shifters", "losses"])
