@@ -25,6 +25,11 @@ REDISPATCH, MAX_ITERATIONS = 0.02, 40
 PATIENCE = 6
 
 
+def agreed(step: pd.Series) -> bool:
+    """The paper's stopping rule."""
+    return step["relative_mismatch"] < 0.01
+
+
 def paper_penalties(value: float = 0.2) -> dict:
     return {"rho": value, "gamma": value, "beta": value, "initial_multiplier": 1.0}
 
@@ -74,7 +79,7 @@ class System:
         def finished(row):
             mismatches.append(row["mismatch"])
             stalled = np.argmin(mismatches) < len(mismatches) - PATIENCE
-            return bool(stalled or row["relative_mismatch"] < 0.01)
+            return bool(stalled or agreed(row))
 
         optimum = self.centralised[0]
         report = self.solve(
@@ -91,7 +96,7 @@ def summary(system: System, history: pd.DataFrame) -> str:
     """Iterations, rel, and the speed-up with one processor for each sub-horizon."""
     last = history.iloc[-1]
     count = f"{last['iteration']}{'+1' * (history['stage'][0] == 'start')}"
-    if last["relative_mismatch"] >= 0.01:
+    if not agreed(last):
         return "stalls" if last["iteration"] < MAX_ITERATIONS else f">{MAX_ITERATIONS}"
     return (
         f"{count}, {last['rel']:.0e}, {system.centralised[1] / history['slowest_solve'].sum():.1f}×"
