@@ -1,6 +1,7 @@
 """Each solver on programs with known answers, the retry, and the user's own solver."""
 
 import time
+from dataclasses import replace
 
 import linopy
 import numpy as np
@@ -12,11 +13,12 @@ from hypothesis import strategies as st
 
 from pypsa_timedec.failures import SolverError, TimeLimitError
 from pypsa_timedec.problem.program import Program, Tolerances
-from pypsa_timedec.solvers.base import Settings, Solution
-from pypsa_timedec.solvers.highs import Highs
+from pypsa_timedec.solvers.base import Settings
+from pypsa_timedec.solvers.highs import NEARBY, Highs
 from pypsa_timedec.solvers.linopy import Linopy
 from pypsa_timedec.solvers.piqp import Piqp
-from pypsa_timedec.solvers.routes import BUILT_IN
+from pypsa_timedec.solvers.routes import BUILT_IN, Routes
+from pypsa_timedec.solvers.solution import Basis, Solution
 from tests import reference
 from tests.networks import meshed, with_features
 
@@ -66,6 +68,57 @@ def test_a_solver_stops_at_the_deadline_inside_a_solve(name):
     solver = BUILT_IN[name](Settings(TOLERANCES, deadline=time.time() + 0.3))
     with pytest.raises(TimeLimitError):
         solver.solve(program, None)
+
+
+def with_limits(seed):
+    """A planted linear program, and rows on single columns that cut off its optimum."""
+    program, x, _ = planted(2 * seed, size=40, density=0.3)
+    program = replace(program, cost=program.cost + np.random.default_rng(seed).normal(size=40))
+    return program.with_rows(sp.eye_array(10, 40, format="csr"), x[:10] - 0.1, x[:10] + 0.1)
+
+
+def from_nothing(program):
+    zero = Solution(np.zeros(program.n_columns), np.zeros(program.n_rows))
+    return Routes(Settings(TOLERANCES)).solve(program, zero)
+
+
+@settings(max_examples=20)
+@given(seed=st.integers(0, 10**6))
+def test_the_basis_that_comes_back_is_the_optimums_own(seed):
+    program = with_limits(seed)
+    x, y, basis = from_nothing(program)
+    assert not basis.rows[-10:].all()
+    # The basic columns and the binding rows alone must give the values and the duals.
+    square = program.matrix.toarray()[np.ix_(~basis.rows, basis.columns)]
+    assert np.linalg.solve(square.T, program.cost[basis.columns]) == pytest.approx(y[~basis.rows])
+    assert y[basis.rows] == pytest.approx(0, abs=1e-9)
+    assert program.excess(x)[~basis.rows] == pytest.approx(0, abs=1e-9)
+    assert set(x[~basis.columns]) <= {-1.0, 2.0}
+
+
+@settings(max_examples=20)
+@given(seed=st.integers(0, 10**6))
+def test_a_basis_survives_the_presolve_and_needs_no_pivot(seed):
+    program = with_limits(seed)
+    first = from_nothing(program)
+    # So many violated rows would rule out a warm start, were there no basis.
+    moved = first._replace(x=np.where(first.basis.columns, first.x + 0.01, first.x))
+    assert (program.excess(moved.x) > 1e-6).mean() > NEARBY
+    routes = Routes(Settings(TOLERANCES, options={"simplex_iteration_limit": 1}))
+    again = routes.solve(program, moved)
+    assert routes.used == {"highs": 1}
+    assert again.x == pytest.approx(first.x)
+
+
+@settings(max_examples=30)
+@given(seed=st.integers(0, 10**6), share=st.floats(0, 1))
+def test_a_wrong_basis_cannot_change_the_answer(seed, share):
+    program, rng = with_limits(seed), np.random.default_rng(seed)
+    wrong = Basis(rng.random(program.n_columns) < share, rng.random(program.n_rows) < share)
+    guess = Solution(rng.uniform(-1, 2, program.n_columns), np.zeros(program.n_rows), wrong)
+    found = Routes(Settings(TOLERANCES)).solve(program, guess)
+    expected = BUILT_IN["clarabel"](Settings(TOLERANCES)).solve(program, None)
+    assert program.objective(found.x) == pytest.approx(program.objective(expected.x), abs=1e-5)
 
 
 def stumble(self, program, guess):

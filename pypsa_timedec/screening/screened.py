@@ -6,11 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from pypsa_timedec.arrays import Floats, Mask, mask_of
-from pypsa_timedec.failures import SolverError, UnboundedError
+from pypsa_timedec.arrays import Floats, Ints, Mask, mask_of
+from pypsa_timedec.failures import SolverError
 from pypsa_timedec.problem.cuts import Cuts
 from pypsa_timedec.problem.dispatch import Dispatch, Point
 from pypsa_timedec.problem.program import Program
+from pypsa_timedec.screening.box import Box
 from pypsa_timedec.screening.columns import ColumnSet
 from pypsa_timedec.screening.rows import NEAR, RowSet
 from pypsa_timedec.screening.working import (
@@ -20,11 +21,10 @@ from pypsa_timedec.screening.working import (
     dense_form,
     sparse_form,
 )
-from pypsa_timedec.solvers.base import Settings, Solution
+from pypsa_timedec.solvers.base import Settings
 from pypsa_timedec.solvers.routes import Routes
+from pypsa_timedec.solvers.solution import Basis, Solution
 
-#: Stands in for infinite bounds once a program proves unbounded, in scaled units.
-BOX = 1e6
 #: Slack costs this many times the highest price, and again after each setback.
 PREMIUM = 10.0
 #: After this many fruitless attempts, all columns are released.
@@ -61,9 +61,10 @@ class Screened:
         self._tags = Cuts.join([], 0).tags
         self._x: Floats = np.clip(0.0, program.lower, program.upper)
         self._y: Floats = np.zeros(program.n_rows)
+        self._basis: Basis | None = None
         self._stale = mask_of(problem.snapshot, problem.n_snapshots)
         self._unscreened = self._stale.copy()
-        self._box = np.inf
+        self._box = Box()
         if start is not None:
             self._x, self._y = np.clip(start.x, program.lower, program.upper), start.y.copy()
             self._append(start.cuts)
@@ -80,9 +81,7 @@ class Screened:
     @property
     def unbounded(self) -> bool:
         """Whether only the box that stands in for infinity holds the answer back."""
-        program = self._problem.program
-        limit = np.where(self._x > 0, program.upper, program.lower)
-        return bool((np.isinf(limit) & (np.abs(self._x) > self._box / 2)).any())
+        return self._box.holds_back(self._problem.program, self._x)
 
     def set_objective(self, cost: Floats, curvature: Floats) -> None:
         changed = (cost != self._program.cost) | (curvature != self._program.curvature)
@@ -134,7 +133,7 @@ class Screened:
         while True:
             self._settings.seconds_left()
             try:
-                x, y, strained = self._attempt(premium)
+                (x, y, basis), strained = self._attempt(premium)
             except SolverError:
                 if not columns.parked.any():
                     raise
@@ -149,9 +148,9 @@ class Screened:
         self._unscreened[
             self._problem.snapshot[np.abs(x - self._x) > self._settings.tolerances.violation / 100]
         ] = True
-        self._x, self._y = x, y
+        self._x, self._y, self._basis = x, y, basis
 
-    def _attempt(self, premium: float) -> tuple[Floats, Floats, Mask]:
+    def _attempt(self, premium: float) -> tuple[Solution, Mask]:
         """Solve the working program; also return the snapshots whose rows it could not meet."""
         full, tolerance, coupling = (
             self._program,
@@ -161,45 +160,38 @@ class Screened:
         group = self._problem.groups(coupling[self._rows.active[coupling]], ~self._columns.active)
         snapshots = mask_of(group[self._stale], len(group))[group]
         working = self._working(snapshots)
-        program, guess = working.program, self._x[working.columns]
-        if self._cut_price is not None:
-            soft, premium = (
-                np.flatnonzero(working.rows >= self._problem.program.n_rows),
-                self._cut_price,
-            )
-            signs = -np.ones(len(soft))
-        else:
-            soft = np.flatnonzero((program.excess(guess) > tolerance) & self._columns.parked.any())
-            signs = np.where((program.matrix @ guess)[soft] < program.row_lower[soft], 1.0, -1.0)
-        program = program.with_slacks(soft, signs, np.full(len(soft), premium))
-        solution = self._solve_boxed(
-            program, Solution(np.append(guess, np.zeros(len(soft))), self._y[working.rows])
-        )
+        last = Solution(self._x, self._y, self._basis).fitted_to(full)
+        guess = last.select(working.columns, working.rows)
+        program, soft = self._softened(working, guess.x, premium)
+        solution = self._box.solve(self.routes, program, guess.fitted_to(program))
         self.largest_working = max(
             self.largest_working, int((~self._is_flow[working.columns]).sum())
         )
 
+        part = solution.fitted_to(working.program)
         x, y = self._x.copy(), np.where(snapshots[self._rows.home], 0.0, self._y)
-        x[working.columns], y[working.rows] = solution.x[: len(guess)], solution.y
+        x[working.columns], y[working.rows] = part.x, part.y
         for flows in self._problem.flows:
             flows.complete(full, x)
             flows.complete_duals(full, y)
-        unmet = soft[(solution.x[len(guess) :] > tolerance) & (self._cut_price is None)]
-        return x, y, mask_of(self._rows.home[working.rows[unmet]], len(snapshots))
+        # Flows are basic in the place of their laws, whether or not the solver saw them.
+        rest = Basis(self._is_flow, ~self._rows.law) if snapshots.all() else last.basis
+        basis = rest and part.basis and rest.with_part(working.columns, working.rows, part.basis)
+        unmet = soft[(solution.x[len(part.x) :] > tolerance) & (self._cut_price is None)]
+        strained = mask_of(self._rows.home[working.rows[unmet]], len(snapshots))
+        return Solution(x, y, basis), strained
 
-    def _solve_boxed(self, program: Program, guess: Solution) -> Solution:
-        lower = np.where(np.isinf(program.lower), -self._box, program.lower)
-        upper = np.where(np.isinf(program.upper), self._box, program.upper)
-        try:
-            return self.routes.solve(replace(program, lower=lower, upper=upper), guess)
-        except UnboundedError as error:
-            if self._box < np.inf:
-                raise SolverError("a bounded program was called unbounded") from error
-        sizes = np.abs(
-            np.concatenate([program.lower, program.upper, program.row_lower, program.row_upper])
-        )
-        self._box = BOX + 10 * sizes[np.isfinite(sizes)].max(initial=0.0)
-        return self._solve_boxed(program, guess)
+    def _softened(self, working: Working, x: Floats, premium: float) -> tuple[Program, Ints]:
+        """Return the working program with slack on some rows, and those rows."""
+        program = working.program
+        if self._cut_price is not None:
+            soft = np.flatnonzero(working.rows >= self._problem.program.n_rows)
+            signs, premium = -np.ones(len(soft)), self._cut_price
+        else:
+            violated = program.excess(x) > self._settings.tolerances.violation
+            soft = np.flatnonzero(violated & self._columns.parked.any())
+            signs = np.where((program.matrix @ x)[soft] < program.row_lower[soft], 1.0, -1.0)
+        return program.with_slacks(soft, signs, np.full(len(soft), premium)), soft
 
     def _working(self, snapshots: Mask) -> Working:
         problem, rows = self._problem, self._rows

@@ -155,7 +155,7 @@ def _solve(
         np.concatenate([slack, need]) / unit,
     )
     options = {"dual_feasibility_tolerance": 1e-5}
-    x, y = Highs(Settings(Tolerances(0.0, 0.0), options=options)).solve(program, None)
+    x, y, _ = Highs(Settings(Tolerances(0.0, 0.0), options=options)).solve(program, None)
     moved, unmet, unbalanced = np.split(x * unit, [len(bus), len(bus) + count])
     relief.moves[chosen] = (to_buses @ moved).reshape(count, n_buses)
     relief.shortfall[chosen] = unmet + IMBALANCE_COST * unbalanced.reshape(2, count, n_areas).sum(

@@ -6,18 +6,13 @@ import math
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
-from pypsa_timedec.arrays import Floats
 from pypsa_timedec.failures import TimeLimitError
 from pypsa_timedec.problem.program import Program, Tolerances
-
-
-class Solution(NamedTuple):
-    x: Floats
-    y: Floats
+from pypsa_timedec.solvers.solution import Solution
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,8 @@ import scipy.sparse as sp
 from pypsa_timedec.arrays import sums
 from pypsa_timedec.failures import InfeasibleError, SolverError, TimeLimitError, UnboundedError
 from pypsa_timedec.problem.program import Program
-from pypsa_timedec.solvers.base import Settings, Solution
+from pypsa_timedec.solvers.base import Settings
+from pypsa_timedec.solvers.solution import Solution
 
 FAILURES = {
     "PrimalInfeasible": InfeasibleError,

@@ -11,10 +11,11 @@ from highspy import HighsBasisStatus, HighsModelStatus
 # The class under `highspy.Highs`, which prints a banner before it can be silenced.
 from highspy._core import _Highs as Core
 
-from pypsa_timedec.arrays import Floats, Mask
+from pypsa_timedec.arrays import Floats, Mask, mask_of
 from pypsa_timedec.failures import InfeasibleError, SolverError, TimeLimitError, UnboundedError
 from pypsa_timedec.problem.program import Program
-from pypsa_timedec.solvers.base import Settings, Solution
+from pypsa_timedec.solvers.base import Settings
+from pypsa_timedec.solvers.solution import Basis, Solution
 
 DEFAULTS: dict[str, Any] = {
     "output_flag": False,
@@ -24,7 +25,7 @@ DEFAULTS: dict[str, Any] = {
     "small_matrix_value": 1e-12,
     "simplex_scale_strategy": 0,
 }
-#: From a guess that violates a larger share of the rows, a cold start is faster.
+#: From a guess without a basis that violates a larger share of the rows, a cold start is faster.
 NEARBY = 0.02
 FAILURES = {
     HighsModelStatus.kInfeasible: InfeasibleError,
@@ -72,10 +73,8 @@ class Highs:
         )  # fmt: skip
         if program.curvature.any():
             _pass_curvature(highs, program.curvature)
-        elif (
-            guess is not None and (program.excess(guess.x) > 1e-6).sum() <= NEARBY * program.n_rows
-        ):
-            highs.setBasis(_basis_at(program, guess))
+        elif guess is not None and (basis := guess.basis or _basis_near(program, guess)):
+            _pass_basis(highs, program, guess.x, basis)
             # Devex pricing: exact steepest-edge weights would cost more than the solve.
             highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)
         highs.run()
@@ -85,7 +84,8 @@ class Highs:
         solution = highs.getSolution()
         if not (solution.value_valid and solution.dual_valid):
             raise SolverError(f"HiGHS ended with '{highs.modelStatusToString(status)}'")
-        return Solution(np.array(solution.col_value), np.array(solution.row_dual))
+        x, y = np.array(solution.col_value), np.array(solution.row_dual)
+        return Solution(x, y, _final_basis(highs, program))
 
 
 def _pass_curvature(highs: Core, curvature: Floats) -> None:
@@ -98,22 +98,41 @@ def _pass_curvature(highs: Core, curvature: Floats) -> None:
     highs.setOptionValue("qp_iteration_limit", 100 * size + 1000)
 
 
-def _basis_at(program: Program, guess: Solution) -> highspy.HighsBasis:
-    """Guess a basis from a point; HiGHS repairs its rank."""
+def _basis_near(program: Program, guess: Solution) -> Basis | None:
+    """Guess a basis from a point, unless that is too far off to help."""
+    x, y, _ = guess
+    if (program.excess(x) > 1e-6).sum() > NEARBY * program.n_rows:
+        return None
+    interior = (x > program.lower + 1e-9) & (x < program.upper - 1e-9)
+    # Any basis among the columns without reduced cost gives the same duals again.
+    interior |= np.abs(program.reduced_costs(x, y)) < 1e-9
+    return Basis(interior, (np.abs(y) < 1e-9) & (program.row_lower < program.row_upper))
+
+
+def _pass_basis(highs: Core, program: Program, x: Floats, basis: Basis) -> None:
+    """What is not basic rests at the bound nearest to `x`."""
 
     def statuses(
         value: Floats, lower: Floats, upper: Floats, basic: Mask
     ) -> list[HighsBasisStatus]:
         return list(STATUSES[np.where(basic, 2, upper - value < value - lower)].tolist())
 
-    x, y = guess
-    interior = (x > program.lower + 1e-9) & (x < program.upper - 1e-9)
-    # Any basis among the columns without reduced cost gives the same duals again.
-    interior |= np.abs(program.reduced_costs(x, y)) < 1e-9
-    activity = program.matrix @ x
-    loose = (np.abs(y) < 1e-9) & (program.row_lower < program.row_upper)
-    basis = highspy.HighsBasis()
-    basis.col_status = statuses(x, program.lower, program.upper, interior)
-    basis.row_status = statuses(activity, program.row_lower, program.row_upper, loose)
-    basis.alien = True
-    return basis
+    start = highspy.HighsBasis()
+    start.col_status = statuses(x, program.lower, program.upper, basis.columns)
+    start.row_status = statuses(
+        program.matrix @ x, program.row_lower, program.row_upper, basis.rows
+    )
+    # HiGHS repairs the count and the rank of an "alien" basis.
+    start.alien = True
+    highs.setBasis(start)
+
+
+def _final_basis(highs: Core, program: Program) -> Basis | None:
+    # An interior point without crossover, which users may ask for, leaves none.
+    if program.curvature.any() or highs.getInfo().basis_validity != highspy.kBasisValidityValid:
+        return None
+    status, basic = highs.getBasicVariables()  # type: ignore[attr-defined]
+    if status != highspy.HighsStatus.kOk:
+        return None
+    columns, rows = basic[basic >= 0], -1 - basic[basic < 0]
+    return Basis(mask_of(columns, program.n_columns), mask_of(rows, program.n_rows))

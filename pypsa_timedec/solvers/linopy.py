@@ -21,7 +21,8 @@ from linopy.solvers import SolverFeature, SolverName
 from pypsa_timedec.arrays import Sparse, entry_rows, ranges
 from pypsa_timedec.failures import InfeasibleError, SolverError, UnboundedError
 from pypsa_timedec.problem.program import Program, Tolerances
-from pypsa_timedec.solvers.base import Settings, Solution
+from pypsa_timedec.solvers.base import Settings
+from pypsa_timedec.solvers.solution import Solution
 
 FAILURES = {"infeasible": InfeasibleError, "unbounded": UnboundedError}
 #: The option that holds each solver's time limit, in seconds.

@@ -12,7 +12,8 @@ import scipy.sparse as sp
 from pypsa_timedec.arrays import Floats
 from pypsa_timedec.failures import SolverError, TimeLimitError
 from pypsa_timedec.problem.program import Program
-from pypsa_timedec.solvers.base import Settings, Solution, same_constraints
+from pypsa_timedec.solvers.base import Settings, same_constraints
+from pypsa_timedec.solvers.solution import Solution
 
 MAX_ITERATIONS = 80
 #: With fewer entries than this, a solve is too short to overrun a time limit.

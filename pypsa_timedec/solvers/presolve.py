@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from pypsa_timedec.arrays import mask_of
+from pypsa_timedec.arrays import Floats, Ints, mask_of
 from pypsa_timedec.problem.bounds import fold
 from pypsa_timedec.problem.program import Program
-from pypsa_timedec.solvers.base import Solution
+from pypsa_timedec.solvers.solution import Basis, Solution
 
 
 class Presolved:
@@ -31,10 +31,25 @@ class Presolved:
         self._columns = np.flatnonzero(moving)
         self._x = np.clip(guess.x, bounded.lower, bounded.upper)
         self.program = bounded.restrict(self._columns, self._rows, np.where(moving, 0.0, self._x))
-        self.guess = Solution(self._x[self._columns], guess.y[self._rows])
+        basis = None if guess.basis is None else self._without(gone, guess.basis)
+        self.guess = Solution(self._x, guess.y, basis).select(self._columns, self._rows)
 
     def restore(self, solution: Solution) -> Solution:
         x, y = self._x.copy(), np.zeros(self._original.n_rows)
-        x[self._columns], y[self._rows] = solution
+        x[self._columns], y[self._rows] = solution.x, solution.y
         self._folded.hand_back(self._original.reduced_costs(x, y), y)
-        return Solution(x, y)
+        return Solution(x, y, None if solution.basis is None else self._unfolded(solution.basis, y))
+
+    def _without(self, rows: Ints, basis: Basis) -> Basis:
+        """A column leaves the basis when a binding row becomes its bound."""
+        held = self._original.matrix[rows[~basis.rows[rows]]].indices
+        return Basis(basis.columns & ~mask_of(held, len(basis.columns)), basis.rows)
+
+    def _unfolded(self, part: Basis, y: Floats) -> Basis:
+        """A column that presses on such a bound takes that row's place in the basis."""
+        basis = Basis.of_rows(self._original).with_part(self._columns, self._rows, part)
+        for rows in self._folded.rows:
+            resting = np.flatnonzero((rows >= 0) & ~basis.columns)
+            pressing = resting[y[rows[resting]] != 0]
+            basis.columns[pressing], basis.rows[rows[pressing]] = True, False
+        return basis

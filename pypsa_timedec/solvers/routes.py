@@ -10,12 +10,13 @@ import numpy as np
 
 from pypsa_timedec.failures import InfeasibleError, SolverError
 from pypsa_timedec.problem.program import Program
-from pypsa_timedec.solvers.base import Settings, Solution, Solver
+from pypsa_timedec.solvers.base import Settings, Solver
 from pypsa_timedec.solvers.clarabel import Clarabel
 from pypsa_timedec.solvers.highs import Highs
 from pypsa_timedec.solvers.piqp import Piqp
 from pypsa_timedec.solvers.presolve import Presolved
 from pypsa_timedec.solvers.segments import in_segments
+from pypsa_timedec.solvers.solution import Basis, Solution
 
 #: Beyond this many rows, an interior point beats the simplex.
 SIMPLEX_LIMIT = 60_000
@@ -40,7 +41,7 @@ class Routes:
 
     def solve(self, program: Program, guess: Solution) -> Solution:
         if self._settings.rough and program.curvature.any():
-            x, y = self.solve(*in_segments(program, guess))
+            x, y, _ = self.solve(*in_segments(program, guess))
             return Solution(x[: program.n_columns], y[: program.n_rows])
         presolved = Presolved(program, guess, self._settings.tolerances.violation / 10)
         return presolved.restore(self._try_in_turn(presolved.program, presolved.guess))
@@ -51,12 +52,12 @@ class Routes:
         if not program.n_columns:
             if program.excess(np.empty(0)).max(initial=0.0) > tolerances.violation:
                 raise InfeasibleError
-            return Solution(np.empty(0), np.zeros(program.n_rows))
+            return Solution(np.empty(0), np.zeros(program.n_rows), Basis.of_rows(program))
         attempts: list[Attempt] = []
         complaints = []
         for name, warm in self._order(program):
             try:
-                x, y = self._solver(name).solve(program, guess if warm else None)
+                x, y, basis = self._solver(name).solve(program, guess if warm else None)
             except SolverError as error:
                 complaints.append(str(error))
                 continue
@@ -69,8 +70,8 @@ class Routes:
                 continue
             self.used[name] += 1
             # A near miss, such as an answer read from a file with few digits, warms up the next.
-            guess = Solution(np.clip(x, program.lower, program.upper), program.valid_duals(y))
-            found = program.certify(*guess)
+            x, y = np.clip(x, program.lower, program.upper), program.valid_duals(y)
+            guess, found = Solution(x, y, basis), program.certify(x, y)
             if tolerances.met_by(found):
                 return guess
             attempts.append(Attempt(found.gap, found.violation, guess))

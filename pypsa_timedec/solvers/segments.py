@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pypsa_timedec.problem.program import Program
-from pypsa_timedec.solvers.base import Solution
+from pypsa_timedec.solvers.solution import Solution
 
 #: Breakpoints on either side of the present value, as shares of a column's range.
 BREAKPOINTS = np.array([0.0, 1 / 256, 1 / 32, 1 / 8, 1 / 4, 1 / 2, 1.0])
