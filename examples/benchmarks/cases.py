@@ -100,7 +100,7 @@ CASES = {
     "rts-quarter-co2": Case(rts_quarter, ["optimize", "timedec"], 0),
     "goc500-week": Case(reference("goc500-week"), ABLATION),
     "rts-tenth": Case(reference("rts-gmlc-year", 878), ["timedec"]),
-    "rts-year": Case(reference("rts-gmlc-year"), ["timedec", "one sub-horizon"]),
+    "rts-year": Case(reference("rts-gmlc-year"), ["timedec", "one sub-horizon", "one worker"]),
     "goc4601-day": Case(reference("goc4601-day"), ["create_model", "timedec"]),
     "goc500-quarter": Case(goc500_quarter, ["one model", "stretches"], 0, memory_cap=2.0),
     "rts-year-n0": Case(
