@@ -160,8 +160,7 @@ class Screened:
         group = self._problem.groups(coupling[self._rows.active[coupling]], ~self._columns.active)
         snapshots = mask_of(group[self._stale], len(group))[group]
         working = self._working(snapshots)
-        last = Solution(self._x, self._y, self._basis).fitted_to(full)
-        guess = last.select(working.columns, working.rows)
+        guess = Solution(self._x, self._y, self._basis).select(working.columns, working.rows)
         program, soft = self._softened(working, guess.x, premium)
         solution = self._box.solve(self.routes, program, guess.fitted_to(program))
         self.largest_working = max(
@@ -175,8 +174,10 @@ class Screened:
             flows.complete(full, x)
             flows.complete_duals(full, y)
         # Flows are basic in the place of their laws, whether or not the solver saw them.
-        rest = Basis(self._is_flow, ~self._rows.law) if snapshots.all() else last.basis
-        basis = rest and part.basis and rest.with_part(working.columns, working.rows, part.basis)
+        rest = Basis(self._is_flow, ~self._rows.law) if snapshots.all() else self._basis
+        basis = None
+        if rest is not None and part.basis is not None:
+            basis = rest.with_part(working.columns, working.rows, part.basis)
         unmet = soft[(solution.x[len(part.x) :] > tolerance) & (self._cut_price is None)]
         strained = mask_of(self._rows.home[working.rows[unmet]], len(snapshots))
         return Solution(x, y, basis), strained
@@ -236,4 +237,6 @@ class Screened:
             )
             self._tags = np.concatenate([self._tags, cuts.tags])
             self._y = np.concatenate([self._y, cuts.dual])
+            if self._basis is not None:
+                self._basis = self._basis.fitted_to(self._program)
             self._rows.append(cuts)

@@ -41,6 +41,7 @@ class Routes:
 
     def solve(self, program: Program, guess: Solution) -> Solution:
         if self._settings.rough and program.curvature.any():
+            # The segments move with the point, so their basis is not kept.
             x, y, _ = self.solve(*in_segments(program, guess))
             return Solution(x[: program.n_columns], y[: program.n_rows])
         presolved = Presolved(program, guess, self._settings.tolerances.violation / 10)

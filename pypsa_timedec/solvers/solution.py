@@ -27,6 +27,12 @@ class Basis(NamedTuple):
         basis.columns[columns], basis.rows[rows] = part
         return basis
 
+    def fitted_to(self, program: Program) -> Basis:
+        """Drop or append the last columns and rows: new columns rest, new rows are loose."""
+        return Basis(
+            _fit(self.columns, program.n_columns, False), _fit(self.rows, program.n_rows, True)
+        )
+
 
 class Solution(NamedTuple):
     """Values and duals; only the simplex adds a basis."""
@@ -42,11 +48,11 @@ class Solution(NamedTuple):
         return Solution(x[columns], y[rows], basis)
 
     def fitted_to(self, program: Program) -> Solution:
-        """Drop or append the last columns and rows: new columns rest at 0, new rows are loose."""
-        (x, y, basis), columns, rows = self, program.n_columns, program.n_rows
+        """Drop or append the last columns and rows; new values and duals are 0."""
+        x, y, basis = self
         if basis is not None:
-            basis = Basis(_fit(basis.columns, columns, False), _fit(basis.rows, rows, True))
-        return Solution(_fit(x, columns, 0.0), _fit(y, rows, 0.0), basis)
+            basis = basis.fitted_to(program)
+        return Solution(_fit(x, program.n_columns, 0.0), _fit(y, program.n_rows, 0.0), basis)
 
 
 def _fit(values: NDArray[Any], size: int, filler: float) -> NDArray[Any]:
