@@ -7,8 +7,8 @@ import pypsa
 
 from pypsa_timedec import examples
 from pypsa_timedec.comparison.compare import compare
-from pypsa_timedec.network.audit import audit_contingencies
-from pypsa_timedec.network.explicit import add_contingency_constraints
+from pypsa_timedec.network.auditing.audit import audit_contingencies
+from pypsa_timedec.network.outages.explicit import add_contingency_constraints
 from pypsa_timedec.network.private import stored_report
 from pypsa_timedec.network.split import subhorizons
 from pypsa_timedec.optimize import optimize_timedec

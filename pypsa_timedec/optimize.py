@@ -12,19 +12,19 @@ import pypsa
 
 from pypsa_timedec.arguments import check_count, reject_unknown
 from pypsa_timedec.network.checks import as_horizon, check_network
-from pypsa_timedec.network.contingencies import Names, Security, resolve
-from pypsa_timedec.network.findings import Findings
-from pypsa_timedec.network.memory import available_bytes
 from pypsa_timedec.network.model import Recipe, Source, WholeModel
+from pypsa_timedec.network.outages.contingencies import Names, Security, resolve
 from pypsa_timedec.network.private import Savepoint, store_report
 from pypsa_timedec.network.split import Length, partition, variables_per_snapshot
-from pypsa_timedec.network.stretches import Stretches, stretch_starts
+from pypsa_timedec.network.stretches.source import Stretches, stretch_starts
+from pypsa_timedec.network.writing.findings import Findings
 from pypsa_timedec.options import Options
 from pypsa_timedec.report.monitor import Callback, Monitor
 from pypsa_timedec.report.report import Report
 from pypsa_timedec.run import Run
 from pypsa_timedec.workers.pool import Pool
 from pypsa_timedec.workers.recruit import recruiter
+from pypsa_timedec.workers.resources import available_bytes
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -15,7 +15,7 @@ from pypsa_timedec.coordination.consensus import Method
 from pypsa_timedec.coordination.momentum import Anderson, Nesterov, Plain
 from pypsa_timedec.coordination.penalties import Balanced, Fixed, PenaltyRule
 from pypsa_timedec.coordination.stopping import Stopping
-from pypsa_timedec.pieces.cut import Seams
+from pypsa_timedec.decomposition.decomposition import Seams
 from pypsa_timedec.problem.program import Tolerances
 from pypsa_timedec.problem.scaling import Scaling
 from pypsa_timedec.solvers.base import Settings

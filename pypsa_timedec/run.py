@@ -14,13 +14,13 @@ from threadpoolctl import threadpool_limits
 from pypsa_timedec.arrays import Ints
 from pypsa_timedec.coordination.consensus import Consensus, Outcome
 from pypsa_timedec.coordination.diagnosis import Elastic, Shortfalls
+from pypsa_timedec.decomposition.decomposition import Decomposition
+from pypsa_timedec.decomposition.partition import Partition
 from pypsa_timedec.failures import InfeasibleError, SolverError, TimeLimitError, UnboundedError
-from pypsa_timedec.network.findings import Findings
 from pypsa_timedec.network.model import Solved, Source
 from pypsa_timedec.network.split import as_table
+from pypsa_timedec.network.writing.findings import Findings
 from pypsa_timedec.options import Options
-from pypsa_timedec.pieces.cut import Cut
-from pypsa_timedec.pieces.partition import Partition
 from pypsa_timedec.problem.cuts import Cuts
 from pypsa_timedec.problem.dispatch import Dispatch
 from pypsa_timedec.problem.program import DUAL_NOISE
@@ -76,7 +76,7 @@ class Run:
             monitor.power, monitor.money = scaling.power, scaling.money
             # One BLAS thread, as in a worker: it is faster here, and rounds the same way.
             with monitor.stage("coordinate"), threadpool_limits(1, "blas"):
-                cut = Cut(problem, self._split)
+                cut = Decomposition(problem, self._split)
                 method = self._options.coordination(cut.seams, scaling, lean)
                 outcome = Consensus(
                     cut, method, self._pool, self._options.settings(scaling), monitor

@@ -260,6 +260,6 @@ def test_audit_of_an_unsolved_network():
 
 
 def test_too_many_rows_are_refused_with_an_estimate(monkeypatch):
-    monkeypatch.setattr("pypsa_timedec.network.explicit.available_bytes", lambda: 10_000)
+    monkeypatch.setattr("pypsa_timedec.network.outages.explicit.available_bytes", lambda: 10_000)
     with pytest.raises(MemoryError, match=r"about 32 contingency constraints.*optimize_timedec"):
         two_lines().optimize(extra_functionality=add_contingency_constraints)

@@ -14,8 +14,8 @@ import pandas as pd
 import pypsa
 import xarray as xr
 
-from pypsa_timedec.network.contingencies import Security
-from pypsa_timedec.network.explicit import add_contingency_constraints
+from pypsa_timedec.network.outages.contingencies import Security
+from pypsa_timedec.network.outages.explicit import add_contingency_constraints
 from pypsa_timedec.optimize import optimize_timedec
 
 SECURITY = [field.name for field in fields(Security)]

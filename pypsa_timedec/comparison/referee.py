@@ -7,10 +7,10 @@ import pandas as pd
 import pypsa
 
 from pypsa_timedec.comparison.contenders import Window
-from pypsa_timedec.network.contingencies import Security, resolve
-from pypsa_timedec.network.criteria import criteria
-from pypsa_timedec.network.extract import label_count, read, sense
 from pypsa_timedec.network.model import Recipe, build_model
+from pypsa_timedec.network.outages.contingencies import Security, resolve
+from pypsa_timedec.network.outages.criteria import criteria
+from pypsa_timedec.network.reading.extract import label_count, read, sense
 
 
 class Referee:

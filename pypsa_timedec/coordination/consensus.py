@@ -20,8 +20,8 @@ from pypsa_timedec.coordination.penalties import PenaltyRule
 from pypsa_timedec.coordination.polish import Polish
 from pypsa_timedec.coordination.steps import Observer, Step
 from pypsa_timedec.coordination.stopping import Stopping
+from pypsa_timedec.decomposition.decomposition import Decomposition
 from pypsa_timedec.failures import TimeLimitError
-from pypsa_timedec.pieces.cut import Cut
 from pypsa_timedec.problem.dispatch import Point
 from pypsa_timedec.problem.program import Certificate
 from pypsa_timedec.solvers.base import Settings
@@ -55,9 +55,9 @@ class Outcome:
 
 class Consensus:
     def __init__(
-        self, cut: Cut, method: Method, pool: Pool, settings: Settings, observer: Observer
+        self, cut: Decomposition, method: Method, pool: Pool, settings: Settings, observer: Observer
     ) -> None:
-        self._cut, self._method, self._pool = cut, method, pool
+        self._decomposition, self._method, self._pool = cut, method, pool
         self._settings, self._observer = settings, observer
         self._tolerances = method.stopping.tolerances
         rough = method.stopping.impatient and not cut.problem.program.curvature.any()
@@ -85,7 +85,7 @@ class Consensus:
             outcome.solvers += polish.solvers
             outcome.polish_share = polish.largest_share
         if point is not None:
-            found = self._cut.problem.certify(point)
+            found = self._decomposition.problem.certify(point)
             if found.violation <= self._tolerances.violation:
                 outcome.point, outcome.certificate = point, found
                 if self._tolerances.met_by(found):
@@ -95,7 +95,7 @@ class Consensus:
     def _iterate(self) -> str:
         """Run APP, and return the condition that holds unless the result proves optimal."""
         method, exchange, stopping = self._method, self._exchange, self._method.stopping
-        seams, zero = self._cut.seams, np.zeros(len(self._cut.seams))
+        seams, zero = self._decomposition.seams, np.zeros(len(self._decomposition.seams))
         if method.flat and len(seams):
             hat = flat_start(seams.lower, seams.upper)
         else:
@@ -126,14 +126,14 @@ class Consensus:
         """Record a pass, and return a condition if it is the last."""
         if self._observer.record(step):
             return "user_interrupt"
-        settled = not len(self._cut.seams) or self._converged(step)
+        settled = not len(self._decomposition.seams) or self._converged(step)
         return "suboptimal" if settled or self._method.stopping.hands_over(step) else None
 
     def _converged(self, step: Step) -> bool:
         if not self._method.stopping.looks_converged(step):
             return False
         return self._method.polish or self._tolerances.met_by(
-            self._cut.problem.certify(self._gather())
+            self._decomposition.problem.certify(self._gather())
         )
 
     def _gather(self) -> Point:
@@ -142,9 +142,11 @@ class Consensus:
 
     def _new_polish(self) -> Polish:
         assert self._point is not None
-        partition = self._cut.partition
+        partition = self._decomposition.partition
         batch = int((partition.stops - partition.starts).max())
-        return Polish(self._cut.problem, self._point, self._settings, self._tolerances, batch)
+        return Polish(
+            self._decomposition.problem, self._point, self._settings, self._tolerances, batch
+        )
 
 
 class _Unobserved:

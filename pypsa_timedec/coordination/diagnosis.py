@@ -46,7 +46,7 @@ class Elastic:
         price = np.full(program.n_rows, LIMIT_PRICE)
         price[problem.coupling] = COUPLING_PRICE
         for flows in problem.flows:
-            price[flows.laws] = np.inf
+            price[flows.rows] = np.inf
         price[balances] = BALANCE_PRICE
 
         part = problem.select(problem.columns_of(snapshots), rows)

@@ -9,15 +9,15 @@ import numpy as np
 
 from pypsa_timedec.arrays import Floats
 from pypsa_timedec.coordination.steps import Observer, Step
+from pypsa_timedec.decomposition.decomposition import Decomposition
+from pypsa_timedec.decomposition.subproblem import Answer, Reply, Subproblem, Terms
 from pypsa_timedec.failures import InfeasibleError
-from pypsa_timedec.pieces.cut import Cut
-from pypsa_timedec.pieces.piece import Answer, Piece, Reply, Terms
 from pypsa_timedec.problem.dispatch import Point
 from pypsa_timedec.solvers.base import Settings
 from pypsa_timedec.workers.pool import Call, Pool
 
 #: Of several infeasible pieces, this many are diagnosed.
-DIAGNOSED_PIECES = 3
+DIAGNOSED_SUBHORIZONS = 3
 
 
 class Exchange:
@@ -28,11 +28,16 @@ class Exchange:
     """
 
     def __init__(
-        self, cut: Cut, pool: Pool, settings: Settings, observer: Observer, lean: bool
+        self, cut: Decomposition, pool: Pool, settings: Settings, observer: Observer, lean: bool
     ) -> None:
         self._lean = lean
         self._answers: dict[int, Answer] = {}
-        self._cut, self._pool, self._settings, self._observer = cut, pool, settings, observer
+        self._decomposition, self._pool, self._settings, self._observer = (
+            cut,
+            pool,
+            settings,
+            observer,
+        )
         # By shared variable: the price, the weight, and each side's anchor.
         self._sent = np.full((4, len(cut.seams)), np.nan)
         self._replies: dict[int, Reply] = {}
@@ -42,28 +47,29 @@ class Exchange:
 
     def solve(self, stage: str, price: Floats, weight: Floats, a: Floats, b: Floats) -> Step:
         """Solve the pieces with these terms, and update `copies` and their `slopes`."""
-        wanted, partition = np.array([price, weight, a, b]), self._cut.partition
+        wanted, partition = np.array([price, weight, a, b]), self._decomposition.partition
         moved = ~(np.abs(wanted - self._sent) <= self._settings.tolerances.violation / 10).all(
             axis=0
         )
         self._sent[:, moved] = wanted[:, moved]
         due = [
             k
-            for k, ports in enumerate(self._cut.ports)
+            for k, ports in enumerate(self._decomposition.ports)
             if k not in self._replies or moved[ports.shared].any()
         ]
         replies = self._respond(due)
         infeasible = [k for k, reply in zip(due, replies, strict=True) if reply is None]
         if infeasible:
             held = (
-                range(partition.starts[k], partition.ends[k]) for k in infeasible[:DIAGNOSED_PIECES]
+                range(partition.starts[k], partition.ends[k])
+                for k in infeasible[:DIAGNOSED_SUBHORIZONS]
             )
             raise InfeasibleError(sorted(set().union(*held)))
         for k, reply in zip(due, replies, strict=True):
             assert reply is not None
             self._replies[k] = reply
-            self.copies[self._cut.ports[k]] = reply.values
-            self.slopes[self._cut.ports[k]] = reply.slopes
+            self.copies[self._decomposition.ports[k]] = reply.values
+            self.slopes[self._decomposition.ports[k]] = reply.slopes
 
         apart = np.abs(self.copies[0] - self.copies[1])
         cost = sum(reply.cost for reply in self._replies.values())
@@ -86,13 +92,13 @@ class Exchange:
 
     def gather(self) -> tuple[Point, bool]:
         """Return the stitched solution, and whether some piece was unbounded."""
-        pieces = range(len(self._cut.partition))
+        pieces = range(len(self._decomposition.partition))
         if self._lean:
             answers = [self._answers[k] for k in pieces]
         else:
             answers = self._pool.run([self._call(k, "answer") for k in pieces])
         self.solvers = sum((answer.solvers for answer in answers), Counter())
-        return self._cut.stitch([answer.point for answer in answers]), any(
+        return self._decomposition.stitch([answer.point for answer in answers]), any(
             a.unbounded for a in answers
         )
 
@@ -108,7 +114,7 @@ class Exchange:
         return [reply for reply, _ in results]
 
     def _call(self, k: int, method: str) -> Call:
-        side, shared = self._cut.ports[k]
+        side, shared = self._decomposition.ports[k]
         terms = Terms(
             (1 - 2 * side) * self._sent[0, shared],
             self._sent[1, shared],
@@ -116,6 +122,8 @@ class Exchange:
         )
         return Call(partial(self._piece, k), method, (terms,), key=None if self._lean else k)
 
-    def _piece(self, k: int) -> Piece:
+    def _piece(self, k: int) -> Subproblem:
         last = self._answers.get(k)
-        return Piece(*self._cut.piece(k), self._settings, None if last is None else last.point)
+        return Subproblem(
+            *self._decomposition.piece(k), self._settings, None if last is None else last.point
+        )

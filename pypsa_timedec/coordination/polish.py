@@ -17,8 +17,8 @@ from scipy.ndimage import maximum_filter1d
 
 from pypsa_timedec.arrays import Ints, Mask, entry_rows, mask_of, positions_of, rows_touching
 from pypsa_timedec.coordination.steps import Observer, Step
+from pypsa_timedec.decomposition.subproblem import Answer, Window
 from pypsa_timedec.failures import InfeasibleError, UnboundedError
-from pypsa_timedec.pieces.piece import Answer, Window
 from pypsa_timedec.problem.cuts import Cuts
 from pypsa_timedec.problem.dispatch import Dispatch, Point
 from pypsa_timedec.problem.program import DUAL_NOISE, Tolerances

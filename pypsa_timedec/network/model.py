@@ -15,11 +15,11 @@ import xarray as xr
 from linopy.constants import Result, Solution, Status
 
 from pypsa_timedec.arrays import Floats, Ints
-from pypsa_timedec.network.angles import post_process
-from pypsa_timedec.network.contingencies import Contingencies
-from pypsa_timedec.network.extract import Labels, by_label, extract, sense
+from pypsa_timedec.network.outages.contingencies import Contingencies
 from pypsa_timedec.network.private import end_sparse_mode
+from pypsa_timedec.network.reading.extract import Labels, by_label, extract, sense
 from pypsa_timedec.network.tables import model_snapshots
+from pypsa_timedec.network.writing.angles import post_process
 from pypsa_timedec.problem.cuts import Cuts
 from pypsa_timedec.problem.unscaled import Unscaled
 from pypsa_timedec.solvers.linopy import rows_as_expression

@@ -12,9 +12,9 @@ import pypsa
 
 from pypsa_timedec.arguments import check_count
 from pypsa_timedec.arrays import Ints
+from pypsa_timedec.decomposition.partition import Partition
 from pypsa_timedec.network.checks import as_horizon
 from pypsa_timedec.network.subnetwork import subnetwork
-from pypsa_timedec.pieces.partition import Partition
 
 Length: TypeAlias = int | str | datetime.timedelta | np.timedelta64
 
@@ -28,9 +28,9 @@ VARIABLES = {
     "StorageUnit": 3,
 }
 #: A piece of this many variables outweighs its overhead, and still solves quickly.
-PIECE_VARIABLES = 16_000
+SUBHORIZON_VARIABLES = 16_000
 #: With more pieces than this, longer ones are better: they have fewer seams.
-ENOUGH_PIECES = 48
+ENOUGH_SUBHORIZONS = 48
 LENGTHS = np.array([1, 2, 3, 4, 6, 8, 12, 24, 48, 72, 168, 336, 720])
 
 
@@ -44,8 +44,8 @@ def partition(
 ) -> Partition:
     check_count("overlap", overlap, 0)
     if length is None:
-        fitting = PIECE_VARIABLES / variables_per_snapshot(n)
-        fitting = np.clip(len(horizon) / ENOUGH_PIECES, fitting, 4 * fitting)
+        fitting = SUBHORIZON_VARIABLES / variables_per_snapshot(n)
+        fitting = np.clip(len(horizon) / ENOUGH_SUBHORIZONS, fitting, 4 * fitting)
         length = int(LENGTHS[max(np.searchsorted(LENGTHS, fitting, "right") - 1, 0)])
     return Partition(starts(horizon, length, "horizon"), len(horizon), int(overlap))
 

@@ -49,19 +49,19 @@ class Flows:
 
     kirchhoff: Kirchhoff
     columns: Ints
-    laws: Ints
+    rows: Ints
 
     def complete(self, program: Program, x: Floats) -> None:
         """Set the flows in `x` to those that its other entries cause."""
         x[self.columns] = 0.0
-        injected = (program.row_lower - program.matrix @ x)[self.laws]
+        injected = (program.row_lower - program.matrix @ x)[self.rows]
         x[self.columns] = self.kirchhoff.factors.solve(injected.T).T
 
     def complete_duals(self, program: Program, y: Floats) -> None:
         """Set the laws' duals in `y` to those that leave flows no reduced cost."""
-        y[self.laws] = 0.0
+        y[self.rows] = 0.0
         pull = (program.matrix.T @ y)[self.columns]
-        y[self.laws] = -self.kirchhoff.factors.solve(pull.T, trans="T").T
+        y[self.rows] = -self.kirchhoff.factors.solve(pull.T, trans="T").T
 
     def substitute(self, program: Program, rows: Sparse, columns: Ints) -> Sparse:
         """Return the effect of `columns` on `rows` that runs through these flows."""
@@ -77,7 +77,7 @@ class Flows:
         inverse = self.kirchhoff.inverse_rows(branches)
 
         injections = renumber(
-            program.matrix[self.laws.ravel()],
+            program.matrix[self.rows.ravel()],
             positions_of(columns, program.n_columns),
             len(columns),
         )
@@ -104,5 +104,5 @@ class Flows:
         if not kept.any():
             return None
         return Flows(
-            self.kirchhoff, column_position[self.columns[kept]], row_position[self.laws[kept]]
+            self.kirchhoff, column_position[self.columns[kept]], row_position[self.rows[kept]]
         )

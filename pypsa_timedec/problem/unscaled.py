@@ -34,7 +34,7 @@ class Unscaled:
             not_flow[part.columns] = False
             # Every state must scale alike to share one factorisation.
             scaling.columns[part.columns] = scaling.power
-            scaling.rows[part.laws] = (
+            scaling.rows[part.rows] = (
                 scaling.power * abs(part.kirchhoff.matrix).max(axis=1).toarray()
             )
         scaling.apply(self.program)
@@ -42,7 +42,7 @@ class Unscaled:
         flows = tuple(
             replace(
                 part,
-                kirchhoff=Kirchhoff(sp.csc_array(program.matrix[part.laws[0]][:, part.columns[0]])),
+                kirchhoff=Kirchhoff(sp.csc_array(program.matrix[part.rows[0]][:, part.columns[0]])),
             )
             for part in self.flows
         )

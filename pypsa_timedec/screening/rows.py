@@ -26,7 +26,7 @@ class RowSet:
         self._n_snapshots = problem.n_snapshots
         self.law = np.zeros(program.n_rows, dtype=bool)
         for flows in problem.flows:
-            self.law[flows.laws] = True
+            self.law[flows.rows] = True
         # Without its rows, an unlimited or auxiliary column would run away.
         unlimited = (np.isinf(program.lower) | np.isinf(program.upper)) & ~is_flow
         self._stays = (program.row_lower == program.row_upper) | rows_touching(

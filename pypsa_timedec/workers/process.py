@@ -24,7 +24,7 @@ def main() -> None:
     spec = importlib.util.spec_from_file_location("pypsa_timedec", package)
     assert spec is not None
     sys.modules["pypsa_timedec"] = importlib.util.module_from_spec(spec)
-    importlib.import_module("pypsa_timedec.pieces.piece")
+    importlib.import_module("pypsa_timedec.decomposition.subproblem")
     from pypsa_timedec.workers.resident import serve
 
     while requests.peek(1):

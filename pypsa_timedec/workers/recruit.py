@@ -20,7 +20,11 @@ BYTES_PER_WORKER = 1_000_000_000
 
 
 def recruiter(
-    workers: int | None, client: Client | None, n_pieces: int, n_variables: int, free_bytes: int
+    workers: int | None,
+    client: Client | None,
+    n_subhorizons: int,
+    n_variables: int,
+    free_bytes: int,
 ) -> Callable[[], Sequence[Worker]]:
     """Return what lists the workers; an empty list means this process."""
     if client is not None:
@@ -40,5 +44,5 @@ def recruiter(
             else os.cpu_count() or 1
         )
         workers = min(cores, n_variables // VARIABLES_PER_WORKER, free_bytes // BYTES_PER_WORKER)
-    count = min(workers, n_pieces)
+    count = min(workers, n_subhorizons)
     return lambda: [LocalWorker() for _ in range(count)] if count > 1 else []

@@ -18,7 +18,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pypsa_timedec.arrays import Floats, Ints, entry_rows, mask_of, positions_of, ranges, renumber
-from pypsa_timedec.pieces.partition import Partition
+from pypsa_timedec.decomposition.partition import Partition
 from pypsa_timedec.problem.bounds import activity_range
 from pypsa_timedec.problem.cuts import Cuts
 from pypsa_timedec.problem.dispatch import Dispatch, Point
@@ -46,7 +46,7 @@ class Ports(NamedTuple):
     shared: Ints
 
 
-class Cut:
+class Decomposition:
     """The pieces of a problem. Each is built on request, so that none is kept here."""
 
     def __init__(self, problem: Dispatch, partition: Partition) -> None:

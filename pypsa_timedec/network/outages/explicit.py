@@ -10,14 +10,14 @@ import pypsa
 
 from pypsa_timedec.arrays import Ints, mask_of
 from pypsa_timedec.network.checks import as_horizon
-from pypsa_timedec.network.contingencies import Contingencies, Names, Security, resolve
-from pypsa_timedec.network.criteria import criteria, post_outage_limits
 from pypsa_timedec.network.grid import Grid
-from pypsa_timedec.network.memory import available_bytes
-from pypsa_timedec.network.rows import Term, add_rows, add_variables
+from pypsa_timedec.network.outages.contingencies import Contingencies, Names, Security, resolve
+from pypsa_timedec.network.outages.criteria import criteria, post_outage_limits
+from pypsa_timedec.network.outages.rows import Term, add_rows, add_variables
 from pypsa_timedec.network.tables import States, model_snapshots
 from pypsa_timedec.security.corrective import Corrective
 from pypsa_timedec.security.exposure import Exposure
+from pypsa_timedec.workers.resources import available_bytes
 
 #: The peak memory of building and solving, measured with HiGHS on the RTS week.
 BYTES_PER_ROW = 1200

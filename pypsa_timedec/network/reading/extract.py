@@ -13,9 +13,9 @@ import xarray as xr
 
 from pypsa_timedec.arrays import Floats, Ints, Mask, entry_rows, mask_of, positions_of, reduce_rows
 from pypsa_timedec.network.checks import check_continuous
-from pypsa_timedec.network.contingencies import Contingencies
-from pypsa_timedec.network.criteria import criteria, with_room
-from pypsa_timedec.network.laws import balance_names, find_flows
+from pypsa_timedec.network.outages.contingencies import Contingencies
+from pypsa_timedec.network.outages.criteria import criteria, with_room
+from pypsa_timedec.network.reading.kirchhoff import balance_names, find_flows
 from pypsa_timedec.problem.bounds import Folded, bounds_as_rows, fold
 from pypsa_timedec.problem.program import Program
 from pypsa_timedec.problem.squares import with_quadratic_cost
@@ -105,7 +105,7 @@ def extract(
         snapshot,
         len(horizon),
         np.flatnonzero(balances[rows]),
-        tuple(replace(part, laws=row_position[part.laws]) for part in flows),
+        tuple(replace(part, rows=row_position[part.rows]) for part in flows),
         tuple(criterion.moved(guarded, column_of) for criterion in security),
     )
     folded = replace(

@@ -44,7 +44,7 @@ class Answer(NamedTuple):
     columns: int
 
 
-class Piece:
+class Subproblem:
     """A sub-horizon. Every call names its terms, so a rebuilt piece needs no history."""
 
     def __init__(

@@ -89,7 +89,7 @@ def _as_pypsa_wrote(flows: Flows, program: Program, snapshot: Ints) -> bool:
         return False
     if np.isfinite(program.lower[columns]).any() or np.isfinite(program.upper[columns]).any():
         return False
-    if (program.row_lower[flows.laws] != program.row_upper[flows.laws]).any():
+    if (program.row_lower[flows.rows] != program.row_upper[flows.rows]).any():
         return False
     times = snapshot[matrix.indices]
     across = reduce_rows(np.minimum, matrix, times) < reduce_rows(np.maximum, matrix, times)
@@ -101,5 +101,5 @@ def _as_pypsa_wrote(flows: Flows, program: Program, snapshot: Ints) -> bool:
     probe[columns] = np.random.default_rng(0).uniform(1, 2, columns.shape)
     laws = flows.kirchhoff.matrix
     expected = (laws @ probe[columns].T).T
-    same = np.abs((matrix @ probe)[flows.laws] - expected) <= 1e-12 * abs(laws).sum(axis=1)
+    same = np.abs((matrix @ probe)[flows.rows] - expected) <= 1e-12 * abs(laws).sum(axis=1)
     return bool(same.all()) and structural_rank(laws) == laws.shape[0]

@@ -88,7 +88,7 @@ def join(fragments: list[Fragment], n_snapshots: int) -> tuple[Unscaled, list[Pl
 
     pairs = list(zip(fragments, placements, strict=True))
     flows = [
-        Flows(flows.kirchhoff, at.columns[flows.columns], at.rows[flows.laws])
+        Flows(flows.kirchhoff, at.columns[flows.columns], at.rows[flows.rows])
         for part, at in pairs
         for flows in part.problem.flows
     ]

@@ -11,7 +11,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_timedec.arrays import Floats, Ints
-from pypsa_timedec.network.contingencies import Contingencies
+from pypsa_timedec.network.outages.contingencies import Contingencies
 from pypsa_timedec.network.tables import States, assets_of, static_column
 from pypsa_timedec.security.corrective import Moves
 

@@ -13,10 +13,16 @@ import pypsa
 from pypsa_timedec.arguments import check_count
 from pypsa_timedec.arrays import Floats, Ints
 from pypsa_timedec.network.checks import as_horizon
-from pypsa_timedec.network.contingencies import Contingencies, GridOutages, Names, Security, resolve
-from pypsa_timedec.network.criteria import post_outage_limits
-from pypsa_timedec.network.findings import Findings
+from pypsa_timedec.network.outages.contingencies import (
+    Contingencies,
+    GridOutages,
+    Names,
+    Security,
+    resolve,
+)
+from pypsa_timedec.network.outages.criteria import post_outage_limits
 from pypsa_timedec.network.tables import PASSIVE, States, static, static_column
+from pypsa_timedec.network.writing.findings import Findings
 from pypsa_timedec.security.exposure import STATES_PER_PASS, overloads
 from pypsa_timedec.security.factors import BLOCK
 

@@ -20,17 +20,17 @@ import pandas as pd
 import pypsa
 
 from pypsa_timedec.arrays import Ints, Mask
-from pypsa_timedec.network.contingencies import Contingencies
-from pypsa_timedec.network.memory import available_bytes
+from pypsa_timedec.decomposition.partition import Partition
 from pypsa_timedec.network.model import Recipe, Solved, WholeModel
+from pypsa_timedec.network.outages.contingencies import Contingencies
 from pypsa_timedec.network.private import adopt_run, forget_model
 from pypsa_timedec.network.split import Length, starts, variables_per_snapshot
+from pypsa_timedec.network.stretches.joining import Fragment, Placement, join
 from pypsa_timedec.network.subnetwork import subnetwork
-from pypsa_timedec.pieces.partition import Partition
 from pypsa_timedec.problem.cuts import Cuts
-from pypsa_timedec.problem.joining import Fragment, Placement, join
 from pypsa_timedec.problem.unscaled import Unscaled
 from pypsa_timedec.workers.pool import Call, Pool
+from pypsa_timedec.workers.resources import available_bytes
 
 logger = logging.getLogger(__name__)
 

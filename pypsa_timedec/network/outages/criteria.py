@@ -9,9 +9,9 @@ import pandas as pd
 import pypsa
 
 from pypsa_timedec.arrays import Floats, Ints, Mask
-from pypsa_timedec.network.contingencies import Contingencies, GridOutages
 from pypsa_timedec.network.grid import Grid, active_assets
-from pypsa_timedec.network.rows import add_rows, add_variables
+from pypsa_timedec.network.outages.contingencies import Contingencies, GridOutages
+from pypsa_timedec.network.outages.rows import add_rows, add_variables
 from pypsa_timedec.network.tables import States, static, static_column
 from pypsa_timedec.security.corrective import Corrective
 from pypsa_timedec.security.exposure import Exposure

@@ -1,0 +1,1 @@
+"""Check a solved network against outages."""

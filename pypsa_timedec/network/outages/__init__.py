@@ -1,0 +1,1 @@
+"""Choose the outages, and state what each must survive."""

@@ -1,0 +1,1 @@
+"""Build PyPSA's model, and read it as sparse arrays."""

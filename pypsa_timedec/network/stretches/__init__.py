@@ -1,0 +1,1 @@
+"""Build a long horizon from several smaller PyPSA models."""

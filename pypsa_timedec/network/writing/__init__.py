@@ -1,0 +1,1 @@
+"""Write results into the network, and name a run's findings."""
