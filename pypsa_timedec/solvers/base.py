@@ -21,7 +21,7 @@ class Settings:
 
     tolerances: Tolerances
     name: str = "highs"
-    options: Mapping[str, Any] = field(default_factory=dict)
+    options: Mapping[str, Any] = field(default_factory=dict, repr=False)
     deadline: float = math.inf
     #: Whether curvature may be approximated, because a polish follows.
     rough: bool = False

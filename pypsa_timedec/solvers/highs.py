@@ -43,9 +43,17 @@ def configured(options: dict[str, Any]) -> Core:
     highs = Core()
     for name, value in (DEFAULTS | options).items():
         # HiGHS fixes its thread count once per process; `workers` takes that role.
-        if name != "threads" and highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
-            raise ValueError(f"HiGHS does not accept the solver option {name}={value!r}.")
+        if name != "threads" and not _accepts(highs, name, value):
+            # Never the value, which can be a licence key.
+            raise ValueError(f"HiGHS does not accept the solver option `{name}`, or its value.")
     return highs
+
+
+def _accepts(highs: Core, name: str, value: Any) -> bool:
+    try:
+        return highs.setOptionValue(name, value) == highspy.HighsStatus.kOk
+    except TypeError:  # Its message quotes the value.
+        return False
 
 
 class Highs:
@@ -55,7 +63,9 @@ class Highs:
     def solve(self, program: Program, guess: Solution | None) -> Solution:
         settings, matrix = self._settings, program.matrix
         options = dict(settings.options) if settings.name == "highs" else {}
-        highs = configured(options | {"time_limit": settings.seconds_left()})
+        highs = configured(options)
+        _, users_limit = highs.getOptionValue("time_limit")
+        highs.setOptionValue("time_limit", min(users_limit, settings.seconds_left()))
         nothing = np.empty(0, dtype=np.int32)
         highs.addCols(
             program.n_columns,
