@@ -12,11 +12,13 @@ import pypsa
 
 from pypsa_timedec.arguments import check_count, reject_unknown
 from pypsa_timedec.network.checks import as_horizon, check_network
-from pypsa_timedec.network.model import Recipe, Source, WholeModel
+from pypsa_timedec.network.model import Source, WholeModel
 from pypsa_timedec.network.outages.contingencies import Names, Security, resolve
 from pypsa_timedec.network.private import Savepoint, store_report
+from pypsa_timedec.network.reading.recipe import Recipe
 from pypsa_timedec.network.split import Length, partition, variables_per_snapshot
-from pypsa_timedec.network.stretches.source import Stretches, stretch_starts
+from pypsa_timedec.network.stretches.choosing import stretch_starts
+from pypsa_timedec.network.stretches.source import Stretches
 from pypsa_timedec.network.writing.findings import Findings
 from pypsa_timedec.options import Options
 from pypsa_timedec.report.monitor import Callback, Monitor

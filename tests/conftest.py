@@ -29,7 +29,7 @@ settings.load_profile("seeded")
 @pytest.fixture
 def as_if_large(monkeypatch):
     """Make small networks take the paths that large ones do."""
-    monkeypatch.setattr("pypsa_timedec.network.model.SPARSE_FROM", 0)
+    monkeypatch.setattr("pypsa_timedec.network.reading.recipe.SPARSE_FROM", 0)
     monkeypatch.setattr("pypsa_timedec.network.writing.angles.MANY_BUSES", 0)
     monkeypatch.setattr("pypsa_timedec.screening.columns.SPARE", 1)
     monkeypatch.setattr("pypsa_timedec.screening.columns.PER_VIOLATION", 1)

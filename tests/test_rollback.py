@@ -8,6 +8,7 @@ import sys
 import pypsa
 import pytest
 
+from pypsa_timedec.network.private import post_process_without_angles
 from tests import reference
 from tests.networks import meshed, with_features
 
@@ -38,7 +39,7 @@ def test_a_failed_run_keeps_earlier_results(solved, how, monkeypatch):
         assert n.optimize_timedec(horizon=4, time_limit=1e-3) == ("warning", "time_limit")
     else:
         if how == "write":
-            monkeypatch.setattr("pypsa_timedec.network.model.post_process", fail)
+            monkeypatch.setattr("pypsa_timedec.network.writing.solution.post_process", fail)
         with pytest.raises(ZeroDivisionError):
             n.optimize_timedec(horizon=4, **({} if how == "write" else {how: fail}))
     reference.assert_same_tables(before, reference.tables(n))
@@ -91,3 +92,11 @@ def test_an_exported_file_opens_without_the_package(solved, tmp_path):
         subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True).strip()
         == "optimal"
     )
+
+
+def test_pypsa_can_post_process_without_the_angles(solved):
+    n, areas, injections = solved, solved.sub_networks, solved.buses_t.p
+    n.buses_t.p = n.buses_t.v_ang = injections.iloc[:, :0]
+    post_process_without_angles(n)
+    assert n.buses_t.v_ang.empty and n.buses_t.p.equals(injections)
+    assert n.sub_networks is areas and "obj" in areas

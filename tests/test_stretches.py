@@ -48,8 +48,8 @@ def test_same_answer(names, options, as_if_large):
 
 
 def test_chosen_when_one_model_would_not_fit(monkeypatch):
-    monkeypatch.setattr("pypsa_timedec.network.stretches.source.available_bytes", lambda: 1000)
-    monkeypatch.setattr("pypsa_timedec.network.stretches.source.STRETCH_VARIABLES", 4)
+    monkeypatch.setattr("pypsa_timedec.network.stretches.choosing.available_bytes", lambda: 1000)
+    monkeypatch.setattr("pypsa_timedec.network.stretches.choosing.STRETCH_VARIABLES", 4)
     n = one_bus([40, 40, 90, 70], ramp=20)
     assert n.optimize_timedec(horizon=1) == OPTIMAL
     assert n.timedec.stretches == 2

@@ -18,8 +18,8 @@ from pypsa_timedec.comparison.contenders import SECURITY, Attempt, Contender
 from pypsa_timedec.comparison.referee import Referee
 from pypsa_timedec.failures import TimeLimitError
 from pypsa_timedec.network.checks import as_horizon, check_network
-from pypsa_timedec.network.model import Recipe
 from pypsa_timedec.network.outages.contingencies import Security
+from pypsa_timedec.network.reading.recipe import Recipe
 from pypsa_timedec.network.split import partition
 from pypsa_timedec.network.subnetwork import subnetwork
 from pypsa_timedec.optimize import optimize_timedec

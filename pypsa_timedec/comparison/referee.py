@@ -7,10 +7,11 @@ import pandas as pd
 import pypsa
 
 from pypsa_timedec.comparison.contenders import Window
-from pypsa_timedec.network.model import Recipe, build_model
 from pypsa_timedec.network.outages.contingencies import Security, resolve
 from pypsa_timedec.network.outages.criteria import criteria
-from pypsa_timedec.network.reading.extract import label_count, read, sense
+from pypsa_timedec.network.reading.labels import label_count
+from pypsa_timedec.network.reading.matrices import read, sense
+from pypsa_timedec.network.reading.recipe import Recipe, build_model
 
 
 class Referee:

@@ -45,6 +45,16 @@ def end_sparse_mode(model: linopy.Model) -> None:
     model._sparse = False
 
 
+def post_process_without_angles(n: pypsa.Network) -> None:
+    """PyPSA leaves the voltage angles out when it finds no sub-network objects."""
+    areas = n.c.sub_networks.static
+    n.c.sub_networks.static = areas.drop(columns="obj", errors="ignore")
+    try:
+        n.optimize.post_processing()
+    finally:
+        n.c.sub_networks.static = areas
+
+
 def forget_model(n: pypsa.Network) -> None:
     n._model = n._optimize_window = None
 

@@ -27,9 +27,9 @@ VARIABLES = {
     "Store": 2,
     "StorageUnit": 3,
 }
-#: A piece of this many variables outweighs its overhead, and still solves quickly.
+#: A sub-horizon of this many variables outweighs its overhead, and still solves quickly.
 SUBHORIZON_VARIABLES = 16_000
-#: With more pieces than this, longer ones are better: they have fewer seams.
+#: With more sub-horizons than this, longer ones are better: they have fewer seams.
 ENOUGH_SUBHORIZONS = 48
 LENGTHS = np.array([1, 2, 3, 4, 6, 8, 12, 24, 48, 72, 168, 336, 720])
 

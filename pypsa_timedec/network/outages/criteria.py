@@ -43,7 +43,19 @@ def criteria(
     return found
 
 
-def with_room(n: pypsa.Network, horizon: pd.Index, grid: Grid, criterion: Corrective) -> Corrective:
+def criteria_with_room(
+    n: pypsa.Network, horizon: pd.Index, contingencies: Contingencies
+) -> list[Preventive | Corrective]:
+    """Return the criteria, after adding to the model the variables that their cuts need."""
+    return [
+        _with_room(n, horizon, grid, criterion) if isinstance(criterion, Corrective) else criterion
+        for grid, criterion in criteria(n, horizon, contingencies)
+    ]
+
+
+def _with_room(
+    n: pypsa.Network, horizon: pd.Index, grid: Grid, criterion: Corrective
+) -> Corrective:
     """Add each generator's room to move to the model, for the cuts to refer to."""
     reserves, model = criterion.reserves, n.model
     movable = reserves.reach > 0

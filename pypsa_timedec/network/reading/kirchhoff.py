@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import linopy
 import numpy as np
 import pandas as pd
 import pypsa
@@ -17,10 +18,17 @@ from pypsa_timedec.problem.program import Program
 VOLTAGE_LAW = "Kirchhoff-Voltage-Law"
 
 
-def balance_names(n: pypsa.Network) -> list[str]:
+def balance_rows(model: linopy.Model, program: Program, row_of: Ints) -> Mask:
+    """Return which of the program's rows are nodal balances."""
+    labels = [model.constraints[name].labels.to_numpy().ravel() for name in _balance_names(model)]
+    rows = row_of[np.concatenate(labels)]
+    return mask_of(rows[rows >= 0], program.n_rows)
+
+
+def _balance_names(model: linopy.Model) -> list[str]:
     return [
         name
-        for name in n.model.constraints
+        for name in model.constraints
         if name.startswith("Bus") and name.endswith("nodal_balance")
     ]
 
@@ -45,32 +53,32 @@ def find_flows(
     for grid in grids:
         states = grid.states(n, horizon, among)
         if len(states) and len(grid.branches):
-            columns, laws = (
+            columns, rows = (
                 column_of[states.labels(grid.branches, "s")],
-                row_of[_law_labels(states, grid)],
+                row_of[_kirchhoff_labels(states, grid)],
             )
-            laws = laws[:, laws[0] >= 0]
-            laws = laws[:, np.diff(program.matrix.indptr)[laws[0]] > 0]
-            if laws.shape != columns.shape or (columns < 0).any() or (laws < 0).any():
+            rows = rows[:, rows[0] >= 0]
+            rows = rows[:, np.diff(program.matrix.indptr)[rows[0]] > 0]
+            if rows.shape != columns.shape or (columns < 0).any() or (rows < 0).any():
                 return ()
             found.append(
                 Flows(
-                    Kirchhoff(sp.csc_array(program.matrix[laws[0]][:, columns[0]])), columns, laws
+                    Kirchhoff(sp.csc_array(program.matrix[rows[0]][:, columns[0]])), columns, rows
                 )
             )
     return tuple(found) if all(_as_pypsa_wrote(flows, program, snapshot) for flows in found) else ()
 
 
-def _law_labels(states: States, grid: Grid) -> Ints:
-    """Return, by state, the balances of all buses but the slacks, then the voltage laws."""
+def _kirchhoff_labels(states: States, grid: Grid) -> Ints:
+    """Return, by state, the balances of all buses but the slacks, then the cycles' rows."""
     constraints = states.n.model.constraints
     balances = np.full((len(states), len(grid.buses)), -1)
-    for name in balance_names(states.n):
+    for name in _balance_names(states.n.model):
         labels = constraints[name].labels
         balances[:, grid.bus_positions(labels.indexes["name"])] = states.flatten(
             labels, states.positions
         )
-    laws = [balances[:, grid.topology.non_slack]]
+    rows = [balances[:, grid.topology.non_slack]]
     if VOLTAGE_LAW in constraints:
         labels = constraints[VOLTAGE_LAW].labels
         # Periods without cycles are missing from this constraint.
@@ -78,12 +86,12 @@ def _law_labels(states: States, grid: Grid) -> Ints:
             list(states.horizon[states.positions])
         )
         if (positions >= 0).all():
-            laws.append(states.flatten(labels, positions, "cycle"))
-    return np.hstack(laws)
+            rows.append(states.flatten(labels, positions, "cycle"))
+    return np.hstack(rows)
 
 
 def _as_pypsa_wrote(flows: Flows, program: Program, snapshot: Ints) -> bool:
-    """Check that the flows are free of cost and bounds, and obey the same laws in every state."""
+    """Check that the flows are free of cost and bounds, and have the same rows in every state."""
     columns, matrix = flows.columns, program.matrix
     if program.cost[columns].any() or program.curvature[columns].any():
         return False
@@ -99,7 +107,7 @@ def _as_pypsa_wrote(flows: Flows, program: Program, snapshot: Ints) -> bool:
         return False
     probe = np.zeros(program.n_columns)
     probe[columns] = np.random.default_rng(0).uniform(1, 2, columns.shape)
-    laws = flows.kirchhoff.matrix
-    expected = (laws @ probe[columns].T).T
-    same = np.abs((matrix @ probe)[flows.rows] - expected) <= 1e-12 * abs(laws).sum(axis=1)
-    return bool(same.all()) and structural_rank(laws) == laws.shape[0]
+    first = flows.kirchhoff.matrix
+    expected = (first @ probe[columns].T).T
+    same = np.abs((matrix @ probe)[flows.rows] - expected) <= 1e-12 * abs(first).sum(axis=1)
+    return bool(same.all()) and structural_rank(first) == first.shape[0]

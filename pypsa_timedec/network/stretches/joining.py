@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from itertools import pairwise
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_timedec.arrays import Ints, Mask, entry_rows, rank_within, renumber
+from pypsa_timedec.arrays import Floats, Ints, Mask, Sparse, entry_rows, rank_within, renumber
+from pypsa_timedec.problem.dispatch import Criterion
 from pypsa_timedec.problem.flows import Flows
 from pypsa_timedec.problem.program import Program
 from pypsa_timedec.problem.unscaled import Unscaled
 
+COLUMN_FIELDS = ("cost", "curvature", "lower", "upper")
+
 
 @dataclass(frozen=True)
-class Fragment:
+class StretchProblem:
     """A problem on the snapshots `held`, with the rows of those that it owns.
 
     Its `timeless` rows are parts of rows over the whole horizon, which `keys` name.
@@ -27,93 +32,132 @@ class Fragment:
     timeless: Mask
     keys: list[tuple[str, str]]
 
+    def columns_per_snapshot(self) -> Ints:
+        return np.bincount(self.problem.snapshot, minlength=len(self.held))
+
 
 class Placement(NamedTuple):
-    """Where a fragment's columns and rows stand in the whole, and which columns it owns."""
+    """Where a stretch's columns and rows stand in the whole, and which columns it owns."""
 
     columns: Ints
     rows: Ints
     own: Mask
 
 
-def join(fragments: list[Fragment], n_snapshots: int) -> tuple[Unscaled, list[Placement]]:
-    """Order columns by snapshot, so that every fragment can find its neighbours'."""
-    counts = np.zeros(n_snapshots, dtype=np.int64)
-    for part in fragments:
-        counts[part.held[part.own]] = np.bincount(part.problem.snapshot, minlength=len(part.held))[
-            part.own
-        ]
-    first, width = np.cumsum(counts) - counts, int(counts.sum())
-    n_local = sum(int((~part.timeless).sum()) for part in fragments)
-    keys = {
-        key: n_local + k
-        for k, key in enumerate(dict.fromkeys(key for part in fragments for key in part.keys))
-    }
+Placed: TypeAlias = list[tuple[StretchProblem, Placement]]
 
-    by_column, by_row = np.empty((4, width)), np.full((2, n_local + len(keys)), np.nan)
-    blocks, shared, placements, offset = [], sp.csr_array((len(keys), width)), [], 0
-    for part in fragments:
-        program, snapshot = part.problem.program, part.problem.snapshot
-        if not np.array_equal(np.bincount(snapshot, minlength=len(part.held)), counts[part.held]):
-            raise _disagreement("variables")
-        columns = (
-            first[part.held[snapshot]] + rank_within(snapshot, np.arange(len(snapshot)))
-        ).astype(np.int32)
-        own, local = part.own[snapshot], np.flatnonzero(~part.timeless)
-        rows = np.empty(program.n_rows, dtype=np.int32)
-        rows[local], rows[part.timeless] = (
-            offset + np.arange(len(local)),
-            [keys[key] for key in part.keys],
-        )
-        offset += len(local)
-        by_column[:, columns[own]] = [
-            values[own]
-            for values in (program.cost, program.curvature, program.lower, program.upper)
-        ]
-        bounds = np.array([program.row_lower, program.row_upper])
-        if not (
-            np.isnan(by_row[:, rows]) | np.isclose(by_row[:, rows], bounds, rtol=1e-12, atol=0)
-        ).all():
-            raise _disagreement("global constraints")
-        by_row[:, rows] = bounds
-        blocks.append(renumber(program.matrix[local], columns, width))
-        terms = renumber(
-            program.matrix[np.flatnonzero(part.timeless)], np.where(own, columns, -1), width
-        )
-        shared += sp.csr_array(
-            (terms.data, (rows[part.timeless][entry_rows(terms)] - n_local, terms.indices)),
-            shape=shared.shape,
-        )
-        placements.append(Placement(columns, rows, own))
 
-    pairs = list(zip(fragments, placements, strict=True))
-    flows = [
-        Flows(flows.kirchhoff, at.columns[flows.columns], at.rows[flows.rows])
-        for part, at in pairs
-        for flows in part.problem.flows
+def join(stretches: list[StretchProblem], n_snapshots: int) -> tuple[Unscaled, list[Placement]]:
+    """Order columns by snapshot, so that every stretch can find its neighbours'.
+
+    The rows of snapshots come stretch by stretch, and then the timeless rows.
+    """
+    counts = _columns_per_snapshot(stretches, n_snapshots)
+    placements = [
+        Placement(_place_columns(part, counts), rows, part.own[part.problem.snapshot])
+        for part, rows in zip(stretches, _place_rows(stretches), strict=True)
     ]
-    cost, curvature, lower, upper = by_column
+    placed = list(zip(stretches, placements, strict=True))
     whole = Unscaled(
-        Program(
-            cost,
-            curvature,
-            lower,
-            upper,
-            sp.vstack([*blocks, shared], format="csr"),
-            by_row[0],
-            by_row[1],
-        ),
+        _program(placed, int(counts.sum())),
         np.repeat(np.arange(n_snapshots, dtype=np.int32), counts),
         n_snapshots,
-        np.concatenate([at.rows[part.problem.balances] for part, at in pairs]),
-        tuple(flows) if all(part.problem.flows for part in fragments) else (),
-        tuple(
-            criterion.moved(part.held, np.append(at.columns, -1))
-            for part, at in pairs
-            for criterion in part.problem.security
-        ),
+        np.concatenate([at.rows[part.problem.balances] for part, at in placed]),
+        _flows(placed),
+        _security(placed),
     )
     return whole, placements
+
+
+def _columns_per_snapshot(stretches: list[StretchProblem], n_snapshots: int) -> Ints:
+    counts = np.zeros(n_snapshots, dtype=np.int64)
+    for part in stretches:
+        counts[part.held[part.own]] = part.columns_per_snapshot()[part.own]
+    if any((part.columns_per_snapshot() != counts[part.held]).any() for part in stretches):
+        raise _disagreement("variables")
+    return counts
+
+
+def _place_columns(part: StretchProblem, counts: Ints) -> Ints:
+    first, snapshot = np.cumsum(counts) - counts, part.problem.snapshot
+    rank = rank_within(snapshot, np.arange(len(snapshot)))
+    return np.asarray(first[part.held[snapshot]] + rank, dtype=np.int32)
+
+
+def _place_rows(stretches: list[StretchProblem]) -> Iterator[Ints]:
+    starts = np.cumsum([0, *((~part.timeless).sum() for part in stretches)])
+    keys = dict.fromkeys(key for part in stretches for key in part.keys)
+    timeless_row = {key: starts[-1] + k for k, key in enumerate(keys)}
+    for part, (start, stop) in zip(stretches, pairwise(starts), strict=True):
+        rows = np.empty(len(part.timeless), dtype=np.int32)
+        rows[~part.timeless] = np.arange(start, stop)
+        rows[part.timeless] = [timeless_row[key] for key in part.keys]
+        yield rows
+
+
+def _program(placed: Placed, width: int) -> Program:
+    matrix = _matrix(placed, width)
+    row_lower, row_upper = _row_limits(placed, matrix.shape[0])
+    by_column = {name: _column_values(placed, name, width) for name in COLUMN_FIELDS}
+    return Program(**by_column, matrix=matrix, row_lower=row_lower, row_upper=row_upper)
+
+
+def _column_values(placed: Placed, name: str, width: int) -> Floats:
+    """Take each column's value from the stretch that owns it."""
+    values = np.empty(width)
+    for part, at in placed:
+        values[at.columns[at.own]] = getattr(part.problem.program, name)[at.own]
+    return values
+
+
+def _row_limits(placed: Placed, n_rows: int) -> Floats:
+    """Return the lower and the upper limits, on which all stretches must agree."""
+    limits = np.full((2, n_rows), np.nan)
+    for part, at in placed:
+        known = limits[:, at.rows]
+        new = np.array([part.problem.program.row_lower, part.problem.program.row_upper])
+        if not (np.isnan(known) | np.isclose(known, new, rtol=1e-12, atol=0)).all():
+            raise _disagreement("global constraints")
+        limits[:, at.rows] = new
+    return limits
+
+
+def _matrix(placed: Placed, width: int) -> Sparse:
+    blocks = [
+        renumber(part.problem.program.matrix[np.flatnonzero(~part.timeless)], at.columns, width)
+        for part, at in placed
+    ]
+    first_timeless = sum(block.shape[0] for block in blocks)
+    return sp.vstack([*blocks, _timeless_rows(placed, first_timeless, width)], format="csr")
+
+
+def _timeless_rows(placed: Placed, first: int, width: int) -> Sparse:
+    """Sum each stretch's terms on the columns that it owns."""
+    total = sp.csr_array((len({key for part, _ in placed for key in part.keys}), width))
+    for part, at in placed:
+        rows = part.problem.program.matrix[np.flatnonzero(part.timeless)]
+        terms = renumber(rows, np.where(at.own, at.columns, -1), width)
+        row = at.rows[part.timeless][entry_rows(terms)] - first
+        total += sp.csr_array((terms.data, (row, terms.indices)), shape=total.shape)
+    return total
+
+
+def _flows(placed: Placed) -> tuple[Flows, ...]:
+    if not all(part.problem.flows for part, _ in placed):
+        return ()
+    return tuple(
+        Flows(flows.kirchhoff, at.columns[flows.columns], at.rows[flows.rows])
+        for part, at in placed
+        for flows in part.problem.flows
+    )
+
+
+def _security(placed: Placed) -> tuple[Criterion, ...]:
+    return tuple(
+        criterion.moved(part.held, np.append(at.columns, -1))
+        for part, at in placed
+        for criterion in part.problem.security
+    )
 
 
 def _disagreement(what: str) -> NotImplementedError:

@@ -8,6 +8,8 @@ import pypsa
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from pypsa_timedec.network.private import post_process_without_angles
+
 #: From this many buses, PyPSA's dense pseudo-inverse takes longer than our solve.
 MANY_BUSES = 400
 
@@ -17,10 +19,7 @@ def post_process(n: pypsa.Network) -> None:
     if len(n.c.buses.static) < MANY_BUSES or n.has_scenarios or n.has_periods or "obj" not in areas:
         n.optimize.post_processing()
         return
-    # PyPSA leaves the angles out when it finds no sub-network objects.
-    n.c.sub_networks.static = areas.drop(columns="obj")
-    n.optimize.post_processing()
-    n.c.sub_networks.static = areas
+    post_process_without_angles(n)
     injections = n.c.buses.dynamic["p"]
     angles = pd.DataFrame(0.0, injections.index, injections.columns)
     for area in areas["obj"]:

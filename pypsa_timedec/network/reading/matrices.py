@@ -1,0 +1,46 @@
+"""Read a linopy model as one sparse program."""
+
+from __future__ import annotations
+
+import linopy
+import numpy as np
+import scipy.sparse as sp
+
+from pypsa_timedec.arrays import Ints
+from pypsa_timedec.problem.program import Program
+from pypsa_timedec.problem.squares import with_quadratic_cost
+
+
+def sense(model: linopy.Model) -> float:
+    return -1.0 if model.objective.sense == "max" else 1.0
+
+
+def read(model: linopy.Model) -> tuple[Program, Ints, Ints]:
+    """Return the model as a minimisation in its variables' own units, with its labels."""
+    matrices = model.matrices
+    matrix, size, weight = matrices.A, matrices.var_scaling, sense(model) / model.objective.scaling
+    assert matrix is not None
+    matrix.data *= size[matrix.indices]
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    program = Program(
+        matrices.c * size * weight,
+        np.zeros(len(size)),
+        matrices.lb / size,
+        matrices.ub / size,
+        matrix,
+        np.where(matrices.sense == "<", -np.inf, matrices.b),
+        np.where(matrices.sense == ">", np.inf, matrices.b),
+    )
+    faulty = ~np.isfinite(program.cost) | ~(program.lower <= program.upper)
+    faulty[matrix.indices[~np.isfinite(matrix.data)]] = True
+    if faulty.any():
+        name, where = model.variables.get_label_position(int(matrices.vlabels[faulty][0]))
+        raise ValueError(
+            f"The variable {name} at {where} has a cost or a coefficient that is not finite, or "
+            "bounds that cross. Check that component's data."
+        )
+    if matrices.Q is not None:
+        scale = sp.diags_array(size)
+        program = with_quadratic_cost(program, sp.csr_array(scale @ matrices.Q @ scale) * weight)
+    return program, matrices.vlabels, matrices.clabels

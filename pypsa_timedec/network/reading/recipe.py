@@ -1,0 +1,49 @@
+"""Build PyPSA's model from the user's arguments."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import linopy
+import pandas as pd
+import pypsa
+
+from pypsa_timedec.network.tables import model_snapshots
+
+SPARSE_FROM = 50_000
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The arguments that shape PyPSA's model and its result tables."""
+
+    arguments: Mapping[str, Any]
+    extra_functionality: Callable[..., object] | None
+    assign_all_duals: bool
+    sparse: bool = False
+
+    def for_size(self, n_variables: int) -> Recipe:
+        """Prefer linopy's sparse form for a large model: it takes far less time and memory.
+
+        The form needs linopy's v1 semantics, which a user's own code may not expect.
+        """
+        free = self.extra_functionality is None and not self.arguments.keys() & {"sparse", "chunk"}
+        return replace(self, sparse=free and n_variables >= SPARSE_FROM)
+
+    @contextmanager
+    def semantics(self) -> Iterator[None]:
+        with linopy.options:
+            if self.sparse or self.arguments.get("sparse"):
+                linopy.options["semantics"] = "v1"
+            yield
+
+
+def build_model(n: pypsa.Network, horizon: pd.Index, recipe: Recipe) -> linopy.Model:
+    form: dict[str, Any] = {"sparse": True} if recipe.sparse else {}
+    model = n.optimize.create_model(horizon, consistency_check=False, **form, **recipe.arguments)
+    if recipe.extra_functionality is not None:
+        recipe.extra_functionality(n, model_snapshots(model))
+    return model

@@ -1,0 +1,98 @@
+"""One stretch: the snapshots that it holds, and its model.
+
+A stretch's sub-network also holds the snapshots that its rows can refer to: those just
+before it, and both ends of each period, where initial and cyclic conditions apply. It
+contributes its own snapshots' rows, and its own snapshots' terms of each global row.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_timedec.arrays import Ints, Mask
+from pypsa_timedec.network.model import WholeModel
+from pypsa_timedec.network.outages.contingencies import Contingencies
+from pypsa_timedec.network.private import forget_model
+from pypsa_timedec.network.reading.recipe import Recipe
+from pypsa_timedec.network.stretches.joining import StretchProblem
+from pypsa_timedec.network.writing.solution import Solved
+from pypsa_timedec.problem.unscaled import Unscaled
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """A worker's task. `held` are positions in the whole horizon, and `own` is a mask on them."""
+
+    n: pypsa.Network
+    horizon: pd.Index
+    held: Ints
+    own: Mask
+    contingencies: Contingencies
+    recipe: Recipe
+    quiet: bool
+
+    def problem(self) -> StretchProblem:
+        with self._model() as (model, unscaled):
+            keys = [
+                (name, repr(where))
+                for name, where in model.describe(np.flatnonzero(model.labels.timeless))
+            ]
+        return StretchProblem(unscaled, self.held, self.own, model.labels.timeless, keys)
+
+    def solved(self, solved: Solved) -> pypsa.Network:
+        with self._model() as (model, _):
+            model.write(solved)
+        return self.n
+
+    def describe(self, rows: Ints) -> list[tuple[str, dict[str, Any]]]:
+        with self._model() as (model, _):
+            return model.describe(rows)
+
+    @contextlib.contextmanager
+    def _model(self) -> Iterator[tuple[WholeModel, Unscaled]]:
+        """Build the model, and free it again. Only one stretch passes on PyPSA's messages."""
+        disabled = logging.root.manager.disable
+        logging.disable(max(disabled, logging.WARNING if self.quiet else logging.INFO))
+        try:
+            with warnings.catch_warnings(action="ignore" if self.quiet else None):
+                model = WholeModel(self.n, self.horizon, self.contingencies, self.recipe, self.own)
+                yield model, model.build()
+        finally:
+            logging.disable(disabled)
+            forget_model(self.n)
+
+
+def held_snapshots(horizon: pd.Index, start: int, stop: int, reach: int) -> Ints:
+    """Return the positions from `start` to `stop`, and all that their rows can refer to."""
+    edges = [0, len(horizon)]
+    if isinstance(horizon, pd.MultiIndex):
+        edges += list(np.flatnonzero(np.diff(horizon.codes[0])) + 1)
+    around_edges = [np.arange(edge - reach, edge + reach) for edge in edges]
+    held = np.unique(np.concatenate([np.arange(start - reach, stop + 1), *around_edges]))
+    return held[(held >= 0) & (held < len(horizon))]
+
+
+def look_back(n: pypsa.Network, horizon: pd.Index) -> int:
+    """Return how many snapshots back any of PyPSA's rows can look."""
+    weights = n.snapshot_weightings["generators"].loc[horizon].to_numpy(float)
+    shortest = weights[weights > 0].min(initial=np.inf)
+    back = [1.0]
+    for component in ("Generator", "Link", "Process"):
+        table = n.components[component].static
+        back.append(
+            table.loc[table["committable"].astype(bool), ["min_up_time", "min_down_time"]]
+            .to_numpy(float)
+            .max(initial=0)
+        )
+        delay = np.nan_to_num(table.filter(regex=r"^delay\d*$").to_numpy(float)).max(initial=0)
+        back.append(delay / shortest + (delay > 0) * (weights == 0).sum())
+    return int(np.ceil(max(back))) + 1

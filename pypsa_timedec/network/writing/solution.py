@@ -1,0 +1,77 @@
+"""Write a solution into the network, through its model."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import linopy
+import numpy as np
+import pypsa
+import xarray as xr
+from linopy.constants import Result, Solution, Status
+
+from pypsa_timedec.arrays import Floats
+from pypsa_timedec.network.reading.labels import Labels, label_count
+from pypsa_timedec.network.reading.matrices import sense
+from pypsa_timedec.network.writing.angles import post_process
+from pypsa_timedec.problem.cuts import Cuts
+from pypsa_timedec.solvers.linopy import rows_as_expression
+
+CUTS = "Contingency-flow"
+
+
+class Solved(NamedTuple):
+    """A solution in the network's units; `slope` holds the reduced costs."""
+
+    x: Floats
+    y: Floats
+    slope: Floats
+    cuts: Cuts
+    cost: float
+    condition: str
+
+
+def write_solution(
+    n: pypsa.Network, labels: Labels, solved: Solved, assign_all_duals: bool
+) -> None:
+    """Hand the solution to `n.model` as a solver would, and let PyPSA fill the tables."""
+    model, cuts = n.model, solved.cuts
+    weight = sense(model) * model.objective.scaling
+    if len(cuts):
+        _add_cuts(model, labels, cuts)
+    dual = _duals(model, labels, solved) * weight
+    solution = Solution(_values(model, labels, solved.x), dual, solved.cost * weight)
+    status = Status.process("ok", solved.condition)
+    model.assign_result(Result(status, solution, solver_name="timedec"))
+    n.optimize.assign_solution()
+    n.optimize.assign_duals(assign_all_duals)
+    post_process(n)
+
+
+def _add_cuts(model: linopy.Model, labels: Labels, cuts: Cuts) -> None:
+    rhs = xr.DataArray(cuts.limit, {"contingency": np.arange(len(cuts))})
+    rows = cuts.renumbered(labels.columns, int(labels.columns.max()) + 1).matrix
+    model.add_constraints(rows_as_expression(model, rows, rhs), "<=", rhs, name=CUTS)
+
+
+def _values(model: linopy.Model, labels: Labels, x: Floats) -> Floats:
+    """Return the values by label, in the solver's units."""
+    values = np.full(label_count(model.variables), np.nan)
+    values[labels.columns] = x[: len(labels.columns)]
+    for variable in model.variables.data.values():
+        values[slice(*variable.range)] *= variable.solver_scaling.to_numpy().ravel()
+    return values
+
+
+def _duals(model: linopy.Model, labels: Labels, solved: Solved) -> Floats:
+    """Return the duals by label. A row that became a bound gets its column's reduced cost."""
+    duals = np.full(label_count(model.constraints), np.nan)
+    for constraint in model.constraints.data.values():
+        duals[slice(*constraint.range)][constraint.labels.to_numpy().ravel() >= 0] = 0.0
+    y, slope = solved.y, solved.slope.copy()
+    duals[labels.rows] = y[: len(labels.rows)]
+    slope[labels.limited] = y[len(y) - len(labels.limited) :]
+    labels.folded.hand_back(slope, duals)
+    if len(solved.cuts):
+        duals[slice(*model.constraints[CUTS].range)] = solved.cuts.dual
+    return duals
