@@ -26,7 +26,6 @@ from pypsa_timedec.report.report import Report
 from pypsa_timedec.run import Run
 from pypsa_timedec.workers.pool import Pool
 from pypsa_timedec.workers.recruit import recruiter
-from pypsa_timedec.workers.resources import available_bytes
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -182,7 +181,14 @@ def optimize_timedec(
     size = variables_per_snapshot(n) * len(index)
     recipe = Recipe(arguments, extra_functionality, assign_all_duals).for_size(size)
     starts = stretch_starts(n, index, split, stretch, recipe)
-    recruit = recruiter(workers, client, len(split), size, available_bytes())
+    recruit = recruiter(
+        workers,
+        client,
+        n_subhorizons=len(split),
+        n_variables=size,
+        with_pypsa=len(starts) > 1,
+        deadline=options.deadline,
+    )
 
     savepoint = Savepoint(n)
     try:

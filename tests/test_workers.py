@@ -1,5 +1,6 @@
 """Local processes and Dask: the same answer, and nothing left behind."""
 
+import math
 import os
 import signal
 import subprocess
@@ -88,6 +89,39 @@ class Endless:
 def test_the_deadline_ends_a_call_that_would_never_return():
     with pytest.raises(TimeLimitError), Pool(lambda: [LocalWorker()], time.time() + 1) as pool:
         pool.run([Call(Endless, "sleep", (10_000,))])
+
+
+@pytest.mark.parametrize("count", [0, 2])
+def test_released_objects_are_freed_and_the_others_stay(count):
+    def stored():
+        return sum(map(len, resident._RESIDENTS.values()))
+
+    workers = [LocalWorker() for _ in range(count)]
+    with Pool(lambda: workers, math.inf) as pool:
+        pops = [Call(lambda: [1, 2, 3], "pop", key=key) for key in "abcd"]
+        assert pool.run(pops) == [3, 3, 3, 3]
+        pool.release(["a", "c", "never stored"])
+        census = resident.Request("", None, stored, "__call__", ())
+        assert stored() + sum(worker.call(census) for worker in workers) == 2
+        assert pool.run(pops) == [3, 2, 3, 2]
+
+
+@pytest.mark.parametrize("seconds", [0.0, 100.0])
+def test_calls_that_share_a_message_are_each_served_once(monkeypatch, seconds):
+    monkeypatch.setattr("pypsa_timedec.workers.pool.BATCH_SECONDS", seconds)
+    with Pool(lambda: [LocalWorker(), LocalWorker()], math.inf) as pool:
+        pops = [Call(lambda k=k: [k + 200, k + 100, k], "pop", key=k) for k in range(100)]
+        assert [k for _ in range(3) for k in pool.run(pops)] == list(range(300))
+
+
+@pytest.mark.parametrize("noise", ["print('hello')", "import os; os.write(1, b'x' * 10**6)"])
+def test_output_at_interpreter_start_up_does_no_harm(tmp_path, monkeypatch, noise):
+    (tmp_path / "sitecustomize.py").write_text(noise)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")
+    monkeypatch.setenv("PYTHONUNBUFFERED", "1")
+    with Pool(lambda: [LocalWorker()], time.time() + 60) as pool:
+        assert pool.run([Call(lambda: "a" * 10**6, "count", ("a",))]) == [10**6]
 
 
 SCRIPT = """

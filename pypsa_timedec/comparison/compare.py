@@ -134,7 +134,7 @@ class _Pickled:
 
 def _attempt(contender: bytes, name: str, time_limit: float | None) -> Attempt:
     """Run one solve. A peer's failure is a result; our own is the user's to see."""
-    with Pool(lambda: [LocalWorker()], math.inf) as pool:
+    with Pool(lambda: [LocalWorker(with_pypsa=True)], math.inf) as pool:
         pool.run([Call(lambda: _Pickled(contender), "ready", key=name)])
         start = time.time()
         pool.deadline = start + (time_limit or math.inf)

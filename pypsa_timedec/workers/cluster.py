@@ -3,40 +3,58 @@
 from __future__ import annotations
 
 import contextlib
-import pickle
+import time
 import uuid
+from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from typing import TYPE_CHECKING, Any
 
+from pypsa_timedec.failures import TimeLimitError
+from pypsa_timedec.workers.messages import answer, decode, encode
 from pypsa_timedec.workers.pool import WorkerLostError
-from pypsa_timedec.workers.resident import Request, forget, serve
+from pypsa_timedec.workers.resident import Request, forget
 
 if TYPE_CHECKING:
     from distributed import Client
 
 POLL_SECONDS = 0.5
 WAIT_FOR_WORKERS = 120
+#: A request of up to this many bytes travels inside its task, which saves a round trip.
+SMALL_REQUEST = 200_000
 
 
 class Cluster:
     """Lists the cluster's workers, as the same objects for as long as they live."""
 
-    def __init__(self, client: Client) -> None:
-        self._client = client
+    def __init__(self, client: Client, deadline: float) -> None:
+        self._client, self._deadline = client, deadline
         self._workers: dict[str, DaskWorker] = {}
 
     def __call__(self) -> list[DaskWorker]:
-        try:
-            self._client.wait_for_workers(1, timeout=WAIT_FOR_WORKERS)
-        except TimeoutError as error:
-            raise RuntimeError(
-                f"The Dask cluster has had no worker for {WAIT_FOR_WORKERS} s. Scale it up, and "
-                "call `client.wait_for_workers(...)` first."
-            ) from error
+        with _connected(self._client):
+            addresses = self._client.nthreads() or self._wait_for_workers()
         return [
             self._workers.setdefault(address, DaskWorker(self._client, address))
-            for address in sorted(self._client.nthreads())
+            for address in sorted(addresses)
         ]
+
+    def _wait_for_workers(self) -> dict[str, int]:
+        give_up = time.time() + WAIT_FOR_WORKERS
+        # An adaptive cluster starts a worker only for a task that waits.
+        demand = self._client.submit(int, key=_new_key())
+        try:
+            while not (addresses := self._client.nthreads()):
+                if time.time() > self._deadline:
+                    raise TimeLimitError
+                if time.time() > give_up:
+                    raise RuntimeError(
+                        f"The Dask cluster has had no worker for {WAIT_FOR_WORKERS} s. Scale it "
+                        "up, and call `client.wait_for_workers(...)` first."
+                    )
+                time.sleep(POLL_SECONDS / 5)
+        finally:
+            demand.release()
+        return dict(addresses)
 
 
 class DaskWorker:
@@ -45,36 +63,54 @@ class DaskWorker:
         self._closed = False
 
     def call(self, request: Request) -> Any:
-        from distributed import KilledWorker
-
-        client = self._client
-        try:
-            # As bytes, sent straight to the worker: Dask would otherwise search the
-            # request for tasks and keep it on the scheduler.
-            payload = client.scatter(
-                pickle.dumps(request, pickle.HIGHEST_PROTOCOL),
-                workers=[self._address],
-                hash=False,
-                timeout=2,
-            )
-            future = client.submit(
-                _serve, payload, key=f"timedec-{uuid.uuid4().hex}", workers=[self._address]
-            )
-            # A task that is tied to a dead worker waits for ever.
-            while not self._closed and self._address in client.nthreads():
-                with contextlib.suppress(TimeoutError):
-                    return future.result(POLL_SECONDS)
-            future.cancel()
-        except (KilledWorker, CancelledError, OSError):
-            pass
-        raise WorkerLostError
+        # As bytes: Dask would otherwise search the request for tasks.
+        payload = encode(request, same_process=self._address.startswith("inproc:"))
+        with _connected(self._client):
+            reply = self._exchange(payload)
+        return decode(reply)
 
     def close(self, run: str) -> None:
         self._closed = True
-        with contextlib.suppress(OSError, RuntimeError):
-            if self._address in self._client.nthreads():
+        with contextlib.suppress(OSError, RuntimeError), _connected(self._client):
+            if self._is_alive():
                 self._client.run(forget, run, workers=[self._address])
 
+    def _exchange(self, payload: bytes) -> bytes:
+        from distributed import KilledWorker
 
-def _serve(payload: bytes) -> Any:
-    return serve(pickle.loads(payload))
+        client, here = self._client, [self._address]
+        with contextlib.suppress(KilledWorker, CancelledError, OSError):
+            if len(payload) > SMALL_REQUEST:
+                payload = client.scatter(payload, workers=here, hash=False, timeout=2)
+            future = client.submit(answer, payload, key=_new_key(), workers=here)
+            while True:
+                with contextlib.suppress(TimeoutError):
+                    return bytes(future.result(POLL_SECONDS))
+                # A task that is tied to a dead worker waits for ever.
+                if self._closed or not self._is_alive():
+                    future.cancel()
+                    break
+        raise WorkerLostError
+
+    def _is_alive(self) -> bool:
+        return self._address in self._client.nthreads()
+
+
+@contextlib.contextmanager
+def _connected(client: Client) -> Iterator[None]:
+    """Name a lost scheduler, which Dask reports as one of many unrelated errors."""
+    lost = ConnectionError(
+        "The Dask client is closed or has lost its scheduler. Connect a new `Client`."
+    )
+    if client.status != "running":
+        raise lost
+    try:
+        yield
+    except Exception as error:
+        if client.status != "running" or isinstance(error, OSError):
+            raise lost from error
+        raise
+
+
+def _new_key() -> str:
+    return f"timedec-{uuid.uuid4().hex}"

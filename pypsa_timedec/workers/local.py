@@ -17,16 +17,21 @@ from typing import Any
 
 import psutil
 
+from pypsa_timedec.workers.messages import GREETING, decode, encode
 from pypsa_timedec.workers.resident import Request
 
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 
 
 class LocalWorker:
-    def __init__(self) -> None:
+    """Only a worker `with_pypsa` may be sent networks; one without starts much faster."""
+
+    def __init__(self, with_pypsa: bool = False) -> None:
         entry = Path(__file__).with_name("process.py")
+        arguments = {"path": [str(path) for path in sys.path], "with_pypsa": with_pypsa}
+        self._greeted = False
         self._process = subprocess.Popen(
-            [sys.executable, "-P", str(entry), json.dumps([str(path) for path in sys.path])],
+            [sys.executable, "-P", str(entry), json.dumps(arguments)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | ONE_THREAD,
@@ -35,19 +40,20 @@ class LocalWorker:
     def call(self, request: Request) -> Any:
         requests, replies = self._process.stdin, self._process.stdout
         assert requests is not None and replies is not None
+        payload = encode(request)
         try:
-            pickle.dump(request, requests, pickle.HIGHEST_PROTOCOL)
+            self._greeted = self._greeted or any(line.endswith(GREETING) for line in replies)
+            pickle.dump(payload, requests)
             requests.flush()
-            failed, result = pickle.load(replies)
+            del payload
+            reply = pickle.load(replies)
         except (OSError, EOFError, pickle.UnpicklingError):
             self._process.kill()
             raise RuntimeError(
                 f"A worker process ended with exit code {self._process.wait()}. If the system "
                 "killed it for lack of memory, use fewer `workers` or a shorter `horizon`."
             ) from None
-        if failed:
-            raise result
-        return result
+        return decode(reply)
 
     def close(self, run: str) -> None:
         # A solve that `compare` runs in a worker has workers of its own.

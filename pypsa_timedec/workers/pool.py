@@ -2,19 +2,31 @@
 
 from __future__ import annotations
 
+import contextlib
 import threading
 import time
 import uuid
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple, Protocol, Self
 
 from pypsa_timedec.failures import TimeLimitError
-from pypsa_timedec.workers.resident import MissingResidentError, Request, forget, serve
+from pypsa_timedec.workers.resident import (
+    MissingResidentError,
+    Request,
+    forget,
+    release,
+    serve,
+    serve_some,
+)
 
 POLL_SECONDS = 0.1
 #: A call that has lost this many workers is taken to be what kills them.
 ATTEMPTS = 3
+#: Calls on one worker's stored objects share a message, up to this many or for this long.
+BATCH_CALLS, BATCH_SECONDS = 32, 0.5
+#: One thread drives each worker. They start on demand, as a cluster may grow.
+MOST_THREADS = 4096
 
 
 class Call(NamedTuple):
@@ -50,8 +62,8 @@ class Pool:
         self._running: set[Future[bool]] = set()
 
     def __enter__(self) -> Self:
-        self._workers = list(self._recruit())
-        self._threads = ThreadPoolExecutor(max(len(self._workers), 1))
+        self._enlist()
+        self._threads = ThreadPoolExecutor(MOST_THREADS)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -71,25 +83,51 @@ class Pool:
     ) -> list[Any]:
         """Return the calls' results, in order. Calls that are not `timed` ignore the deadline."""
         results: dict[int, Any] = {}
-        if not self._workers:
-            for index, call in enumerate(calls):
-                self._check_time(timed)
-                results[index] = serve(self._request(call, None))
-                on_progress(len(results))
         for _ in range(ATTEMPTS):
             waiting = [index for index in range(len(calls)) if index not in results]
             if not waiting:
                 break
-            lost = self._share_out(calls, waiting, results, on_progress, timed)
-            if lost:
-                self._workers = list(self._recruit())
-                self._homes = {key: w for key, w in self._homes.items() if w in self._workers}
+            if not self._workers:
+                for index in waiting:
+                    self._check_time(timed)
+                    results[index] = serve(self._request(calls[index], None))
+                    on_progress(len(results))
+            elif self._share_out(calls, waiting, results, on_progress, timed):
+                self._enlist()
         if len(results) < len(calls):
             raise RuntimeError(
                 f"Workers were lost {ATTEMPTS} times in a row, probably for lack of memory. "
                 "Give them more, or choose a shorter `horizon`."
             )
         return [results[index] for index in range(len(calls))]
+
+    def release(self, keys: Iterable[Hashable]) -> None:
+        """Free the objects stored under `keys`. A later call with such a key builds anew."""
+        idle = self._await_idle()
+        by_home: dict[Worker | None, list[Hashable]] = {}
+        with self._lock:
+            for key in self._homes.keys() & set(keys):
+                by_home.setdefault(self._homes.pop(key), []).append(key)
+        for worker, stored in by_home.items():
+            if worker is None:
+                release(self._run, stored)
+            elif idle:
+                with contextlib.suppress(WorkerLostError):
+                    self._apply(worker, release, self._run, stored)
+
+    def _enlist(self) -> None:
+        try:
+            self._workers = list(self._recruit())
+        except TimeLimitError:  # What ignores the deadline can still run in this process.
+            self._workers = []
+        self._homes = {key: w for key, w in self._homes.items() if w in self._workers}
+
+    def _await_idle(self) -> bool:
+        """Wait for the calls of a run that was cut short, but not beyond the deadline."""
+        while wait(self._running, POLL_SECONDS).not_done:
+            if time.time() > self.deadline:
+                return False
+        return True
 
     def _share_out(
         self,
@@ -100,7 +138,9 @@ class Pool:
         timed: bool,
     ) -> bool:
         """Keep all workers busy with the waiting calls; return whether one was lost."""
-        wait(self._running)  # A run that was cut short may still occupy a worker.
+        if timed and not self._await_idle():
+            raise TimeLimitError
+        wait(self._running)
         self._running = {
             self._threads.submit(self._drive, worker, calls, waiting, results)
             for worker in self._workers
@@ -122,20 +162,33 @@ class Pool:
         self, worker: Worker, calls: Sequence[Call], waiting: list[int], results: dict[int, Any]
     ) -> bool:
         """Feed one worker until nothing is left for it; return whether it survived."""
-        while True:
-            with self._lock:
-                index = next(
-                    (i for i in waiting if self._homes.get(calls[i].key, worker) is worker), None
-                )
-                if index is None:
-                    return True
-                waiting.remove(index)
+        while batch := self._next_batch(worker, calls, waiting):
             try:
-                results[index] = worker.call(self._request(calls[index], worker))
+                requests = [self._request(calls[index], worker) for index in batch]
+                served = self._apply(worker, serve_some, requests, BATCH_SECONDS)
             except (WorkerLostError, MissingResidentError):
                 with self._lock:
                     self._homes = {key: w for key, w in self._homes.items() if w is not worker}
                 return False
+            del requests
+            results.update(zip(batch, served, strict=False))
+            with self._lock:
+                waiting[:] = [index for index in waiting if index not in results]
+        return True
+
+    def _next_batch(self, worker: Worker, calls: Sequence[Call], waiting: list[int]) -> list[int]:
+        """Return calls that only this worker can serve, or else claim one that any can."""
+        with self._lock:
+            if own := [i for i in waiting if self._homes.get(calls[i].key) is worker]:
+                return own[:BATCH_CALLS]
+            for index in waiting:
+                if calls[index].key not in self._homes:
+                    waiting.remove(index)
+                    return [index]
+        return []
+
+    def _apply(self, worker: Worker, function: Callable[..., Any], *args: Any) -> Any:
+        return worker.call(Request(self._run, None, function, "__call__", args))
 
     def _request(self, call: Call, worker: Worker | None) -> Request:
         # Building under the lock too: pandas indexes are not safe to share between threads.

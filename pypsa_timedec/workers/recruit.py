@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import TYPE_CHECKING
 
 from pypsa_timedec.workers.cluster import Cluster
 from pypsa_timedec.workers.local import LocalWorker
 from pypsa_timedec.workers.pool import Worker
+from pypsa_timedec.workers.resources import available_bytes, available_cores
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -22,9 +23,11 @@ BYTES_PER_WORKER = 1_000_000_000
 def recruiter(
     workers: int | None,
     client: Client | None,
+    *,
     n_subhorizons: int,
     n_variables: int,
-    free_bytes: int,
+    with_pypsa: bool,
+    deadline: float,
 ) -> Callable[[], Sequence[Worker]]:
     """Return what lists the workers; an empty list means this process."""
     if client is not None:
@@ -36,13 +39,12 @@ def recruiter(
             raise TypeError(
                 f"`client` must be a `dask.distributed.Client`, not {type(client).__name__}."
             )
-        return Cluster(client)
+        return Cluster(client, deadline)
     if workers is None:
-        cores = (
-            len(os.sched_getaffinity(0))
-            if hasattr(os, "sched_getaffinity")
-            else os.cpu_count() or 1
+        workers = min(
+            available_cores(),
+            available_bytes() // BYTES_PER_WORKER,
+            n_variables // VARIABLES_PER_WORKER,
         )
-        workers = min(cores, n_variables // VARIABLES_PER_WORKER, free_bytes // BYTES_PER_WORKER)
     count = min(workers, n_subhorizons)
-    return lambda: [LocalWorker() for _ in range(count)] if count > 1 else []
+    return cache(lambda: [LocalWorker(with_pypsa) for _ in range(count)] if count > 1 else [])

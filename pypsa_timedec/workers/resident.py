@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+import time
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 _RESIDENTS: dict[str, dict[Hashable, Any]] = {}
@@ -35,6 +36,21 @@ def serve(request: Request) -> Any:
     elif request.key is not None:
         _RESIDENTS.setdefault(request.run, {})[request.key] = target
     return getattr(target, request.method)(*request.args)
+
+
+def serve_some(requests: Sequence[Request], seconds: float) -> list[Any]:
+    """Serve the requests in order, but begin none after `seconds`."""
+    results, stop = [], time.monotonic() + seconds
+    for request in requests:
+        results.append(serve(request))
+        if time.monotonic() > stop:
+            break
+    return results
+
+
+def release(run: str, keys: Iterable[Hashable]) -> None:
+    for key in keys:
+        _RESIDENTS.get(run, {}).pop(key, None)
 
 
 def forget(run: str) -> None:
