@@ -152,6 +152,9 @@ class Consensus:
 class _Unobserved:
     """For a polish that only tests feasibility, and whose result is thrown away."""
 
+    def begin(self, stage: str) -> None:
+        pass
+
     def progress(self, done: int, total: int) -> None:
         pass
 

@@ -47,6 +47,7 @@ class Exchange:
 
     def solve(self, stage: str, price: Floats, weight: Floats, a: Floats, b: Floats) -> Step:
         """Solve the pieces with these terms, and update `copies` and their `slopes`."""
+        self._observer.begin(stage)
         wanted, partition = np.array([price, weight, a, b]), self._decomposition.partition
         moved = ~(np.abs(wanted - self._sent) <= self._settings.tolerances.violation / 10).all(
             axis=0

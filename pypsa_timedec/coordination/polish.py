@@ -70,6 +70,7 @@ class Polish:
         problem = self._problem
         due = self._offending() | everywhere
         while due.any():
+            observer.begin("polish")
             batches = self._batches(due)
             answers: list[Answer | None] = pool.run(
                 [Call(partial(self._window, snapshots), "answer") for snapshots in batches],

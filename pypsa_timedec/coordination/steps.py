@@ -22,6 +22,9 @@ class Step(NamedTuple):
 
 
 class Observer(Protocol):
+    def begin(self, stage: str) -> None:
+        """Note that a pass begins."""
+
     def progress(self, done: int, total: int) -> None:
         """Note how many solves of the current pass have finished."""
 

@@ -31,6 +31,7 @@ class Monitor:
         self._started = self._last = time.perf_counter()
         self._rows: list[dict[str, object]] = []
         self._iteration = 0
+        self._unfinished: str | None = None
         self.timings: dict[str, float] = {}
         #: The size of one scaled unit of power, and of cost.
         self.power = self.money = 1.0
@@ -52,10 +53,14 @@ class Monitor:
         try:
             yield
         finally:
-            self._spend(name)
+            self._spend(self._unfinished or name)
             if self._bar is not None:
                 self._bar.close()
                 self._bar = None
+
+    def begin(self, stage: str) -> None:
+        """Note that a pass begins. Its time counts to its stage even if a limit cuts it short."""
+        self._unfinished = _timed_as(stage)
 
     def progress(self, done: int, total: int) -> None:
         if self._bar is not None:
@@ -63,9 +68,8 @@ class Monitor:
             self._bar.update(done - self._bar.n)
 
     def record(self, step: Step) -> bool:
-        iterating = step.stage not in ("start", "polish")
-        self._iteration += iterating
-        self._spend("iterate" if iterating else step.stage)
+        self._iteration += _timed_as(step.stage) == "iterate"
+        self._spend(_timed_as(step.stage))
         step = step._replace(
             mismatch=step.mismatch * self.power,
             cost=step.cost * self.money,
@@ -90,4 +94,8 @@ class Monitor:
     def _spend(self, name: str) -> None:
         now = time.perf_counter()
         self.timings[name] = self.timings.get(name, 0.0) + now - self._last
-        self._last = now
+        self._last, self._unfinished = now, None
+
+
+def _timed_as(stage: str) -> str:
+    return stage if stage in ("start", "polish") else "iterate"
