@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import MISSING, dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -73,6 +73,15 @@ class Report:
     workers: int
     stretches: int
     polish_share: float
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Give a report that an earlier version pickled the defaults of the fields added since."""
+        for spec in fields(self):
+            if spec.default_factory is not MISSING:
+                setattr(self, spec.name, spec.default_factory())
+            elif spec.default is not MISSING:
+                setattr(self, spec.name, spec.default)
+        vars(self).update(state)
 
     @property
     def iterations(self) -> int:

@@ -1,0 +1,133 @@
+"""Programs written for version 0.1.0 keep working, and what it stored opens whole.
+
+Both files in `data/` were written by commit 5070be9 with PyPSA 1.4. Do not write them again.
+"""
+
+import dataclasses
+import gzip
+import inspect
+import operator
+import pickle
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pypsa
+import pytest
+
+import pypsa_timedec
+from pypsa_timedec import Report
+
+DATA = Path(__file__).with_name("data")
+#: After an outage one line of 100 MW is left, and each generator may move by 10 MW.
+DISPATCH, COST = [110, 40], 4 * (110 * 10 + 40 * 50)
+TABLES = {
+    "history": "iteration stage solves snapshots mismatch relative_mismatch cost lower_bound gap "
+    "solve_seconds slowest_solve seconds",
+    "subhorizons": "first last snapshots overlap",
+    "contingencies": "snapshot outage_component outage branch_component branch mu",
+    "binding_contingencies": "snapshot outage_component outage branch_component branch mu",
+    "corrective_moves": "snapshot outage_component outage generator change",
+    "infeasibilities": "constraint snapshot name outage amount",
+    "dispatch": "gas wind",
+}
+SUMMARY = (
+    "format status condition cost lower_bound gap violation subhorizons iterations "
+    "binding_contingencies skipped_outages seconds"
+)
+SECURITY = "emergency_rating=1.0, monitored_branches=None, single_circuit=False"
+UNITS = "generator_outages=None, link_outages=None, redispatch_limit=0.0"
+SIGNATURES = {
+    "optimize_timedec": f"""n, snapshots=None, horizon=None, overlap=1, method="a-app",
+        init="independent", branch_outages=None, polish=True, workers=None, *, {UNITS}, {SECURITY},
+        rho=None, gamma=None, beta=None, initial_multiplier=None, feasibility_tolerance=1e-3,
+        gap_tolerance=1e-6, max_iterations=1000, time_limit=None, client=None, stretch=None,
+        progress=None, callback=None, solver_name=None, solver_options=None,
+        extra_functionality=None, assign_all_duals=False, multi_investment_periods=False,
+        transmission_losses=False, linearized_unit_commitment=False, model_kwargs=None,
+        log_to_console=None, compute_infeasibilities=True, **kwargs""",
+    "add_contingency_constraints": f"""n, snapshots=None, branch_outages=None, *, {UNITS},
+        {SECURITY}""",
+    "audit_contingencies": f"""n, snapshots=None, branch_outages=None, *, {SECURITY}, moves=None,
+        min_loading=0.0, top=100""",
+    "compare": """n, snapshots=None, peers=("undecomposed", "rolling_horizon"), *, time_limit=None,
+        peer_options=None, **kwargs""",
+    "subhorizons": "n, horizon=None, overlap=1, *, snapshots=None, networks=False",
+    "examples.ieee118": "hours=168, ramp_limit=0.3, copies=1",
+    "Report.plot_convergence": "self, ax=None",
+    "Report.plot_dispatch": "self, ax=None",
+    "Report.plot_contingencies": "self, ax=None, top=10",
+    "Report.summary": "self",
+}
+
+
+def unpickled():
+    pytest.importorskip("pypsa", "1.4", reason="PyPSA opens no pickle of a later version")
+    return pickle.loads(gzip.decompress((DATA / "solved-0.1.0.pickle.gz").read_bytes()))
+
+
+def assert_solved(n):
+    assert n.objective == pytest.approx(COST)
+    assert n.generators_t.p.to_numpy().ravel() == pytest.approx(DISPATCH * 4)
+    assert n.meta["timedec"].keys() >= set(SUMMARY.split())
+    assert n.meta["timedec"]["cost"] == pytest.approx(COST)
+
+
+def assert_whole(report):
+    assert isinstance(report, Report)
+    assert vars(report).keys() == {field.name for field in dataclasses.fields(Report)}
+    assert (report.status, report.condition, report.fallback) == ("ok", "optimal", False)
+    assert (report.cost, report.lower_bound) == pytest.approx((COST, COST))
+    assert report.gap < 1e-6 and report.violation < 1e-3 and report.polish_share <= 0.5
+    assert (report.workers, report.stretches, report.iterations) == (1, 1, 0)
+    assert report.solvers["highs"] and report.timings[["build", "start", "write"]].all()
+    assert list(report.skipped_outages) == [("Line", "cd")]
+    for name, columns in TABLES.items():
+        assert set(getattr(report, name)) >= set(columns.split())
+    assert report.summary().keys() >= set(SUMMARY.split())
+    assert "12,400.00" in repr(report)
+    for plot in (report.plot_convergence, report.plot_dispatch, report.plot_contingencies):
+        assert plot().has_data()
+        plt.close("all")
+
+
+def test_a_netcdf_file_opens_and_solves_again():
+    n = pypsa.Network(DATA / "solved-0.1.0.nc")
+    assert_solved(n)
+    assert n.optimize_timedec(None, 2, redispatch_limit=0.05) == ("ok", "optimal")
+    assert_solved(n)
+    assert_whole(n.timedec)
+
+
+def test_a_pickled_network_opens_with_its_report():
+    n = unpickled()
+    assert_solved(n)
+    assert_whole(n.timedec)
+    assert n.timedec.summary().items() >= n.meta["timedec"].items()
+    audit = pypsa_timedec.audit_contingencies(n, moves=n.timedec.corrective_moves)
+    assert audit["loading"].max() == pytest.approx(1)
+    assert n.optimize_timedec(redispatch_limit=0.05) == ("ok", "optimal")
+    assert_solved(n)
+
+
+def test_fields_that_a_stored_report_lacks_get_their_defaults():
+    report = unpickled().timedec
+    del report.dispatch, report.cost
+    again = pickle.loads(pickle.dumps(report))
+    assert again.dispatch.empty and "cost" in vars(again)
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_every_call_of_0_1_0_still_binds(name):
+    assert name.partition(".")[0] in pypsa_timedec.__all__
+    then = inspect.signature(eval("lambda " + " ".join(SIGNATURES[name].split()) + ": None"))
+    now = inspect.signature(operator.attrgetter(name)(pypsa_timedec)).parameters
+    for position, old in enumerate(then.parameters.values()):
+        if old.kind == old.VAR_KEYWORD:
+            assert list(now.values())[-1].kind == old.kind
+            continue
+        new = now[old.name]
+        assert new.default == old.default or (old.name, new.default) == ("gap_tolerance", None)
+        if old.kind == old.POSITIONAL_OR_KEYWORD:
+            assert (list(now)[position], new.kind) == (old.name, old.kind)
+    for added in now.keys() - then.parameters.keys():
+        assert now[added].default is not now[added].empty
