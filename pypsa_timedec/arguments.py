@@ -23,12 +23,11 @@ def check_number(name: str, value: Any, wanted: str, accepts: Callable[[float], 
         raise ValueError(f"`{name}` must be {wanted}, not {value!r}.")
 
 
-def reject_unknown(function: str, unknown: Iterable[str], known: Iterable[str]) -> None:
-    for name in unknown:
-        nearest = difflib.get_close_matches(name, list(known), n=1)
-        hint = (
-            f"Did you mean `{nearest[0]}`?"
-            if nearest
-            else "Options of the solver go in `solver_options`."
-        )
-        raise TypeError(f"{function}() has no argument `{name}`. {hint}")
+def nearest(name: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
+    return next(iter(difflib.get_close_matches(name, sorted(known), 1, cutoff)), None)
+
+
+def unknown_argument(function: str, name: str, known: Iterable[str]) -> TypeError:
+    meant = nearest(name, known)
+    hint = f"Did you mean `{meant}`?" if meant else "Nor has the solver such an option."
+    return TypeError(f"{function}() has no argument `{name}`. {hint}")

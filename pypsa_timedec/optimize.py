@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any, Literal
 import pandas as pd
 import pypsa
 
-from pypsa_timedec.arguments import check_count, reject_unknown
+from pypsa_timedec.arguments import check_count
+from pypsa_timedec.keywords import check_portable, is_portable, sort_keywords
 from pypsa_timedec.network.checks import as_horizon, check_network
 from pypsa_timedec.network.model import Source, WholeModel
 from pypsa_timedec.network.outages.contingencies import Names, Security, resolve
@@ -72,7 +73,7 @@ def optimize_timedec(
     model_kwargs: Mapping[str, Any] | None = None,
     log_to_console: bool | None = None,
     compute_infeasibilities: bool = True,
-    **create_model_kwargs: Any,
+    **kwargs: Any,
 ) -> tuple[str, str]:
     """Solve N-1 secure dispatch by time decomposition, and write it into the network.
 
@@ -142,8 +143,9 @@ def optimize_timedec(
         False also hides the progress bar. Solver logs are never shown.
     compute_infeasibilities : bool, default True
         Find out where an infeasible network fails.
-    **create_model_kwargs
-        Further arguments of `n.optimize.create_model()`, such as `piecewise_options`.
+    **kwargs
+        As in `n.optimize()`: further arguments of `create_model()`, those of linopy's
+        `Model.solve()` such as `io_api`, and options of the solver such as `threads`.
 
     Returns
     -------
@@ -154,27 +156,52 @@ def optimize_timedec(
     """  # noqa: E501
     defaults = pypsa.options.params.optimize
     monitor = Monitor(False if progress is None and log_to_console is False else progress, callback)
+    keywords = sort_keywords(
+        "optimize_timedec",
+        inspect.signature(optimize_timedec).parameters,
+        n,
+        solver_name,
+        solver_options,
+        kwargs,
+    )
     options = Options(
-        method, init, polish, rho, gamma, beta, initial_multiplier,
-        feasibility_tolerance, gap_tolerance, max_iterations, time_limit,
-        defaults.solver_name if solver_name is None else solver_name,
-        dict(defaults.solver_options if solver_options is None else solver_options),
-    )  # fmt: skip
+        method=method,
+        init=init,
+        polish=polish,
+        rho=rho,
+        gamma=gamma,
+        beta=beta,
+        initial_multiplier=initial_multiplier,
+        feasibility_tolerance=feasibility_tolerance,
+        gap_tolerance=gap_tolerance,
+        max_iterations=max_iterations,
+        time_limit=time_limit,
+        solver_name=keywords.solver_name,
+        solver_options=keywords.solver_options,
+    )
     security = Security(
-        branch_outages, generator_outages, link_outages,
-        redispatch_limit, emergency_rating, monitored_branches, single_circuit,
-    )  # fmt: skip
-    _check_keywords(n, create_model_kwargs)
+        branch_outages=branch_outages,
+        generator_outages=generator_outages,
+        link_outages=link_outages,
+        redispatch_limit=redispatch_limit,
+        emergency_rating=emergency_rating,
+        monitored_branches=monitored_branches,
+        single_circuit=single_circuit,
+    )
     arguments = {
         "multi_investment_periods": multi_investment_periods,
         "transmission_losses": transmission_losses,
         "linearized_unit_commitment": linearized_unit_commitment,
         "include_objective_constant": False,
         **(defaults.model_kwargs if model_kwargs is None else model_kwargs),
-        **create_model_kwargs,
+        **keywords.model_arguments,
     }
     if workers is not None:
         check_count("workers", workers, 1)
+    if client is not None or workers not in (None, 1):
+        check_portable(options.solver_options)
+    elif not is_portable(options.solver_options):
+        workers = 1
     index = as_horizon(n, snapshots)
     split = partition(n, index, horizon, overlap)
     check_network(n, index, arguments["linearized_unit_commitment"])
@@ -219,17 +246,6 @@ def optimize_timedec(
     store_report(n, report)
     _log_outcome(report, options.solver_name)
     return report.status, report.condition
-
-
-def _check_keywords(n: pypsa.Network, given: Mapping[str, Any]) -> None:
-    passed_on = set(inspect.signature(n.optimize.create_model).parameters) - {
-        "kwargs",
-        "consistency_check",
-    }
-    known = passed_on | set(inspect.signature(optimize_timedec).parameters)
-    reject_unknown(
-        "optimize_timedec", [name for name in given if name not in passed_on], sorted(known)
-    )
 
 
 def _log_outcome(report: Report, solver_name: str) -> None:

@@ -8,8 +8,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import linopy
-
 from pypsa_timedec.arguments import check_choice, check_count, check_number
 from pypsa_timedec.coordination.consensus import Method
 from pypsa_timedec.coordination.momentum import Anderson, Nesterov, Plain
@@ -23,7 +21,7 @@ from pypsa_timedec.solvers.highs import configured
 from pypsa_timedec.solvers.linopy import check_solver
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Options:
     """In the network's units; `optimize_timedec` documents them."""
 
@@ -39,18 +37,13 @@ class Options:
     max_iterations: int
     time_limit: float | None
     solver_name: str
-    solver_options: Mapping[str, Any]
+    solver_options: Mapping[str, Any] = field(repr=False)
     started: float = field(default_factory=time.time)
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, ["a-app", "app"])
         check_choice("init", self.init, ["independent", "flat"])
         check_choice("polish", self.polish, [True, False])
-        check_choice(
-            "solver_name",
-            self.solver_name,
-            ["highs"] if self.solver_name == "highs" else list(linopy.available_solvers),
-        )
         check_count("max_iterations", self.max_iterations, 1 if self.init == "flat" else 0)
         if self.initial_multiplier is not None:
             check_number(

@@ -1,14 +1,18 @@
 """Clusters that are empty, adaptive, lost, or made of this process's threads."""
 
+import logging
 import math
+import os
+import sys
 import time
 
 import dask
+import linopy
 import pytest
 
 from pypsa_timedec.workers.cluster import Cluster
 from pypsa_timedec.workers.pool import Call, Pool
-from tests.test_solver_arguments import two_plants
+from tests.test_solver_arguments import needs, two_plants
 
 distributed = pytest.importorskip("distributed")
 
@@ -49,6 +53,21 @@ def test_a_lost_scheduler_is_named(when):
             cluster.loop.add_callback(cluster.loop.call_later, 0.2, cluster.scheduler.close)
         with pytest.raises(ConnectionError, match="lost its scheduler"):
             pool.run([Call(lambda: time.sleep, "__call__", (1,))])
+
+
+def test_threaded_workers_leave_the_process_as_it_was(capfd, monkeypatch):
+    needs("gurobi")
+    monkeypatch.setattr("pypsa_timedec.network.reading.recipe.SPARSE_FROM", 0)
+
+    def state():
+        return sys.stdout, os.fstat(1).st_ino, logging.root.manager.disable, repr(linopy.options)
+
+    n, before = two_plants(hours=4), state()
+    with threads(4) as cluster, distributed.Client(cluster) as client:
+        outcome = n.optimize_timedec(horizon=1, stretch=1, client=client, solver_name="gurobi")
+    assert outcome == ("ok", "optimal") and n.objective == pytest.approx(14000)
+    assert state() == before
+    assert capfd.readouterr().out == ""
 
 
 def test_large_and_small_requests_and_failures_arrive():

@@ -8,21 +8,23 @@ import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_timedec.arguments import check_choice, check_number, reject_unknown
+from pypsa_timedec.arguments import check_choice, check_number, unknown_argument
 from pypsa_timedec.comparison.contenders import SECURITY, Attempt, Contender
 from pypsa_timedec.comparison.referee import Referee
 from pypsa_timedec.failures import TimeLimitError
+from pypsa_timedec.keywords import check_portable, sort_keywords
 from pypsa_timedec.network.checks import as_horizon, check_network
+from pypsa_timedec.network.context import Context
 from pypsa_timedec.network.outages.contingencies import Security
 from pypsa_timedec.network.reading.recipe import Recipe
 from pypsa_timedec.network.split import partition
 from pypsa_timedec.network.subnetwork import subnetwork
 from pypsa_timedec.optimize import optimize_timedec
+from pypsa_timedec.solvers.linopy import without_values
 from pypsa_timedec.workers.local import LocalWorker
 from pypsa_timedec.workers.pool import Call, Pool
 
@@ -77,8 +79,20 @@ def compare(
         set(inspect.signature(f).parameters)
         for f in (n.optimize.create_model, n.optimize.__call__, optimize_timedec)
     )
-    known = (ours | solving) - {"client", "callback", "stretch"}
-    reject_unknown("compare", [name for name in kwargs if name not in known], sorted(known))
+    known = ours - {"n", "kwargs", "client", "callback", "stretch"}
+    for name in (ours - known) & set(kwargs):
+        raise unknown_argument("compare", name, known)
+    keywords = sort_keywords(
+        "compare",
+        known | {"peers", "peer_options"},
+        n,
+        kwargs.pop("solver_name", None),
+        kwargs.pop("solver_options", None),
+        {name: value for name, value in kwargs.items() if name not in known},
+    )
+    check_portable(keywords.solver_options)
+    kwargs = {name: kwargs[name] for name in known & set(kwargs)} | keywords.model_arguments
+    kwargs |= {"solver_name": keywords.solver_name, "solver_options": keywords.solver_options}
     index, overlap = as_horizon(n, snapshots), kwargs.get("overlap", 1)
     split = partition(n, index, kwargs.get("horizon"), overlap)
     check_network(n, index, kwargs.get("linearized_unit_commitment", False))
@@ -92,19 +106,11 @@ def compare(
     security = Security(**{name: kwargs[name] for name in SECURITY if name in kwargs})
     referee = Referee(subnetwork(n, n.snapshots), index, security, recipe)
 
-    defaults = pypsa.options.params.optimize
-    kwargs = {
-        "solver_name": defaults.solver_name,
-        "solver_options": dict(defaults.solver_options),
-    } | kwargs
     theirs = (
         {name: kwargs[name] for name in solving & set(kwargs)} | shaping | dict(peer_options or {})
     )
     rolling = int((split.stops - split.starts).max()) + overlap, overlap
-    # cloudpickle, for an `extra_functionality` from a script or a notebook.
-    contender = cloudpickle.dumps(
-        Contender(subnetwork(n, n.snapshots), index, kwargs, theirs, rolling)
-    )
+    contender = Contender(subnetwork(n, n.snapshots), index, kwargs, theirs, rolling, Context())
 
     rows = {}
     for name in ["timedec", *peers]:
@@ -122,28 +128,25 @@ def compare(
     return table.rename_axis("solve")
 
 
-class _Pickled:
-    """Unpickles to the object inside."""
-
-    def __init__(self, data: bytes) -> None:
-        self._data = data
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return cloudpickle.loads, (self._data,)
-
-
-def _attempt(contender: bytes, name: str, time_limit: float | None) -> Attempt:
+def _attempt(contender: Contender, name: str, time_limit: float | None) -> Attempt:
     """Run one solve. A peer's failure is a result; our own is the user's to see."""
     with Pool(lambda: [LocalWorker(with_pypsa=True)], math.inf) as pool:
-        pool.run([Call(lambda: _Pickled(contender), "ready", key=name)])
+        pool.run([Call(lambda: contender, "ready", key=name)])
         start = time.time()
         pool.deadline = start + (time_limit or math.inf)
         try:
-            attempt: Attempt = pool.run([Call(lambda: _Pickled(contender), name, key=name)])[0]
+            attempt: Attempt = pool.run([Call(lambda: contender, "attempt", (name,), key=name)])[0]
         except TimeLimitError:
             return Attempt("warning", "time_limit", time.time() - start, [])
         except Exception as error:
             if name == "timedec":
                 raise
-            return Attempt("error", f"{type(error).__name__}: {error}", time.time() - start, [])
+            message = without_values(str(error), _solver_options(contender))
+            return Attempt("error", f"{type(error).__name__}: {message}", time.time() - start, [])
     return attempt
+
+
+def _solver_options(contender: Contender) -> dict[str, Any]:
+    """Return the peers' options for the solver, in `solver_options` or as keywords."""
+    named = inspect.signature(contender.n.optimize.__call__).parameters.keys() - {"solver_options"}
+    return {name: value for name, value in contender.theirs.items() if name not in named}

@@ -14,6 +14,7 @@ import pandas as pd
 import pypsa
 import xarray as xr
 
+from pypsa_timedec.network.context import Context
 from pypsa_timedec.network.outages.contingencies import Security
 from pypsa_timedec.network.outages.explicit import add_contingency_constraints
 from pypsa_timedec.optimize import optimize_timedec
@@ -30,7 +31,7 @@ class Attempt(NamedTuple):
     windows: list[Window]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Contender:
     """`ours` are all arguments of `optimize_timedec`; `theirs` those of `n.optimize()`."""
 
@@ -39,11 +40,17 @@ class Contender:
     ours: dict[str, Any]
     theirs: dict[str, Any]
     rolling: tuple[int, int]
+    context: Context
 
     def ready(self) -> None:
         """Return once the process has started, so that this does not count as solving."""
         logging.disable(logging.WARNING)
         warnings.simplefilter("ignore")
+
+    def attempt(self, name: str) -> Attempt:
+        with self.context.applied():
+            solve: Callable[[], Attempt] = getattr(self, name)
+            return solve()
 
     def timedec(self) -> Attempt:
         arguments: dict[str, Any] = self.ours | {"stretch": False, "progress": False}

@@ -55,6 +55,21 @@ def post_process_without_angles(n: pypsa.Network) -> None:
         n.c.sub_networks.static = areas
 
 
+def pypsa_options(node: Any = pypsa.options, prefix: str = "") -> dict[str, Any]:
+    """Return the value of each option by its path."""
+    found: dict[str, Any] = {}
+    for name, child in node._children.items():
+        if isinstance(child, type(node)):
+            found |= pypsa_options(child, f"{prefix}{name}.")
+        else:
+            found[prefix + name] = child.value
+    return found
+
+
+def linopy_options() -> dict[str, Any]:
+    return dict(linopy.options._current_values)
+
+
 def forget_model(n: pypsa.Network) -> None:
     n._model = n._optimize_window = None
 

@@ -49,6 +49,10 @@ def configured(options: dict[str, Any]) -> Core:
     return highs
 
 
+def has_option(name: str) -> bool:
+    return configured({}).getOptionType(name)[0] == highspy.HighsStatus.kOk
+
+
 def _accepts(highs: Core, name: str, value: Any) -> bool:
     try:
         return highs.setOptionValue(name, value) == highspy.HighsStatus.kOk

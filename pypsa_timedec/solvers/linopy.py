@@ -2,13 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
-import logging
-import os
-import sys
+import re
 import tempfile
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
 import linopy
@@ -19,12 +15,18 @@ import xarray as xr
 from linopy.solvers import SolverFeature, SolverName
 
 from pypsa_timedec.arrays import Sparse, entry_rows, ranges
-from pypsa_timedec.failures import InfeasibleError, SolverError, UnboundedError
+from pypsa_timedec.failures import InfeasibleError, SolverError, TimeLimitError, UnboundedError
 from pypsa_timedec.problem.program import Program, Tolerances
+from pypsa_timedec.quiet import quiet_libraries, quiet_stdout
 from pypsa_timedec.solvers.base import Settings
 from pypsa_timedec.solvers.solution import Solution
 
-FAILURES = {"infeasible": InfeasibleError, "unbounded": UnboundedError}
+FAILURES = {
+    "infeasible": InfeasibleError,
+    "unbounded": UnboundedError,
+    "time_limit": TimeLimitError,
+}
+GUROBI_TIME_LIMIT = 9
 #: The option that holds each solver's time limit, in seconds.
 TIME_LIMITS = {
     "gurobi": "TimeLimit",
@@ -43,20 +45,13 @@ class Linopy:
         self._settings = settings
 
     def solve(self, program: Program, guess: Solution | None) -> Solution:
-        name, options = self._settings.name, dict(self._settings.options)
+        name = self._settings.name
         solver = getattr(linopy.solvers, SolverName(name).name)
         if program.curvature.any() and not solver.supports(SolverFeature.QUADRATIC_OBJECTIVE):
             raise SolverError(f"{name} takes no quadratic costs")
-        options.setdefault("progress", False)
-        left = self._settings.seconds_left()
-        if left < np.inf and name in TIME_LIMITS:
-            options.setdefault(TIME_LIMITS[name], int(left) + 1)
-        with tempfile.TemporaryDirectory() as folder, _silence():
+        with tempfile.TemporaryDirectory() as folder, quiet_libraries(), quiet_stdout():
             model, blocks = _as_model(program, folder)
-            try:
-                _, condition = model.solve(name, **options)
-            except Exception as error:  # Each solver has exception types of its own.
-                raise SolverError(f"{name} failed: {error}") from error
+            condition = _solve(model, name, self._options())
         if condition in FAILURES:
             raise FAILURES[condition]
         if condition != "optimal":
@@ -69,6 +64,49 @@ class Linopy:
             raise SolverError(f"{name} gave no duals") from error
         return Solution(np.nan_to_num(model["x"].solution.to_numpy()), np.nan_to_num(y))
 
+    def _options(self) -> dict[str, Any]:
+        name, options = self._settings.name, dict(self._settings.options)
+        left = self._settings.seconds_left()
+        if left < np.inf and (option := TIME_LIMITS.get(name)):
+            users = [options.pop(key) for key in list(options) if key.lower() == option.lower()]
+            options[option] = min([int(left) + 1, *users], key=float)
+        if name == "gurobi" and isinstance(env := options.get("env", {}), Mapping):
+            options["env"] = {"LogToConsole": 0, **env}
+        return options
+
+
+def _solve(model: linopy.Model, name: str, options: Mapping[str, Any]) -> str:
+    try:
+        return model.solve(name, progress=False, **options)[1]
+    except Exception as error:  # Each solver has exception types of its own.
+        # linopy fails to read a solution that Gurobi had no time to find.
+        if name == "gurobi" and getattr(model.solver_model, "Status", None) == GUROBI_TIME_LIMIT:
+            return "time_limit"
+        complaint = without_values(str(error), options)
+    finally:
+        # Garbage collection would not close Gurobi's environment, which holds a licence token.
+        if model.solver is not None:
+            model.solver.close()
+    # Outside the handler, so that the original message is not chained to it.
+    raise SolverError(f"{name} failed: {complaint}")
+
+
+def without_values(message: str, options: Mapping[str, Any]) -> str:
+    """Blank out the options' values, which can be licence keys."""
+    for value in sorted(filter(None, _as_texts(options)), key=len, reverse=True):
+        message = re.sub(rf"(?<!\w){re.escape(value)}(?!\w)", "***", message, flags=re.IGNORECASE)
+    return message
+
+
+def _as_texts(value: object) -> Iterator[str]:
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        for part in value:
+            yield from _as_texts(part)
+    else:
+        yield from (str(value), repr(value))
+
 
 def check_solver(name: str, options: Mapping[str, Any]) -> None:
     """Fail now on a bad option or licence, which later would only cause retries."""
@@ -76,10 +114,12 @@ def check_solver(name: str, options: Mapping[str, Any]) -> None:
     program = Program(one, 0 * one, 0 * one, 2 * one, sp.csr_array([[1.0]]), one, np.inf * one)
     try:
         Linopy(Settings(Tolerances(0.0, 0.0), name, options)).solve(program, None)
+    except TimeLimitError:
+        pass
     except SolverError as error:
         raise ValueError(
-            f"The solver does not work with `solver_options={dict(options)}`: {error}"
-        ) from error
+            f"The solver does not work with the options {list(options)}: {error}"
+        ) from None
 
 
 def rows_as_expression(
@@ -130,20 +170,3 @@ def _as_model(program: Program, folder: str) -> tuple[linopy.Model, list[linopy.
             lhs = rows_as_expression(model, program.matrix[rows], rhs)
             blocks.append(model.add_constraints(lhs, sign, rhs))
     return model, blocks
-
-
-@contextlib.contextmanager
-def _silence() -> Iterator[None]:
-    """Hide the solver's log, which it writes below Python, and linopy's lines per solve."""
-    disabled = logging.root.manager.disable
-    sys.stdout.flush()
-    stdout = os.dup(1)
-    with Path(os.devnull).open("w") as nowhere, contextlib.redirect_stdout(nowhere):
-        os.dup2(nowhere.fileno(), 1)
-        logging.disable(logging.WARNING)
-        try:
-            yield
-        finally:
-            logging.disable(disabled)
-            os.dup2(stdout, 1)
-            os.close(stdout)

@@ -10,6 +10,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_timedec.arrays import Ints
+from pypsa_timedec.network.context import Context
 from pypsa_timedec.network.outages.contingencies import Contingencies
 from pypsa_timedec.network.private import adopt_run
 from pypsa_timedec.network.reading.recipe import Recipe
@@ -37,6 +38,7 @@ class Stretches:
     ) -> None:
         self._n, self._horizon, self._pool = n, horizon, pool
         self._contingencies, self._recipe = contingencies, recipe
+        self._context = Context()
         self._bounds = list(zip(starts, [*starts[1:], len(horizon)], strict=True))
         self._reach = look_back(n, horizon)
         self._placements: list[Placement] = []
@@ -76,7 +78,14 @@ class Stretches:
         part = subnetwork(n, earlier[~earlier.isin(horizon[held])].append(horizon[held]))
         own = (held >= start) & (held < stop)
         return Stretch(
-            part, part.snapshots[-len(held) :], held, own, self._contingencies, self._recipe, quiet
+            part,
+            part.snapshots[-len(held) :],
+            held,
+            own,
+            self._contingencies,
+            self._recipe,
+            self._context,
+            quiet,
         )
 
 

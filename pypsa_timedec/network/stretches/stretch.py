@@ -19,6 +19,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_timedec.arrays import Ints, Mask
+from pypsa_timedec.network.context import Context
 from pypsa_timedec.network.model import WholeModel
 from pypsa_timedec.network.outages.contingencies import Contingencies
 from pypsa_timedec.network.private import forget_model
@@ -26,6 +27,7 @@ from pypsa_timedec.network.reading.recipe import Recipe
 from pypsa_timedec.network.stretches.joining import StretchProblem
 from pypsa_timedec.network.writing.solution import Solved
 from pypsa_timedec.problem.unscaled import Unscaled
+from pypsa_timedec.quiet import quiet_libraries
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class Stretch:
     own: Mask
     contingencies: Contingencies
     recipe: Recipe
+    context: Context
     quiet: bool
 
     def problem(self) -> StretchProblem:
@@ -60,14 +63,15 @@ class Stretch:
     @contextlib.contextmanager
     def _model(self) -> Iterator[tuple[WholeModel, Unscaled]]:
         """Build the model, and free it again. Only one stretch passes on PyPSA's messages."""
-        disabled = logging.root.manager.disable
-        logging.disable(max(disabled, logging.WARNING if self.quiet else logging.INFO))
         try:
-            with warnings.catch_warnings(action="ignore" if self.quiet else None):
+            with (
+                self.context.applied(),
+                quiet_libraries(logging.WARNING if self.quiet else logging.INFO),
+                warnings.catch_warnings(action="ignore" if self.quiet else None),
+            ):
                 model = WholeModel(self.n, self.horizon, self.contingencies, self.recipe, self.own)
                 yield model, model.build()
         finally:
-            logging.disable(disabled)
             forget_model(self.n)
 
 

@@ -1,0 +1,119 @@
+"""Sort the further keywords that `n.optimize()` takes: for the model, linopy or the solver."""
+
+from __future__ import annotations
+
+import inspect
+import logging
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import cloudpickle
+import linopy
+import pypsa
+
+from pypsa_timedec.arguments import check_choice, nearest, unknown_argument
+from pypsa_timedec.solvers.highs import has_option
+from pypsa_timedec.solvers.linopy import check_solver
+
+logger = logging.getLogger(__name__)
+
+LINOPY = inspect.signature(linopy.Model.solve).parameters.keys() - {"self", "solver_options"}
+#: Of linopy's arguments, these apply to each program that goes through it.
+PASSED_ON = {"io_api", "env"}
+#: These ask for something of one solve of the whole model. The rest only tune linopy's export.
+WITHOUT_EFFECT = {name for name in LINOPY if name.endswith("_fn")} | {
+    "keep_files",
+    "remote",
+    "mock_solve",
+}
+#: A keyword that is this similar to one of our arguments may be a slip of the pen.
+SIMILAR = 0.75
+
+
+@dataclass(frozen=True)
+class Keywords:
+    model_arguments: dict[str, Any]
+    solver_name: str
+    solver_options: dict[str, Any] = field(repr=False)
+
+
+def sort_keywords(
+    function: str,
+    own_arguments: Iterable[str],
+    n: pypsa.Network,
+    solver_name: str | None,
+    solver_options: Mapping[str, Any] | None,
+    given: Mapping[str, Any],
+) -> Keywords:
+    """Sort the keywords `given` to `function`, and refuse those that nobody knows."""
+    defaults = pypsa.options.params.optimize
+    solver = defaults.solver_name if solver_name is None else solver_name
+    if solver != "highs":
+        check_choice("solver_name", solver, list(linopy.available_solvers))
+    building = inspect.signature(n.optimize.create_model).parameters.keys() - {
+        "kwargs",
+        "consistency_check",
+    }
+    solving = {name: value for name, value in given.items() if name not in building}
+    options = _for_solver(
+        solver,
+        {**(defaults.solver_options if solver_options is None else solver_options), **solving},
+    )
+    known = {*own_arguments, *building, *LINOPY}
+    for name in solving:
+        if name not in LINOPY and not _is_solver_option(name, solver, options, known):
+            raise unknown_argument(function, name, known)
+    return Keywords({name: given[name] for name in building & set(given)}, solver, options)
+
+
+def is_portable(value: object) -> bool:
+    """Tell whether another process can be given `value`; an open `gurobipy.Env` it cannot."""
+    try:
+        cloudpickle.dumps(value)
+    except Exception:
+        return False
+    return True
+
+
+def check_portable(solver_options: Mapping[str, Any]) -> None:
+    for name, value in solver_options.items():
+        if not is_portable(value):
+            raise ValueError(
+                f"`{name}` cannot be sent to another process. Give plain values, such as a dict "
+                "of parameters for `env`, or call `optimize_timedec` with `workers=1`."
+            )
+
+
+def _for_solver(solver: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the solver's options, and those of linopy's arguments that apply."""
+    check_choice("io_api", arguments.get("io_api"), [None, *linopy.solvers.IO_APIS])
+    if unmet := sorted(name for name in WITHOUT_EFFECT if arguments.get(name)):
+        logger.warning("Ignoring %s: no solver is given the whole model.", ", ".join(unmet))
+    # HiGHS is called directly.
+    passed_on = set() if solver == "highs" else PASSED_ON
+    return {
+        name: value
+        for name, value in arguments.items()
+        if name not in LINOPY or (name in passed_on and value is not None)
+    }
+
+
+def _is_solver_option(name: str, solver: str, options: Mapping[str, Any], ours: set[str]) -> bool:
+    if solver == "highs":
+        return has_option(name)
+    if not nearest(name, ours, SIMILAR):
+        return True
+    # Gurobi's `TimeLimit` is no slip. But a solver that takes any name cannot vouch for one.
+    access = {key: options[key] for key in PASSED_ON & set(options)}
+    return _works(solver, access | {name: options[name]}) and not _works(
+        solver, access | {"no_such_option": 1}
+    )
+
+
+def _works(solver: str, options: Mapping[str, Any]) -> bool:
+    try:
+        check_solver(solver, options)
+    except ValueError:
+        return False
+    return True
