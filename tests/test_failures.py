@@ -130,6 +130,11 @@ def no_work(monkeypatch):
     [
         ({"branch_outages": ["onw"]}, ValueError, r"'onw'.*nearest names are \['one'"),
         ({"branch_outages": [("Link", "x")]}, ValueError, "link_outages"),
+        ({"branch_outages": [("one", "two")]}, ValueError, r"\('one', 'two'\).*fail together"),
+        ({"branch_outages": [["one", "two"]]}, ValueError, "fail together.*flat list"),
+        ({"branch_outages": [[("Line", "one"), ("Line", "two")]]}, ValueError, "fail together"),
+        ({"generator_outages": [{"cheap", "dear"}]}, ValueError, "fail together"),
+        ({"monitored_branches": [["one", "two"]]}, ValueError, "monitored_branches.*flat list"),
         ({"branch_outages": 3}, TypeError, "branch_outages"),
         ({"generator_outages": ["cheep"]}, ValueError, "'cheap'"),
         ({"monitored_branches": ["three"]}, ValueError, "monitored_branches"),
@@ -195,7 +200,7 @@ def test_bad_arguments_fail_before_any_work(arguments, error, message, no_work):
         ("Generator", "gas", "maintainable", True, NotImplementedError, "Maintenance.*'gas'"),
         ("Generator", "gas", "marginal_cost", np.nan, ValueError, "marginal_cost.*NaN.*'gas'"),
         ("Generator", "gas", "marginal_cost_quadratic", -1.0, ValueError, "'gas'.*concave"),
-        ("Line", "l2", "x", 0.0, ValueError, "reactance.*'l2'"),
+        ("Line", "l2", "x", np.nan, ValueError, "reactance.*'l2'"),
         ("Load", "b2", "p_set", np.nan, ValueError, "p_set.*NaN.*'b2'"),
     ],
 )

@@ -26,6 +26,22 @@ def fail(*args):
     raise ZeroDivisionError
 
 
+def meddle_and_fail(n, snapshots):
+    n.generators.loc["gas", "p_nom"] = 1.0
+    n.loads["note"] = "changed"
+    n.loads_t.p_set.iloc[0] = 0.0
+    n.snapshot_weightings.iloc[0] = 7.0
+    n.meta["study"] = "another"
+    n.add("Bus", "new")
+    n.remove("Line", "l0")
+    fail()
+
+
+def held_objects(n):
+    tables = [t for c in n.components.values() for t in (c.static, c.dynamic, *c.dynamic.values())]
+    return [n.meta, n.snapshot_weightings, *tables]
+
+
 @pytest.mark.parametrize(
     "how", ["callback", "extra_functionality", "write", "infeasible", "time_limit"]
 )
@@ -33,15 +49,18 @@ def test_a_failed_run_keeps_earlier_results(solved, how, monkeypatch):
     n = solved
     n.loads_t.p_set *= 100 if how == "infeasible" else 1.1
     before, objective, model, meta = reference.tables(n), n.objective, n.model, json.dumps(n.meta)
+    held = held_objects(n)
     if how == "infeasible":
         assert n.optimize_timedec(horizon=4) == ("warning", "infeasible")
     elif how == "time_limit":
         assert n.optimize_timedec(horizon=4, time_limit=1e-3) == ("warning", "time_limit")
     else:
         if how == "write":
-            monkeypatch.setattr("pypsa_timedec.network.writing.solution.post_process", fail)
+            monkeypatch.setattr("pypsa_timedec.network.model.post_process", fail)
+        hook = meddle_and_fail if how == "extra_functionality" else fail
         with pytest.raises(ZeroDivisionError):
-            n.optimize_timedec(horizon=4, **({} if how == "write" else {how: fail}))
+            n.optimize_timedec(horizon=4, **({} if how == "write" else {how: hook}))
+    assert list(map(id, held_objects(n))) == list(map(id, held))
     reference.assert_same_tables(before, reference.tables(n))
     assert (n.objective, json.dumps(n.meta)) == (objective, meta) and n.model is model
     n.optimize.assign_solution()  # The earlier model still belongs to the network.

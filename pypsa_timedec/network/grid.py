@@ -2,27 +2,33 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
-import networkx as nx
 import numpy as np
 import pandas as pd
 import pypsa
+from numpy.typing import NDArray
 
 from pypsa_timedec.arrays import Ints, Mask
-from pypsa_timedec.network.tables import PASSIVE, States, asset_index, static, static_column
+from pypsa_timedec.network.tables import PASSIVE, States, asset_index, static
 from pypsa_timedec.security.factors import Topology
+
+COLUMNS = ["bus0", "bus1", "s_nom", "num_parallel", "x_pu", "x_pu_eff", "r_pu_eff"]
 
 
 @dataclass(frozen=True)
 class Grid:
-    """The active lines and transformers of one period, which is None without periods."""
+    """The active lines and transformers of one period, which is None without periods.
+
+    The topology is that of `n.lpf()`. `carrier` is that of each branch's sub-network.
+    """
 
     period: Any
     buses: pd.Index
     branches: pd.MultiIndex
     topology: Topology
+    carrier: NDArray[Any]
 
     @property
     def suffix(self) -> str:
@@ -39,11 +45,21 @@ class Grid:
     def bus_positions(self, names: Any) -> Ints:
         return np.asarray(self.buses.get_indexer(names))
 
+    @property
+    def open(self) -> Mask:
+        """The branches that have no circuit, and so can carry nothing."""
+        return np.asarray(self.topology.susceptance == 0)
+
+    @property
     def bridges(self) -> Mask:
-        """Return the branches whose loss splits the grid."""
-        ends = list(zip(self.topology.bus0.tolist(), self.topology.bus1.tolist(), strict=True))
-        found = set(map(frozenset, nx.bridges(nx.MultiGraph(ends))))
-        return np.array([frozenset(pair) in found for pair in ends], dtype=bool)
+        """The branches whose loss splits the grid."""
+        return self.topology.conducting & ~self.topology.meshed
+
+
+def has_no_circuit(branches: pd.DataFrame) -> Mask:
+    """Return where the reactance is infinite, or 0/0 for lack of capacity or circuits."""
+    absent = (branches["s_nom"] == 0) | (branches["num_parallel"] == 0)
+    return np.asarray(np.isinf(branches["x_pu"]) | (branches["x_pu"].isna() & absent))
 
 
 def active_assets(n: pypsa.Network, components: tuple[str, ...], period: Any) -> pd.MultiIndex:
@@ -63,20 +79,25 @@ def grids_of(n: pypsa.Network, horizon: pd.Index) -> list[Grid]:
 
 def _grid(n: pypsa.Network, period: Any) -> Grid:
     buses, branches = static(n, "Bus"), active_assets(n, PASSIVE, period)
-    bus0, bus1 = (
-        buses.index.get_indexer(static_column(n, branches, end)) for end in ("bus0", "bus1")
-    )
-    topology = Topology(len(buses), bus0, bus1, np.ones(len(branches)))
-    # As in PyPSA, an area takes the carrier of its first bus.
-    first_bus = np.unique(topology.area, return_index=True)[1]
-    is_ac = (buses["carrier"].to_numpy()[first_bus] == "AC")[topology.area[bus0]]
-    impedance = np.where(
-        is_ac, static_column(n, branches, "x_pu_eff"), static_column(n, branches, "r_pu_eff")
-    )
-    faulty = (impedance == 0) | ~np.isfinite(impedance)
-    if faulty.any():
+    table = pd.concat({c: static(n, c)[COLUMNS] for c in PASSIVE}).reindex(branches)
+    bus0, bus1 = (buses.index.get_indexer(table[end]) for end in ("bus0", "bus1"))
+    carrier = _sub_network_carriers(buses, bus0, bus1)[bus0]
+    impedance = np.where(carrier == "DC", table["r_pu_eff"], table["x_pu_eff"]).astype(float)
+    with np.errstate(divide="ignore"):
+        susceptance = np.where(has_no_circuit(table), 0.0, 1 / impedance)
+    missing = ~np.isfinite(impedance) & ~has_no_circuit(table)
+    if missing.any():
         raise ValueError(
-            f"These branches have a zero or missing reactance `x` (resistance `r` in a DC grid): "
-            f"{branches[faulty].tolist()[:10]}. Give them an impedance, or model them as links."
+            f"These branches have no finite reactance `x` (resistance `r` in a DC grid): "
+            f"{branches[missing].tolist()[:10]}. Give them an impedance, or model them as links."
         )
-    return Grid(period, buses.index, branches, replace(topology, susceptance=1 / impedance))
+    return Grid(
+        period, buses.index, branches, Topology(len(buses), bus0, bus1, susceptance), carrier
+    )
+
+
+def _sub_network_carriers(buses: pd.DataFrame, bus0: Ints, bus1: Ints) -> NDArray[Any]:
+    """By bus. As in PyPSA, a sub-network spans open branches and takes its first bus's carrier."""
+    area = Topology(len(buses), bus0, bus1, np.ones(len(bus0))).area
+    first_bus = np.unique(area, return_index=True)[1]
+    return np.asarray(buses["carrier"].to_numpy()[first_bus][area])

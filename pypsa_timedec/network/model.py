@@ -12,11 +12,13 @@ import pypsa
 
 from pypsa_timedec.arrays import Ints
 from pypsa_timedec.network.outages.contingencies import Contingencies
+from pypsa_timedec.network.outages.physics import check_written_flows
 from pypsa_timedec.network.private import end_sparse_mode
 from pypsa_timedec.network.reading.extract import extract
 from pypsa_timedec.network.reading.labels import Labels
 from pypsa_timedec.network.reading.matrices import sense
 from pypsa_timedec.network.reading.recipe import Recipe, build_model
+from pypsa_timedec.network.writing.angles import post_process
 from pypsa_timedec.network.writing.solution import Solved, write_solution
 from pypsa_timedec.problem.unscaled import Unscaled
 
@@ -69,7 +71,22 @@ class WholeModel:
     def write(self, solved: Solved) -> None:
         with self._recipe.semantics():
             write_solution(self._n, self.labels, solved, self._recipe.assign_all_duals)
+            post_process(self._n, [part.grid for part in self._contingencies.grids])
         end_sparse_mode(self._n.model)
+        self._check_flows()
+
+    def _check_flows(self) -> None:
+        """The user's code may have changed the Kirchhoff rows, and periods may share one set."""
+        if self._recipe.extra_functionality is None and not self._n.has_periods:
+            return
+        for part in self._contingencies.exposed:
+            check_written_flows(
+                part.grid.states(self._n, self._horizon, self._own),
+                part.grid,
+                "Keep the model's Kirchhoff rows in `extra_functionality`, and pass "
+                "`multi_investment_periods=True` if the grid changes by period; or give no "
+                "outages (`branch_outages=[]`).",
+            )
 
     def describe(self, rows: Ints) -> list[tuple[str, dict[str, Any]]]:
         find: Callable[[int], Any] = self._n.model.constraints.get_label_position

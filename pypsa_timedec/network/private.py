@@ -1,33 +1,45 @@
-"""Every use of PyPSA's and linopy's private state. `tests/test_rollback.py` holds it to account."""
+"""Every use of PyPSA's, linopy's and pandas' private state, tested in `test_rollback.py`."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import linopy
+import pandas as pd
 import pypsa
 
 RUN_STATE = ("_objective_constant", "_multi_invest", "_linearized_uc")
 
 
 class Savepoint:
-    """A network's tables and attributes at one moment."""
+    """A network's tables and attributes at one moment.
+
+    The user may hold any of these objects, so each one is put back, and refilled in place.
+    """
 
     def __init__(self, n: pypsa.Network) -> None:
         self._n = n
-        self._attributes = vars(n) | {"_meta": dict(n.meta)}
-        self._tables = [
-            (c, c.static.copy(), {name: table.copy() for name, table in c.dynamic.items()})
-            for c in n.components.values()
-        ]
+        self._saved: dict[int, tuple[Any, Any]] = {}
+        for owner in (n, *n.components.values()):
+            self._save(vars(owner))
+
+    def _save(self, item: object) -> None:
+        if id(item) in self._saved:
+            return
+        if isinstance(item, pd.DataFrame):
+            self._saved[id(item)] = item, item.copy()
+        elif isinstance(item, dict):
+            self._saved[id(item)] = item, dict(item)
+            for value in item.values():
+                self._save(value)
 
     def restore(self) -> None:
-        vars(self._n).clear()
-        vars(self._n).update(self._attributes)
-        for c, static, dynamic in self._tables:
-            c.static = static
-            c.dynamic.clear()
-            c.dynamic.update(dynamic)
+        for item, content in self._saved.values():
+            if isinstance(item, dict):
+                item.clear()
+                item.update(content)
+            else:
+                item._update_inplace(content)
         self._n._restore_references()
 
 

@@ -93,7 +93,9 @@ class Corrective:
             ]
             down, up = self._room(x, pairs)
             change = np.abs(used) * np.where(used * reserves.sign > 0, up, -down)
-            pair, generator = np.nonzero(np.abs(change * reserves.sign) > tolerance)
+            # The moves that are left out must not add up to more than the tolerance.
+            least = tolerance / max(len(reserves.ids), 1)
+            pair, generator = np.nonzero(np.abs(change * reserves.sign) > least)
             state = pairs.state[pair]
             yield Moves(
                 exposure.snapshot[state],

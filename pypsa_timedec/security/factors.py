@@ -2,24 +2,32 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
+import networkx as nx
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import SuperLU, splu
 
-from pypsa_timedec.arrays import Floats, Ints, Sparse
+from pypsa_timedec.arrays import Floats, Ints, Mask, Sparse
 from pypsa_timedec.problem.shared import Shared
 
 #: Dense work is done in blocks of about this many numbers.
 BLOCK = 1_000_000
+#: A branch with this many times the least susceptance counts as a coupler.
+COUPLER_RATIO = 1e6
 
 
 @dataclass(eq=False)
 class Topology(Shared):
-    """Buses joined by passive branches."""
+    """Buses joined by passive branches, whose susceptance may be zero or infinite.
+
+    A coupler has next to no reactance, so the angles at its ends do not tell its flow.
+    The unknowns are therefore the angles of all buses but the slacks, then the couplers' flows.
+    """
 
     n_buses: int
     bus0: Ints
@@ -39,9 +47,31 @@ class Topology(Shared):
         )
 
     @cached_property
+    def conducting(self) -> Mask:
+        """The branches that join two buses: all but open ones and self-loops."""
+        return np.asarray((self.susceptance != 0) & (self.bus0 != self.bus1))
+
+    @cached_property
+    def couplers(self) -> Mask:
+        size = np.abs(self.susceptance)
+        return np.asarray(self.conducting & (size >= COUPLER_RATIO * self._least_susceptance))
+
+    @cached_property
+    def meshed(self) -> Mask:
+        """The conducting branches that lie in a loop."""
+        ends = list(zip(self.bus0.tolist(), self.bus1.tolist(), strict=True))
+        bridges = set(
+            map(frozenset, nx.bridges(nx.MultiGraph(list(compress(ends, self.conducting)))))
+        )
+        return self.conducting & np.array(
+            [frozenset(pair) not in bridges for pair in ends], dtype=bool
+        )
+
+    @cached_property
     def area(self) -> Ints:
         """The synchronous area of each bus."""
-        labels: Ints = connected_components(self.incidence.T @ self.incidence, directed=False)[1]
+        joined = self.incidence[np.flatnonzero(self.conducting)]
+        labels: Ints = connected_components(joined.T @ joined, directed=False)[1]
         return labels
 
     @cached_property
@@ -52,29 +82,67 @@ class Topology(Shared):
         slack = order[np.unique(self.area[order], return_index=True)[1]]
         return np.setdiff1d(np.arange(self.n_buses), slack)
 
-    @cached_property
-    def _angle_to_flow(self) -> Sparse:
-        return (sp.diags_array(self.susceptance) @ self.incidence)[:, self.non_slack]
-
-    @cached_property
-    def _factors(self) -> SuperLU:
-        return splu(sp.csc_array(self.incidence[:, self.non_slack].T @ self._angle_to_flow))
+    def only(self, branches: Mask) -> Topology:
+        """Return the topology in which all other branches are open."""
+        return replace(self, susceptance=np.where(branches, self.susceptance, 0.0))
 
     def flows(self, injections: Floats) -> Floats:
         """Return the flows that each line of bus injections causes; slacks take any rest."""
         if not self.non_slack.size:
             return np.zeros((len(injections), len(self.bus0)))
-        return (self._angle_to_flow @ self._factors.solve(injections[:, self.non_slack].T)).T
+        return (self._to_flow @ self._solve(injections)).T
+
+    def angles(self, injections: Floats) -> Floats:
+        """Return the voltage angles that each line of bus injections causes; slacks have 0."""
+        angles = np.zeros_like(injections)
+        if self.non_slack.size:
+            angles[:, self.non_slack] = self._solve(injections)[: len(self.non_slack)].T
+        return angles
+
+    def circulating(self, flows: Floats) -> Floats:
+        """Return the part of each line of `flows` that no injections would cause."""
+        flows = flows * self.conducting
+        return flows - self.flows(flows @ self.incidence)
+
+    def loop_flows(self, couplers: Ints) -> Floats:
+        """Return the flows that a phase shift in each of `couplers` drives."""
+        rows = self._to_flow[couplers].toarray()
+        return (self._to_flow @ self._factors.solve(rows.T)).T
 
     def sensitivities(self, branches: Ints) -> Floats:
         """Return the PTDF rows of `branches`."""
         distinct, slot = np.unique(branches, return_inverse=True)
         rows = np.zeros((len(distinct), self.n_buses))
         if distinct.size and self.non_slack.size:
-            rows[:, self.non_slack] = self._factors.solve(
-                self._angle_to_flow[distinct].toarray().T
-            ).T
+            solved = self._factors.solve(self._to_flow[distinct].toarray().T)
+            rows[:, self.non_slack] = solved[: len(self.non_slack)].T
         return rows[slot]
+
+    @cached_property
+    def _least_susceptance(self) -> float:
+        finite = self.susceptance[self.conducting & np.isfinite(self.susceptance)]
+        return float(np.abs(finite).min()) if finite.size else 1.0
+
+    @cached_property
+    def _to_flow(self) -> Sparse:
+        """Branches by unknowns. A coupler's flow is in the unit that suits the angles'."""
+        by_angle = np.where(self.conducting & ~self.couplers, self.susceptance, 0.0)
+        own = sp.eye_array(len(self.bus0), format="csr")[:, np.flatnonzero(self.couplers)]
+        angles = (sp.diags_array(by_angle) @ self.incidence)[:, self.non_slack]
+        return sp.hstack([angles, own * self._least_susceptance], format="csr")
+
+    @cached_property
+    def _factors(self) -> SuperLU:
+        """Factorise the symmetric system of bus balances and couplers' angle differences."""
+        incidence, couplers = self.incidence[:, self.non_slack], np.flatnonzero(self.couplers)
+        unit = self._least_susceptance
+        drops = sp.hstack([incidence[couplers], sp.diags_array(-unit / self.susceptance[couplers])])
+        return splu(sp.vstack([incidence.T @ self._to_flow, unit * drops], format="csc"))
+
+    def _solve(self, injections: Floats) -> Floats:
+        known = np.zeros((len(injections), self._to_flow.shape[1]))
+        known[:, : len(self.non_slack)] = injections[:, self.non_slack]
+        return np.asarray(self._factors.solve(known.T))
 
 
 @dataclass(eq=False)
@@ -97,11 +165,7 @@ class BranchOutages(Shared):
         step = max(1, BLOCK // max(topology.n_buses, 1))
         for start in range(0, len(factors), step):
             part = slice(start, start + step)
-            branch, share = self.branch[part], self.share[part]
-            block = topology.flows(topology.incidence[branch].toarray())
-            own = np.arange(len(branch)), branch
-            block *= (share / (1 - share * block[own]))[:, None]
-            block[own] = np.where(share == 1, -1.0, block[own])
+            block = _outage_factors(topology, self.branch[part], self.share[part])
             block[np.abs(block) < 1e-12] = 0.0
             factors[part] = block
         return factors
@@ -123,3 +187,18 @@ class BranchOutages(Shared):
             self.topology.sensitivities(self.branch[outage[failed]])
         )
         return rows
+
+
+def _outage_factors(topology: Topology, branch: Ints, share: Floats) -> Floats:
+    """Cancel the lost flow by a transfer between the branch's ends.
+
+    A coupler would carry all of that itself, so a phase shift cancels its flow instead.
+    """
+    own = np.arange(len(branch)), branch
+    shifted = topology.couplers[branch] & (share == 1)
+    factors = topology.flows(topology.incidence[branch].toarray())
+    if shifted.any():
+        factors[shifted] = topology.loop_flows(branch[shifted])
+    factors *= (share / np.where(shifted, -factors[own], 1 - share * factors[own]))[:, None]
+    factors[own] = np.where(share == 1, -1.0, factors[own])
+    return factors

@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_timedec.arrays import Floats, Ints
+from pypsa_timedec.arrays import Floats, Ints, Mask
 from pypsa_timedec.network.grid import Grid, active_assets, grids_of
+from pypsa_timedec.network.outages.physics import check_grid, check_grid_for_outages
 from pypsa_timedec.network.tables import PASSIVE, asset_index, assets_of, static, static_column
 from pypsa_timedec.security.factors import BranchOutages
 
@@ -69,62 +70,100 @@ class Contingencies:
     def corrective(self) -> bool:
         return bool(self.redispatch.any()) or not self.units.empty
 
+    @property
+    def exposed(self) -> list[GridOutages]:
+        """The grids in which something can fail."""
+        return [part for part in self.grids if len(part.ids) + len(self.units)]
+
 
 def resolve(n: pypsa.Network, horizon: pd.Index, security: Security) -> Contingencies:
-    grids, branches = grids_of(n, horizon), assets_of(n, PASSIVE)
-    periods = [grid.period for grid in grids]
-    if security.branch_outages is None:
-        failing = branches[branches.isin([asset for grid in grids for asset in grid.branches])]
-    else:
-        failing = _active(n, periods, _find(n, PASSIVE, security.branch_outages, "branch_outages"))
-    generators, links = (
-        _active(
-            n,
-            periods,
-            _find(n, (component,), [] if names is None else names, f"{component.lower()}_outages"),
+    """Return the contingencies that an optimisation must survive."""
+    contingencies = choose_outages(n, horizon, security)
+    if len(contingencies.units) and not contingencies.redispatch.any():
+        logger.warning(
+            "With `redispatch_limit=0` nothing replaces a failed generator, or a failed link "
+            "between areas, so each is dispatched at zero."
         )
-        for component, names in [
-            ("Generator", security.generator_outages),
-            ("Link", security.link_outages),
-        ]
-    )
+    return contingencies
+
+
+def choose_outages(n: pypsa.Network, horizon: pd.Index, security: Security) -> Contingencies:
+    grids, branches = grids_of(n, horizon), assets_of(n, PASSIVE)
+    failing, units = _failing_branches(n, grids, security), _failing_units(n, grids, security)
     factor, rating = _ratings(n, branches, security)
     redispatch = _per_asset(n, ("Generator",), security.redispatch_limit, "redispatch_limit", 0.0)
+    share = _lost_share(n, failing, security.single_circuit)
+    splitting = [_splits(grid, failing, share) for grid in grids]
+    contingencies = Contingencies(
+        outages=asset_index([*failing, *units]),
+        skipped=failing[np.any(splitting, axis=0)],
+        branches=branches,
+        factor=factor,
+        rating=rating,
+        redispatch=redispatch.droplevel(0),
+        grids=[
+            _on_grid(grid, failing, share, splits)
+            for grid, splits in zip(grids, splitting, strict=True)
+        ],
+    )
+    for part in contingencies.exposed:
+        check_grid_for_outages(n, part.grid)
+    for grid in grids:
+        check_grid(n, grid)
+    if len(skipped := contingencies.skipped):
+        logger.log(
+            logging.INFO if security.branch_outages is None else logging.WARNING,
+            "Skipping %d outages that would split the grid, such as %s.",
+            len(skipped),
+            ", ".join(map(" ".join, skipped[:3])),
+        )
+    return contingencies
 
+
+def _failing_branches(n: pypsa.Network, grids: list[Grid], security: Security) -> pd.MultiIndex:
+    if security.branch_outages is not None:
+        return _active(n, grids, _find(n, PASSIVE, security.branch_outages, "branch_outages"))
+    branches = assets_of(n, PASSIVE)
+    return branches[branches.isin([asset for grid in grids for asset in grid.branches])]
+
+
+def _failing_units(
+    n: pypsa.Network, grids: list[Grid], security: Security
+) -> list[tuple[str, str]]:
+    given = {"Generator": security.generator_outages, "Link": security.link_outages}
+    return [
+        unit
+        for component, names in given.items()
+        if names is not None
+        for unit in _active(n, grids, _find(n, (component,), names, f"{component.lower()}_outages"))
+    ]
+
+
+def _lost_share(n: pypsa.Network, failing: pd.MultiIndex, single_circuit: bool) -> Floats:
     circuits = static_column(n, failing, "num_parallel").astype(float)
-    if (circuits > 1).any() and not security.single_circuit:
+    if single_circuit:
+        return 1 / np.fmax(circuits, 1.0)
+    if (circuits > 1).any():
         logger.info(
             "%d outages take a whole corridor of parallel circuits, as in PyPSA. "
             "Pass `single_circuit=True` to lose one circuit at a time.",
             (circuits > 1).sum(),
         )
-    share = 1 / np.maximum(circuits, 1.0) if security.single_circuit else np.ones(len(failing))
-    splitting = np.zeros(len(failing), dtype=bool)
-    by_grid = []
-    for grid in grids:
-        branch = grid.branches.get_indexer(failing) if len(failing) else np.empty(0, dtype=int)
-        splits = np.append(grid.bridges(), False)[branch] & (share == 1)
-        ids = np.flatnonzero((branch >= 0) & ~splits)
-        by_grid.append(
-            GridOutages(grid, BranchOutages(grid.topology, branch[ids], share[ids]), ids)
-        )
-        splitting |= splits
-    if splitting.any():
-        logger.log(
-            logging.INFO if security.branch_outages is None else logging.WARNING,
-            "Skipping %d outages that would split the grid, such as %s.",
-            splitting.sum(),
-            ", ".join(map(" ".join, failing[splitting][:3])),
-        )
-    if len(generators) + len(links) and not redispatch.any():
-        logger.warning(
-            "With `redispatch_limit=0` nothing replaces a failed generator, or a failed link "
-            "between areas, so each is dispatched at zero."
-        )
-    outages = asset_index([*failing, *generators, *links])
-    return Contingencies(
-        outages, failing[splitting], branches, factor, rating, redispatch.droplevel(0), by_grid
-    )
+    return np.ones(len(failing))
+
+
+def _splits(grid: Grid, failing: pd.MultiIndex, share: Floats) -> Mask:
+    if failing.empty:
+        return np.zeros(0, dtype=bool)
+    return np.asarray(failing.isin(grid.branches[grid.bridges].tolist()) & (share == 1))
+
+
+def _on_grid(grid: Grid, failing: pd.MultiIndex, share: Floats, splits: Mask) -> GridOutages:
+    branch = grid.branches.get_indexer(failing) if len(failing) else np.empty(0, dtype=int)
+    ids = np.flatnonzero((branch >= 0) & ~splits)
+    # An open branch has nothing to lose.
+    share = np.where(grid.open[branch[ids]], 0.0, share[ids])
+    return GridOutages(grid, BranchOutages(grid.topology, branch[ids], share), ids)
 
 
 def _find(
@@ -146,7 +185,7 @@ def _pairs(
         )
     pairs = []
     for item in names:
-        is_pair = isinstance(item, tuple | list) and len(item) == 2
+        is_pair = _is_pair(n, item, argument)
         wanted, name = ((item[0],), str(item[1])) if is_pair else (components, str(item))
         component = next((c for c in wanted if name in known.get(c, ())), None)
         if component is None:
@@ -163,9 +202,27 @@ def _pairs(
     return pairs
 
 
-def _active(n: pypsa.Network, periods: list[Any], assets: pd.MultiIndex) -> pd.MultiIndex:
+def _is_pair(n: pypsa.Network, item: Any, argument: str) -> bool:
+    """Tell a (component, name) pair from a name, and refuse any other group."""
+    if not pd.api.types.is_list_like(item):
+        return False
+    components = [c.name for c in n.components.values()]
+    if isinstance(item, tuple | list) and len(item) == 2 and item[0] in components:
+        return True
+    reason = (
+        "Each outage is of one component: several cannot fail together (N-2). "
+        if argument.endswith("_outages")
+        else ""
+    )
+    raise ValueError(
+        f"`{argument}` holds the group {item!r}. {reason}Pass a flat list of names, or of "
+        "(component, name) pairs such as ('Line', 'a')."
+    )
+
+
+def _active(n: pypsa.Network, grids: list[Grid], assets: pd.MultiIndex) -> pd.MultiIndex:
     components = tuple(assets.unique("component"))
-    active = {asset for period in periods for asset in active_assets(n, components, period)}
+    active = {asset for grid in grids for asset in active_assets(n, components, grid.period)}
     if inactive := [asset for asset in assets if asset not in active]:
         raise ValueError(
             f"These outages are of inactive components: {inactive[:10]}. Leave them out."

@@ -11,6 +11,7 @@ import pypsa
 from pypsa_timedec.arrays import Floats, Ints, Mask
 from pypsa_timedec.network.grid import Grid, active_assets
 from pypsa_timedec.network.outages.contingencies import Contingencies, GridOutages
+from pypsa_timedec.network.outages.physics import check_flow_variables
 from pypsa_timedec.network.outages.rows import add_rows, add_variables
 from pypsa_timedec.network.tables import States, static, static_column
 from pypsa_timedec.security.corrective import Corrective
@@ -24,10 +25,11 @@ def criteria(
 ) -> list[tuple[Grid, Preventive | Corrective]]:
     """Return one criterion for each grid that has outages in the snapshots `among`."""
     found: list[tuple[Grid, Preventive | Corrective]] = []
-    for part in contingencies.grids:
+    for part in contingencies.exposed:
         grid, states = part.grid, part.grid.states(n, horizon, among)
-        if not len(states) or not len(part.ids) + len(contingencies.units):
+        if not len(states):
             continue
+        check_flow_variables(states, grid)
         exposure = _exposure(states, contingencies, part)
         if contingencies.corrective:
             movable = active_assets(n, ("Generator",), grid.period)
@@ -84,7 +86,8 @@ def post_outage_limits(
         np.where(np.isnan(rating), _times(nominal, factor), rating),
         states.values(grid.branches, "s_max_pu"),
     )
-    return np.where(np.isinf(factor), np.inf, limits)
+    # PyPSA's model lets a rated open branch carry power, which no outage could rely on.
+    return np.where(grid.open, 0.0, np.where(np.isinf(factor), np.inf, limits))
 
 
 def _times(one: Floats, other: Floats) -> Floats:
@@ -134,7 +137,7 @@ def _reserves(states: States, grid: Grid, generators: pd.MultiIndex, limit: pd.S
         ids=limit.index.get_indexer(names),
         bus=grid.bus_positions(static_column(n, generators, "bus")),
         sign=sign,
-        output=states.labels(generators, "p"),
+        output=_outputs(states, generators),
         status=status,
         reach=np.clip(_times(nominal, limit[names].to_numpy()), 0.0, np.maximum(span, 0.0)),
         low=low,
@@ -169,7 +172,17 @@ def _units(
             )
     reserve = movable.get_indexer(units) if len(movable) and len(units) else np.full(len(units), -1)
     ids = contingencies.outages.get_indexer(units) if len(units) else np.empty(0, dtype=np.int64)
-    return UnitOutages(ids, reserve, bus, states.labels(units, "p"), gain)
+    return UnitOutages(ids, reserve, bus, _outputs(states, units), gain)
+
+
+def _outputs(states: States, units: pd.MultiIndex) -> Ints:
+    labels = states.labels(units, "p")
+    if (absent := (labels < 0).any(axis=0)).any():
+        raise ValueError(
+            f"The model has no variable `p` for {units[absent].tolist()[:10]}, so they can "
+            "neither fail nor move. Leave them out of the outages and of `redispatch_limit`."
+        )
+    return labels
 
 
 def _check_instant(n: pypsa.Network, links: pd.MultiIndex, suffix: str) -> None:

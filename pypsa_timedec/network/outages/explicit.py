@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_timedec.arrays import Ints, mask_of
+from pypsa_timedec.arrays import Floats, Ints, mask_of
 from pypsa_timedec.network.checks import as_horizon
 from pypsa_timedec.network.grid import Grid
 from pypsa_timedec.network.outages.contingencies import Contingencies, Names, Security, resolve
 from pypsa_timedec.network.outages.criteria import criteria, post_outage_limits
+from pypsa_timedec.network.outages.physics import check_voltage_rows
 from pypsa_timedec.network.outages.rows import Term, add_rows, add_variables
 from pypsa_timedec.network.tables import States, model_snapshots
 from pypsa_timedec.security.corrective import Corrective
@@ -73,7 +74,10 @@ def add_contingency_constraints(
     )  # fmt: skip
     contingencies, among = resolve(n, horizon, security), mask_of(positions, len(horizon))
     _check_size(n, horizon, among, contingencies)
-    for grid, criterion in criteria(n, horizon, contingencies, among):
+    found = criteria(n, horizon, contingencies, among)
+    for grid, _ in found:
+        check_voltage_rows(grid.states(n, horizon, among), grid)
+    for grid, criterion in found:
         states, exposure = grid.states(n, horizon, among), criterion.exposure
         ids, moves = exposure.outage_ids, []
         if isinstance(criterion, Corrective):
@@ -140,7 +144,7 @@ def _add_limits(
     ]
 
     capacity = states.labels(grid.branches, "s_nom")
-    capacity[:, np.isfinite(contingencies.rating[exposure.branch_ids])] = -1
+    capacity[:, np.isfinite(contingencies.rating[exposure.branch_ids]) | grid.open] = -1
     per_unit = post_outage_limits(states, contingencies, grid, np.ones(capacity.shape))
     limit = np.where(capacity >= 0, 0.0, exposure.limits)[:, None, :]
     watched = (np.isfinite(per_unit)[:, None, :] & np.isfinite(limit)) & (left > 0)
@@ -210,18 +214,9 @@ def _add_redispatch(
         balance.append((-reserves.sign, change, row[:, :, reserves.bus]))
 
     flow: list[Term] = []
-    if len(grid.branches):
-        free = np.broadcast_to(mask_of(topology.non_slack, topology.n_buses), row.shape)
-        angle = add_variables(
-            model, f"Contingency-angle{grid.suffix}", by_bus, -np.inf, np.inf, free
-        )
-        # Angles are in units that make a typical susceptance 1.
-        susceptance = topology.susceptance / np.median(np.abs(topology.susceptance))
-        flow = [
-            (susceptance, angle[:, :, topology.bus0]),
-            (-susceptance, angle[:, :, topology.bus1]),
-        ]
+    if topology.conducting.any():
         left = _failed_branches(criterion.exposure, len(outages))[1]
+        flow = _add_flow_changes(states, grid, outages, left)
         for end, outward in [(topology.bus0, 1.0), (topology.bus1, -1.0)]:
             balance += [(outward * left * term[0], term[1], row[:, :, end]) for term in flow]
     add_rows(
@@ -233,4 +228,34 @@ def _add_redispatch(
         0.0,
         np.ones(row.shape, dtype=bool),
     )
+    return flow
+
+
+def _add_flow_changes(states: States, grid: Grid, outages: list[str], left: Floats) -> list[Term]:
+    """Add the changes in angles and in the couplers' flows; return the change in every flow."""
+    model, topology = states.n.model, grid.topology
+    shape = len(states), len(outages)
+    angle = add_variables(
+        model,
+        f"Contingency-angle{grid.suffix}",
+        states.template(outage=outages, bus=grid.buses),
+        -np.inf,
+        np.inf,
+        np.broadcast_to(mask_of(topology.non_slack, topology.n_buses), (*shape, topology.n_buses)),
+    )
+    start, end = angle[:, :, topology.bus0], angle[:, :, topology.bus1]
+    # Angles are in units that make a typical susceptance 1.
+    ordinary = topology.conducting & ~topology.couplers
+    typical = np.median(np.abs(topology.susceptance[ordinary])) if ordinary.any() else 1.0
+    susceptance = np.where(ordinary, topology.susceptance / typical, 0.0)
+    flow: list[Term] = [(susceptance, start), (-susceptance, end)]
+    if topology.couplers.any():
+        like = states.template(outage=outages, branch=_labels(grid.branches))
+        closed = np.broadcast_to(topology.couplers & (left > 0), start.shape)
+        name = f"Contingency-coupler{grid.suffix}"
+        change = add_variables(model, name, like, -np.inf, np.inf, closed)
+        reactance = typical / np.where(topology.couplers, topology.susceptance, np.inf)
+        drop: list[Term] = [(1.0, start), (-1.0, end), (-reactance, change)]
+        add_rows(model, f"{name}-angle", like, drop, "=", 0.0, closed)
+        flow.append((1.0, change))
     return flow

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import linopy
@@ -46,9 +47,10 @@ def extract(
     flows = find_flows(n, horizon, grids, own, program, snapshot, column_of, row_of)
     balances = balance_rows(model, program, row_of)
 
-    program, folded, rows = _fold_bounds(program, scope, balances)
+    needed_as_rows = balances | mask_of(_joined(part.rows for part in flows), program.n_rows)
+    program, folded, rows = _fold_bounds(program, scope, needed_as_rows)
     flows = _on_rows(flows, positions_of(rows, len(balances)))
-    program, limited = bounds_as_rows(program, _flow_columns(flows))
+    program, limited = bounds_as_rows(program, _joined(part.columns for part in flows))
 
     guarded = tuple(criterion.moved(scope.snapshots, column_of) for criterion in security)
     unscaled = Unscaled(
@@ -130,12 +132,10 @@ def _adopt_timeless(program: Program, snapshot: Ints) -> None:
         snapshot[snapshot == never] = 0
 
 
-def _fold_bounds(program: Program, scope: _Scope, balances: Mask) -> tuple[Program, Folded, Ints]:
+def _fold_bounds(program: Program, scope: _Scope, spared: Mask) -> tuple[Program, Folded, Ints]:
     """Turn one-variable rows into bounds. Return the program on the rows that remain, and those."""
     matrix = program.matrix
-    single = np.flatnonzero(
-        scope.rows & (np.diff(matrix.indptr) == 1) & ~scope.timeless & ~balances
-    )
+    single = np.flatnonzero(scope.rows & (np.diff(matrix.indptr) == 1) & ~scope.timeless & ~spared)
     on_own_column = scope.columns[matrix.indices[matrix.indptr[single]]]
     program, folded, gone = fold(program, single[on_own_column])
     rows = np.flatnonzero(scope.rows & ~mask_of(gone, program.n_rows))
@@ -146,8 +146,8 @@ def _on_rows(flows: tuple[Flows, ...], row_position: Ints) -> tuple[Flows, ...]:
     return tuple(replace(part, rows=row_position[part.rows]) for part in flows)
 
 
-def _flow_columns(flows: tuple[Flows, ...]) -> Ints:
-    return np.concatenate([np.empty(0, dtype=int), *(part.columns.ravel() for part in flows)])
+def _joined(tables: Iterable[Ints]) -> Ints:
+    return np.concatenate([np.empty(0, dtype=int), *(table.ravel() for table in tables)])
 
 
 def _by_label(folded: Folded, row_labels: Ints) -> Folded:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 import scipy.sparse as sp
+import xarray as xr
 from scipy.sparse.csgraph import structural_rank
 
 from pypsa_timedec.arrays import Ints, Mask, mask_of, reduce_rows, rows_touching
@@ -21,8 +22,8 @@ VOLTAGE_LAW = "Kirchhoff-Voltage-Law"
 def balance_rows(model: linopy.Model, program: Program, row_of: Ints) -> Mask:
     """Return which of the program's rows are nodal balances."""
     labels = [model.constraints[name].labels.to_numpy().ravel() for name in _balance_names(model)]
-    rows = row_of[np.concatenate(labels)]
-    return mask_of(rows[rows >= 0], program.n_rows)
+    rows = row_of[np.concatenate([np.empty(0, dtype=int), *labels])]
+    return mask_of(rows[rows >= 0], program.n_rows) & np.isfinite(program.row_lower)
 
 
 def _balance_names(model: linopy.Model) -> list[str]:
@@ -52,42 +53,55 @@ def find_flows(
     found = []
     for grid in grids:
         states = grid.states(n, horizon, among)
-        if len(states) and len(grid.branches):
-            columns, rows = (
-                column_of[states.labels(grid.branches, "s")],
-                row_of[_kirchhoff_labels(states, grid)],
-            )
-            rows = rows[:, rows[0] >= 0]
-            rows = rows[:, np.diff(program.matrix.indptr)[rows[0]] > 0]
-            if rows.shape != columns.shape or (columns < 0).any() or (rows < 0).any():
+        if len(states) and grid.topology.conducting.any():
+            columns = column_of[states.labels(grid.branches[grid.topology.conducting], "s")]
+            flows = _determined(program, columns, row_of[_kirchhoff_labels(states, grid)])
+            if flows is None:
                 return ()
-            found.append(
-                Flows(
-                    Kirchhoff(sp.csc_array(program.matrix[rows[0]][:, columns[0]])), columns, rows
-                )
-            )
+            found.append(flows)
     return tuple(found) if all(_as_pypsa_wrote(flows, program, snapshot) for flows in found) else ()
+
+
+def _determined(program: Program, columns: Ints, rows: Ints) -> Flows | None:
+    """Pair the flows with those of `rows` that involve them, if there is one for each."""
+    if (columns < 0).any():
+        return None
+    rows = rows[:, rows[0] >= 0]
+    rows = rows[:, rows_touching(program.matrix[rows[0]], mask_of(columns[0], program.n_columns))]
+    if rows.shape != columns.shape or (rows < 0).any():
+        return None
+    return Flows(Kirchhoff(sp.csc_array(program.matrix[rows[0]][:, columns[0]])), columns, rows)
 
 
 def _kirchhoff_labels(states: States, grid: Grid) -> Ints:
     """Return, by state, the balances of all buses but the slacks, then the cycles' rows."""
-    constraints = states.n.model.constraints
+    model = states.n.model
     balances = np.full((len(states), len(grid.buses)), -1)
-    for name in _balance_names(states.n.model):
-        labels = constraints[name].labels
-        balances[:, grid.bus_positions(labels.indexes["name"])] = states.flatten(
-            labels, states.positions
-        )
+    for name in _balance_names(model):
+        labels = model.constraints[name].labels
+        if (by_bus := _by_state(states, labels, "name")) is not None:
+            bus = grid.bus_positions(labels.indexes["name"])
+            balances[:, bus[bus >= 0]] = by_bus[:, bus >= 0]
     rows = [balances[:, grid.topology.non_slack]]
-    if VOLTAGE_LAW in constraints:
-        labels = constraints[VOLTAGE_LAW].labels
-        # Periods without cycles are missing from this constraint.
-        positions = pd.Index(list(labels.indexes["snapshot"])).get_indexer(
-            list(states.horizon[states.positions])
-        )
-        if (positions >= 0).all():
-            rows.append(states.flatten(labels, positions, "cycle"))
+    if VOLTAGE_LAW in model.constraints:
+        by_cycle = _by_state(states, model.constraints[VOLTAGE_LAW].labels, "cycle")
+        rows += [] if by_cycle is None else [by_cycle]
     return np.hstack(rows)
+
+
+def _by_state(states: States, labels: xr.DataArray, dim: str) -> Ints | None:
+    """Return states by `dim`, or None if the constraint has another shape or lacks a state.
+
+    The user may have rewritten it, and periods without cycles are missing from the cycles' rows.
+    """
+    dims = {"snapshot", dim, *(["scenario"] if states.n.has_scenarios else [])}
+    if set(labels.dims) != dims or not dims <= set(labels.indexes):
+        return None
+    wanted = list(states.horizon[states.positions])
+    positions = pd.Index(list(labels.indexes["snapshot"])).get_indexer(wanted)
+    if (positions < 0).any() or labels.sizes.get("scenario", 1) != states.n_scenarios:
+        return None
+    return states.flatten(labels, positions, dim)
 
 
 def _as_pypsa_wrote(flows: Flows, program: Program, snapshot: Ints) -> bool:

@@ -11,6 +11,7 @@ import linopy
 import pandas as pd
 import pypsa
 
+from pypsa_timedec.network.reading.stand_ins import stand_in_impedances
 from pypsa_timedec.network.tables import model_snapshots
 
 SPARSE_FROM = 50_000
@@ -43,7 +44,10 @@ class Recipe:
 
 def build_model(n: pypsa.Network, horizon: pd.Index, recipe: Recipe) -> linopy.Model:
     form: dict[str, Any] = {"sparse": True} if recipe.sparse else {}
-    model = n.optimize.create_model(horizon, consistency_check=False, **form, **recipe.arguments)
+    with stand_in_impedances(n):
+        model = n.optimize.create_model(
+            horizon, consistency_check=False, **form, **recipe.arguments
+        )
     if recipe.extra_functionality is not None:
         recipe.extra_functionality(n, model_snapshots(model))
     return model

@@ -1,4 +1,4 @@
-"""PyPSA's post-processing, with a faster way to the voltage angles of large grids."""
+"""PyPSA's post-processing, with our own voltage angles where its way is slow or fails."""
 
 from __future__ import annotations
 
@@ -6,28 +6,51 @@ import numpy as np
 import pandas as pd
 import pypsa
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
+from pypsa_timedec.arrays import Floats, Ints, Mask, Sparse, rank_within
+from pypsa_timedec.network.grid import Grid
 from pypsa_timedec.network.private import post_process_without_angles
+from pypsa_timedec.security.factors import Topology
 
 #: From this many buses, PyPSA's dense pseudo-inverse takes longer than our solve.
 MANY_BUSES = 400
 
 
-def post_process(n: pypsa.Network) -> None:
-    areas = n.c.sub_networks.static
-    if len(n.c.buses.static) < MANY_BUSES or n.has_scenarios or n.has_periods or "obj" not in areas:
+def post_process(n: pypsa.Network, grids: list[Grid]) -> None:
+    large = len(n.c.buses.static) >= MANY_BUSES and not n.has_periods
+    if n.has_scenarios or not (large or _defeats_pypsa(grids)):
         n.optimize.post_processing()
         return
     post_process_without_angles(n)
     injections = n.c.buses.dynamic["p"]
-    angles = pd.DataFrame(0.0, injections.index, injections.columns)
-    for area in areas["obj"]:
-        if len(area.buses_o) > 1:
-            area.calculate_B_H(skip_pre=True)
-            power = injections[area.buses_o].to_numpy()
-            found = np.zeros_like(power)
-            found[:, 1:] = splu(sp.csc_array(area.B)[1:, 1:]).solve(power[:, 1:].T).T
-            # The slack bus comes first. As in PyPSA, an area's angles average zero.
-            angles.loc[:, area.buses_o] = found - found.mean(axis=1, keepdims=True)
-    n.c.buses.dynamic["v_ang"] = angles
+    is_slack = (n.c.buses.static["control"] == "Slack").to_numpy()
+    angles = np.zeros(injections.shape)
+    for grid in grids:
+        rows = grid.states(n, injections.index).positions
+        angles[rows] = _angles(grid.topology, injections.to_numpy(float)[rows], is_slack)
+    n.c.buses.dynamic["v_ang"] = pd.DataFrame(angles, injections.index, injections.columns)
+
+
+def _defeats_pypsa(grids: list[Grid]) -> bool:
+    """Its pseudo-inverse fails on an infinite susceptance, and on one that is not a number."""
+    return any(np.isinf(grid.topology.susceptance).any() or grid.open.any() for grid in grids)
+
+
+def _angles(topology: Topology, injections: Floats, is_slack: Mask) -> Floats:
+    """As in PyPSA, the slack bus takes an area's losses, and its angles average zero."""
+    members = _members(topology.area)
+    slack = np.flatnonzero(rank_within(topology.area, ~is_slack) == 0)
+    balanced = injections.copy()
+    balanced[:, slack] -= (injections @ members)[:, topology.area[slack]]
+    # Buses joined by zero reactance share one angle.
+    node = topology.only(np.isinf(topology.susceptance)).area
+    merged = Topology(
+        node.max() + 1, node[topology.bus0], node[topology.bus1], topology.susceptance
+    )
+    angles = merged.angles(balanced @ _members(node))[:, node]
+    return np.asarray(angles - (angles @ members / members.sum(axis=0))[:, topology.area])
+
+
+def _members(group: Ints) -> Sparse:
+    """Return buses by groups, with a 1 where a bus belongs."""
+    return sp.csr_array((np.ones(len(group)), (np.arange(len(group)), group)))

@@ -13,7 +13,6 @@ from linopy.constants import Result, Solution, Status
 from pypsa_timedec.arrays import Floats
 from pypsa_timedec.network.reading.labels import Labels, label_count
 from pypsa_timedec.network.reading.matrices import sense
-from pypsa_timedec.network.writing.angles import post_process
 from pypsa_timedec.problem.cuts import Cuts
 from pypsa_timedec.solvers.linopy import rows_as_expression
 
@@ -45,7 +44,6 @@ def write_solution(
     model.assign_result(Result(status, solution, solver_name="timedec"))
     n.optimize.assign_solution()
     n.optimize.assign_duals(assign_all_duals)
-    post_process(n)
 
 
 def _add_cuts(model: linopy.Model, labels: Labels, cuts: Cuts) -> None:

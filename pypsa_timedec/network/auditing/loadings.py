@@ -1,0 +1,174 @@
+"""The loadings of one grid after each outage."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from pypsa_timedec.arrays import Floats, Ints, Mask, Sparse
+from pypsa_timedec.network.auditing.results import injections, read_results
+from pypsa_timedec.network.grid import active_assets
+from pypsa_timedec.network.outages.contingencies import Contingencies, GridOutages
+from pypsa_timedec.network.outages.criteria import post_outage_limits
+from pypsa_timedec.network.outages.physics import NOISE
+from pypsa_timedec.network.tables import States, static
+from pypsa_timedec.security.exposure import STATES_PER_PASS, overloads
+from pypsa_timedec.security.factors import BLOCK
+
+ROW = np.dtype(
+    [
+        *((name, np.int64) for name in ("snapshot", "scenario", "outage", "branch")),
+        *((name, float) for name in ("flow", "limit", "loading")),
+    ]
+)
+
+
+class Worst:
+    """The highest loadings so far. `floor` is what a new one must exceed."""
+
+    def __init__(self, floor: float, top: int | None) -> None:
+        self.floor, self._top = floor, top
+        self._parts = [np.empty(0, ROW)]
+
+    def add(self, rows: np.ndarray) -> None:
+        self._parts.append(rows[rows["loading"] > self.floor])
+        if self._top is not None:
+            self._parts = [self.rows()]
+            if len(self._parts[0]) == self._top:
+                self.floor = min(
+                    float(self._parts[0]["loading"][-1]), float(np.finfo(np.float32).max)
+                )
+
+    def rows(self) -> np.ndarray:
+        rows = np.concatenate(self._parts)
+        imbalance = np.where(rows["branch"] < 0, np.abs(rows["flow"]), 0.0)
+        return rows[np.lexsort((-imbalance, -rows["loading"]))[: self._top]]
+
+
+class GridAudit:
+    """Outages count through the grid's branch outages, and then its generators and links.
+
+    A case is a state with one outage, and has the number `state * n_outages + outage`.
+    """
+
+    def __init__(
+        self,
+        states: States,
+        contingencies: Contingencies,
+        part: GridOutages,
+        moves: pd.DataFrame | None,
+    ) -> None:
+        grid, units = part.grid, contingencies.units
+        self._states, self._grid, self._outages = states, grid, part.outages
+        self._results = read_results(states, grid)
+        self._limits = post_outage_limits(states, contingencies, grid, self._results.nominal)
+        units = units[
+            units.isin(active_assets(states.n, ("Generator", "Link"), grid.period).tolist())
+        ]
+        self._names = contingencies.outages[part.ids].append(units)
+        self._outage_ids = contingencies.outages.get_indexer(self._names)
+        self._branch_ids = contingencies.branches.get_indexer(grid.branches)
+        self._failed = np.append(part.outages.branch, np.full(len(units), -1))
+        self._share = np.append(part.outages.share, np.zeros(len(units)))
+        self._cases, self._changes = self._changed_injections(units, moves)
+
+    def loadings(self, worst: Worst) -> Iterator[np.ndarray]:
+        """Yield rows in parts, skipping some that cannot beat the worst so far."""
+        yield from self._with_same_injections(worst)
+        step = max(1, BLOCK // len(self._grid.buses))
+        for first in range(0, len(self._cases), step):
+            block = slice(first, first + step)
+            yield from self._with_changes(self._cases[block], self._changes[block].toarray())
+
+    def _with_same_injections(self, worst: Worst) -> Iterator[np.ndarray]:
+        flows, losses = self._results.flows, self._results.losses
+        # The first state alone sets a floor that makes the rest cheap.
+        for first, stop in pairwise([0, *range(1, len(flows), STATES_PER_PASS), len(flows)]):
+            limits = self._limits[first:stop]
+            floor = np.where(
+                np.isinf(limits), np.inf, worst.floor * np.nan_to_num(limits, posinf=0.0)
+            )
+            for found in overloads(self._outages, flows[first:stop], floor - losses[first:stop]):
+                state = found.state + first
+                same = ~np.isin(state * len(self._names) + found.outage, self._cases)
+                yield self._branch_rows(
+                    state[same], found.outage[same], found.branch[same], found.flow[same]
+                )
+
+    def _with_changes(self, cases: Ints, changes: Floats) -> Iterator[np.ndarray]:
+        topology = self._grid.topology
+        state, outage = np.divmod(cases, len(self._names))
+        of_unit = self._failed[outage] < 0
+        surplus = changes @ sp.eye_array(topology.area.max() + 1, format="csr")[topology.area]
+        unbalanced: Mask = (np.abs(surplus) > NOISE) & of_unit[:, None]
+        case, area = np.nonzero(unbalanced)
+        yield self._rows(state[case], outage[case], -1, surplus[case, area], 0.0, np.inf)
+
+        flows = self._outages.redistribute(
+            self._results.flows[state] + topology.flows(changes), np.where(of_unit, -1, outage)
+        )
+        # An unbalanced area has no flows: they would depend on the choice of a slack bus.
+        defined = ~unbalanced[:, topology.area[topology.bus0]]
+        case, branch = np.nonzero(np.isfinite(self._limits[state]) & defined)
+        yield self._branch_rows(state[case], outage[case], branch, flows[case, branch])
+
+    def _branch_rows(self, state: Ints, outage: Ints, branch: Ints, flow: Floats) -> np.ndarray:
+        left = 1 - self._share[outage] * (self._failed[outage] == branch)
+        limit, load = (
+            self._limits[state, branch],
+            np.abs(flow) + self._results.losses[state, branch],
+        )
+        loading = np.divide(load, limit, out=np.where(load > NOISE, np.inf, 0.0), where=limit != 0)
+        rows = self._rows(
+            state, outage, self._branch_ids[branch], flow * left, limit * left, loading
+        )
+        return rows[left > 0]
+
+    def _rows(self, state: Ints, outage: Ints, *fields: np.ndarray | float) -> np.ndarray:
+        case = self._states.snapshot[state], self._states.scenario[state], self._outage_ids[outage]
+        return np.rec.fromarrays(np.broadcast_arrays(*case, *fields), dtype=ROW).view(
+            ROW, np.ndarray
+        )
+
+    def _changed_injections(
+        self, units: pd.MultiIndex, moves: pd.DataFrame | None
+    ) -> tuple[Ints, Sparse]:
+        """Return the cases in which injections change, and the changes as cases by buses."""
+        parts = [self._lost(units)] + ([] if moves is None or moves.empty else [self._moved(moves)])
+        case, bus, change = map(np.concatenate, zip(*parts, strict=True))
+        cases, row = np.unique(case, return_inverse=True)
+        return cases, sp.csr_array((change, (row, bus)), shape=(len(cases), len(self._grid.buses)))
+
+    def _lost(self, units: pd.MultiIndex) -> tuple[Ints, Ints, Floats]:
+        """Return the case, the bus and the change of each injection that an outage ends."""
+        n, lost = self._states.n, injections(self._states, self._grid, units)
+        tables = [
+            n.components[c].dynamic["p0" if c == "Link" else "p"] for c in units.unique("component")
+        ]
+        if any(table.empty for table in tables) or np.isnan(lost.power).any():
+            raise ValueError("The network has no dispatch to audit. Solve it first.")
+        state, terminal = np.indices(lost.power.shape).reshape(2, -1)
+        outage = len(self._outages.branch) + lost.asset[terminal]
+        return state * len(self._names) + outage, lost.bus[terminal], -lost.power.ravel()
+
+    def _moved(self, moves: pd.DataFrame) -> tuple[Ints, Ints, Floats]:
+        """Return the same of each move on this grid. A generator that has failed cannot move."""
+        states, n = self._states, self._states.n
+        snapshots = states.horizon[states.positions].to_flat_index()
+        snapshot = snapshots.get_indexer(pd.Index(list(moves["snapshot"]), tupleize_cols=False))
+        scenario = n.scenarios.get_indexer(moves["scenario"]) if n.has_scenarios else 0
+        outage = self._names.get_indexer(
+            pd.MultiIndex.from_frame(moves[["outage_component", "outage"]])
+        )
+        failed = (moves["outage_component"] == "Generator") & (
+            moves["outage"] == moves["generator"]
+        )
+        here = (snapshot >= 0) & (outage >= 0) & ~failed.to_numpy()
+        case = (snapshot * states.n_scenarios + scenario) * len(self._names) + outage
+        generators = static(n, "Generator").loc[moves["generator"]]
+        change = moves["change"].to_numpy() * generators["sign"].to_numpy()
+        return case[here], self._grid.bus_positions(generators["bus"])[here], change[here]

@@ -1,0 +1,137 @@
+"""Refuse the grids and models whose flows are not those that the outage factors assume."""
+
+from __future__ import annotations
+
+import logging
+
+import numpy as np
+import pypsa
+
+from pypsa_timedec.arrays import Floats, Mask, positions_of
+from pypsa_timedec.network.grid import Grid
+from pypsa_timedec.network.reading.kirchhoff import VOLTAGE_LAW
+from pypsa_timedec.network.reading.labels import label_count
+from pypsa_timedec.network.reading.matrices import read
+from pypsa_timedec.network.tables import States, static_column
+
+logger = logging.getLogger(__name__)
+
+ELECTRIC = ("AC", "DC")
+#: Written flows may be off by this many MW, and by this share of the largest one.
+NOISE, RELATIVE_NOISE = 1e-2, 1e-3
+
+
+def check_grid(n: pypsa.Network, grid: Grid) -> None:
+    """Check what matters with or without outages."""
+    rigid = np.isinf(grid.topology.susceptance) & np.isin(grid.carrier, ELECTRIC)
+    if (loop := grid.topology.only(rigid).meshed).any():
+        raise ValueError(
+            "These branches form a loop of zero reactance `x` (resistance `r` in a DC grid), so "
+            f"their flows are undetermined: {_named(grid, loop)}. Give one in each loop an "
+            "impedance, or merge their buses."
+        )
+    if (rated := grid.open & (static_column(n, grid.branches, "s_nom") > 0)).any():
+        logger.warning(
+            "These branches have no circuit but a rating: %s. PyPSA's optimisation uses them like "
+            "links, and its power flow does not. With outages, their limit is zero.",
+            _named(grid, rated),
+        )
+
+
+def check_grid_for_outages(n: pypsa.Network, grid: Grid) -> None:
+    """Check that PyPSA's optimisation and its power flow divide flows alike."""
+    meshed, direct = grid.topology.meshed, grid.carrier == "DC"
+    if (other := meshed & ~np.isin(grid.carrier, ELECTRIC)).any():
+        raise ValueError(
+            f"These branches form loops among buses of the carrier {grid.carrier[other][0]!r}: "
+            f"{_named(grid, other)}. PyPSA's optimisation then divides flows by `r` and its power "
+            "flow by `x`, so outages cannot be judged. Set the carrier of these buses to 'AC' or "
+            "'DC', or give no outages (`branch_outages=[]`)."
+        )
+    resistance = static_column(n, grid.branches, "r_pu_eff").astype(float)
+    if (ignored := grid.open & direct & np.isfinite(resistance)).any():
+        raise ValueError(
+            f"These DC branches have an infinite `x`: {_named(grid, ignored)}. PyPSA's "
+            "optimisation then ignores their `r`, and its power flow does not. Set `x` to 0."
+        )
+    varying = np.where(direct, _varies(n, grid, "r_pu_eff"), _varies(n, grid, "x_pu_eff"))
+    varying[grid.bridges] = False
+    if varying.any():
+        raise NotImplementedError(
+            "The per-unit impedance of these branches differs by scenario: "
+            f"{_named(grid, varying)}. PyPSA's model uses the first scenario's in all, so outages "
+            "cannot be judged. Make it the same (a transformer's also depends on `s_nom`), or "
+            "solve each scenario alone."
+        )
+
+
+def check_flow_variables(states: States, grid: Grid) -> None:
+    absent = np.asarray((states.labels(grid.branches, "s") < 0).any(axis=0))
+    if absent.any():
+        raise ValueError(
+            f"The model has no flow variables for {_named(grid, absent)}, so outages cannot be "
+            "judged. Keep 'Line-s' and 'Transformer-s', or give no outages (`branch_outages=[]`)."
+        )
+
+
+def check_voltage_rows(states: States, grid: Grid) -> None:
+    """Check that some equation of the model, under any name, stops flows from circulating."""
+    model, topology = states.n.model, grid.topology
+    if VOLTAGE_LAW in model.constraints or not topology.meshed.any():
+        return
+    program, labels, _ = read(model)
+    columns = positions_of(labels, label_count(model.variables))[states.labels(grid.branches, "s")]
+    probe = np.zeros(program.n_columns)
+    probe[columns] = topology.circulating(np.random.default_rng(0).uniform(1, 2, columns.shape))
+    equations = program.matrix[np.flatnonzero(program.row_lower == program.row_upper)]
+    if not (np.abs(equations @ probe) > 1e-7 * abs(equations).sum(axis=1)).any():
+        raise ValueError(
+            f"The model lacks '{VOLTAGE_LAW}', so its flows are not those of a power flow, and "
+            "outages cannot be judged. Keep that constraint."
+        )
+
+
+def check_written_flows(states: States, grid: Grid, way_out: str) -> None:
+    """Check the flows in the result tables against Kirchhoff's voltage law."""
+    flows = written_flows(states, grid)
+    astray = grid.topology.only(~_shifts_phase(states, grid)).circulating(flows)
+    if (wrong := beyond_noise(astray, flows)).any():
+        raise ValueError(
+            f"The flows on {_named(grid, wrong)} are up to {np.abs(astray).max():.3g} MW off "
+            f"Kirchhoff's voltage law, so outages cannot be judged. {way_out}"
+        )
+
+
+def written_flows(states: States, grid: Grid) -> Floats:
+    return (states.values(grid.branches, "p0") - states.values(grid.branches, "p1")) / 2
+
+
+def beyond_noise(errors: Floats, flows: Floats) -> Mask:
+    """Return the columns of `errors` that, in some state, rounding does not explain."""
+    largest = np.abs(flows).max(axis=1, initial=0.0, keepdims=True)
+    return np.asarray((np.abs(errors) > NOISE + RELATIVE_NOISE * largest).any(axis=0))
+
+
+def _shifts_phase(states: States, grid: Grid) -> Mask:
+    shifts = np.array(grid.branches.get_level_values("component") == "Transformer")
+    angles = [
+        states.values(grid.branches[shifts], name) for name in ("phase_shift", "phase_shift_opt")
+    ]
+    shifts[shifts] = np.nan_to_num(angles).any(axis=(0, 1))
+    return shifts
+
+
+def _varies(n: pypsa.Network, grid: Grid, column: str) -> Mask:
+    varies = np.zeros(len(grid.branches), dtype=bool)
+    for component in grid.branches.unique("component") if n.has_scenarios else []:
+        values = n.components[component].static[column].unstack("scenario")
+        same = np.isclose(values, values.iloc[:, :1], rtol=1e-9, atol=0, equal_nan=True)
+        varies |= grid.branches.isin(
+            [(component, name) for name in values.index[~same.all(axis=1)]]
+        )
+    return varies
+
+
+def _named(grid: Grid, branches: Mask) -> str:
+    names = [f"{component} {name!r}" for component, name in grid.branches[branches]]
+    return ", ".join(names[:10]) + (f" and {len(names) - 10} more" if len(names) > 10 else "")
