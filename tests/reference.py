@@ -4,6 +4,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+import pytest
 import scipy.sparse as sp
 import xarray as xr
 from scipy.sparse.linalg import splu
@@ -39,6 +40,8 @@ def survivable(n):
 
 def solve_secure(n, **arguments):
     """Return a copy solved by `optimize_security_constrained`."""
+    if n.has_scenarios or n.has_periods:
+        pytest.importorskip("pypsa", "1.4", reason="PyPSA 1.3's security model gets these wrong")
     n = n.copy()
     n.remove("Line", n.lines.index[~n.lines.active])  # PyPSA's outage factors trip over these.
     shaping = {

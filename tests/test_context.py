@@ -3,6 +3,12 @@
 import subprocess
 import sys
 
+import pandas as pd
+import pytest
+
+from pypsa_timedec import compare
+from tests.networks import meshed, with_features
+
 SCRIPT = """
 import linopy, pypsa, pypsa_timedec
 
@@ -31,3 +37,15 @@ print("same class", Checked.determine_network_topology is method)
 def test_a_subclass_from_a_script_and_the_options_reach_the_workers():
     done = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, text=True)
     assert done.stdout == "7000.0 7000.0\nok optimal 7000\nsame class True\n", done.stderr
+
+
+def test_investment_periods_survive_a_failed_run_and_the_way_to_a_worker():
+    n = meshed(snapshots=pd.MultiIndex.from_product([[2030, 2040], range(2)]))
+    with_features(n, ["battery"])
+    arguments = {"horizon": 2, "multi_investment_periods": True, "branch_outages": []}
+    cost = compare(n, peers=[], **arguments).loc["timedec", "cost"]
+    assert n.optimize_timedec(time_limit=1e-9, **arguments) == ("warning", "time_limit")
+    assert n.optimize_timedec(stretch=2, workers=2, **arguments) == ("ok", "optimal")
+    assert n.objective == pytest.approx(cost)
+    n.optimize(multi_investment_periods=True)
+    assert n.objective == pytest.approx(cost)

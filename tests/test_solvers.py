@@ -28,7 +28,7 @@ TOLERANCES = Tolerances(1e-7, 1e-8)
 def planted(seed, size=12, density=0.5):
     """A program built around a chosen solution and its duals."""
     rng = np.random.default_rng(seed)
-    matrix = sp.random_array((size // 2, size), density=density, rng=rng, format="csr")
+    matrix = sp.random_array((size // 2, size), density=density, random_state=rng, format="csr")
     x, side = rng.uniform(0, 1, size), rng.integers(-1, 2, size // 2)
     y, activity = side * rng.uniform(1, 2, size // 2), matrix @ x
     curvature = rng.uniform(0.5, 2, size) * (seed % 2)

@@ -17,6 +17,7 @@ import xarray as xr
 from pypsa_timedec.network.context import Context
 from pypsa_timedec.network.outages.contingencies import Security
 from pypsa_timedec.network.outages.explicit import add_contingency_constraints
+from pypsa_timedec.network.private import restore_references
 from pypsa_timedec.optimize import optimize_timedec
 
 SECURITY = [field.name for field in fields(Security)]
@@ -48,6 +49,7 @@ class Contender:
         warnings.simplefilter("ignore")
 
     def attempt(self, name: str) -> Attempt:
+        restore_references(self.n)
         with self.context.applied():
             solve: Callable[[], Attempt] = getattr(self, name)
             return solve()

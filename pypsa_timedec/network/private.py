@@ -40,7 +40,17 @@ class Savepoint:
                 item.update(content)
             else:
                 item._update_inplace(content)
-        self._n._restore_references()
+        restore_references(self._n)
+
+
+def restore_references(n: pypsa.Network) -> None:
+    """Mend what copying and pickling lose: links to `n`, and the name of a multi-period index.
+
+    From version 1.4 on, PyPSA's `__setstate__` does both.
+    """
+    n.__setstate__({})
+    for table in (n._snapshots_data, *(t for c in n.components for t in c.dynamic.values())):
+        table.index.name = "snapshot"
 
 
 def store_report(n: pypsa.Network, report: object) -> None:

@@ -22,7 +22,7 @@ from pypsa_timedec.arrays import Ints, Mask
 from pypsa_timedec.network.context import Context
 from pypsa_timedec.network.model import WholeModel
 from pypsa_timedec.network.outages.contingencies import Contingencies
-from pypsa_timedec.network.private import forget_model
+from pypsa_timedec.network.private import forget_model, restore_references
 from pypsa_timedec.network.reading.recipe import Recipe
 from pypsa_timedec.network.stretches.joining import StretchProblem
 from pypsa_timedec.network.writing.solution import Solved
@@ -63,6 +63,7 @@ class Stretch:
     @contextlib.contextmanager
     def _model(self) -> Iterator[tuple[WholeModel, Unscaled]]:
         """Build the model, and free it again. Only one stretch passes on PyPSA's messages."""
+        restore_references(self.n)
         try:
             with (
                 self.context.applied(),
