@@ -4,7 +4,6 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
-import pytest
 import scipy.sparse as sp
 import xarray as xr
 from scipy.sparse.linalg import splu
