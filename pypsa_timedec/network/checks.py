@@ -9,15 +9,8 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-CAPACITIES = {
-    "Generator": "p_nom",
-    "Link": "p_nom",
-    "Process": "p_nom",
-    "StorageUnit": "p_nom",
-    "Store": "e_nom",
-    "Line": "s_nom",
-    "Transformer": "s_nom",
-}
+from pypsa_timedec.network.tables import CAPACITIES
+
 #: PyPSA reads a NaN in these as "no cost", "no load" or "no limit", without a word.
 NEVER_NAN = (
     "marginal_cost", "marginal_cost_quadratic", "marginal_cost_storage", "spill_cost",

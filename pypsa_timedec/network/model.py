@@ -36,6 +36,9 @@ class Source(Protocol):
     def describe(self, rows: Ints) -> list[tuple[str, dict[str, Any]]]:
         """Return the name and the coordinates of each row's constraint."""
 
+    def describe_column(self, column: int) -> tuple[str, dict[str, Any]]:
+        """Return the name and the coordinates of a column's variable."""
+
 
 class WholeModel:
     """With `own`, only some snapshots' rows count: the model is that of a stretch."""
@@ -92,3 +95,8 @@ class WholeModel:
         find: Callable[[int], Any] = self._n.model.constraints.get_label_position
         labels = map(self.labels.of_row, rows.tolist())
         return [find(label) if label >= 0 else ("objective", {}) for label in labels]
+
+    def describe_column(self, column: int) -> tuple[str, dict[str, Any]]:
+        find: Callable[[int], Any] = self._n.model.variables.get_label_position
+        labels = self.labels.columns
+        return find(int(labels[column])) if column < len(labels) else ("objective", {})

@@ -15,6 +15,16 @@ from numpy.typing import NDArray
 from pypsa_timedec.arrays import Floats, Ints
 
 PASSIVE = ("Line", "Transformer")
+COMMITTABLE = ("Generator", "Link", "Process")
+CAPACITIES = {
+    "Generator": "p_nom",
+    "Link": "p_nom",
+    "Process": "p_nom",
+    "StorageUnit": "p_nom",
+    "Store": "e_nom",
+    "Line": "s_nom",
+    "Transformer": "s_nom",
+}
 
 
 def static(n: pypsa.Network, component: str) -> pd.DataFrame:
@@ -45,6 +55,18 @@ def static_column(n: pypsa.Network, assets: pd.MultiIndex, column: str) -> NDArr
         c: static(n, c).reindex(columns=[column])[column] for c in assets.unique("component")
     }
     return np.asarray(pd.concat(columns).reindex(assets))
+
+
+def flagged(n: pypsa.Network, components: tuple[str, ...], flag: str) -> pd.MultiIndex:
+    """Return the active assets that have a flag set, such as "committable"."""
+    tables = {c: static(n, c) for c in components}
+    return asset_index(
+        [
+            (c, name)
+            for c, table in tables.items()
+            for name in table.index[table[flag].astype(bool) & table["active"].astype(bool)]
+        ]
+    )
 
 
 def _timed_labels(model: linopy.Model) -> xr.DataArray:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_timedec.arrays import Ints
+from pypsa_timedec.arrays import Ints, Mask
 from pypsa_timedec.problem.bounds import box_free_columns
 from pypsa_timedec.problem.dispatch import Criterion, Dispatch
 from pypsa_timedec.problem.flows import Flows, Kirchhoff
@@ -17,7 +17,10 @@ from pypsa_timedec.problem.scaling import Scaling
 
 @dataclass(frozen=True)
 class Unscaled:
-    """`snapshot` is by column, and `balances` lists the nodal balance rows."""
+    """`snapshot` and `integer` are by column, and `balances` lists the nodal balance rows.
+
+    A timeless column, such as a capacity, has the snapshot -1.
+    """
 
     program: Program
     snapshot: Ints
@@ -25,6 +28,7 @@ class Unscaled:
     balances: Ints
     flows: tuple[Flows, ...]
     security: tuple[Criterion, ...]
+    integer: Mask
 
     def scaled(self) -> tuple[Dispatch, Scaling]:
         """Return the scaled problem, which takes over this one's arrays."""
@@ -48,7 +52,7 @@ class Unscaled:
         )
         problem = Dispatch(
             program,
-            self.snapshot,
+            np.maximum(self.snapshot, 0),  # A `Dispatch` has no timeless columns yet.
             self.n_snapshots,
             scaling.columns,
             scaling.power,

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 FLOOR = 1e-12
 #: More seams than this would hide the dispatch, so they are marked at the top only.
 FULL_SEAMS = 40
+#: The names of more units than this would run into each other, so only some are shown.
+NAMED_UNITS = 80
 
 
 def convergence(history: pd.DataFrame, ax: Axes | None) -> Axes:
@@ -38,13 +40,9 @@ def convergence(history: pd.DataFrame, ax: Axes | None) -> Axes:
 
 
 def dispatch(generation: pd.DataFrame, subhorizons: pd.DataFrame, ax: Axes | None) -> Axes:
-    import matplotlib.dates
-
     if generation.empty:
         raise ValueError("There is no generation to plot: the run wrote none.")
-    ax, index = _axes(ax), generation.index
-    timed = isinstance(index, pd.DatetimeIndex)
-    x = index.to_numpy() if timed else np.arange(len(index))
+    ax, x = _axes(ax), _times(generation.index)
     shown = generation.loc[:, generation.abs().max() > 1e-6 * generation.abs().max().max()]
     # The steadiest carriers go to the bottom.
     shown = shown[(shown.std(ddof=0) / shown.abs().mean()).sort_values().index]
@@ -58,6 +56,47 @@ def dispatch(generation: pd.DataFrame, subhorizons: pd.DataFrame, ax: Axes | Non
         linewidth=0,
     )
     ax.stackplot(x, shown.clip(upper=0).T, colors=colors, step="post", linewidth=0)
+    _mark_time(ax, x, subhorizons)
+    ax.set(ylabel="generation (MW)")
+    ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5), reverse=True)
+    return ax
+
+
+def commitment(status: pd.DataFrame, subhorizons: pd.DataFrame, ax: Axes | None) -> Axes:
+    from matplotlib.colors import LinearSegmentedColormap
+    from matplotlib.patches import Patch
+
+    if status.empty:
+        raise ValueError("There is no commitment to plot: the run wrote no committable unit.")
+    count, x = status.shape[1], _times(status.index)
+    ax = _axes(ax, height=float(np.clip(1.2 + 0.14 * count, 2.5, 12)))
+    # A modular unit's status counts its modules. The units that run most go to the bottom.
+    share = status / status.max().clip(lower=1)
+    share = share.iloc[:, np.argsort(-share.mean().to_numpy(), kind="stable")]
+    edges = np.append(x, x[-1] + (x[-1] - x[-2] if len(x) > 1 else 1))
+    colors = {"off": "0.93", "on": "C0"}
+    shades = LinearSegmentedColormap.from_list("status", list(colors.values()))
+    ax.pcolormesh(edges, np.arange(count + 1), share.T, cmap=shades, vmin=0, vmax=1)
+    ax.hlines(np.arange(1, count), edges[0], edges[-1], "white", linewidth=min(30 / count, 2))
+    named = np.arange(0, count, -(-count // NAMED_UNITS))
+    ax.set_yticks(named + 0.5, share.columns[named], fontsize="small" if count < 30 else "x-small")
+    _mark_time(ax, x, subhorizons)
+    keys = [Patch(color=color, label=label) for label, color in reversed(colors.items())]
+    keys += ax.get_legend_handles_labels()[0]  # type: ignore[arg-type]
+    ax.legend(handles=keys, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    return ax
+
+
+def _times(snapshots: pd.Index) -> np.ndarray:
+    timed = isinstance(snapshots, pd.DatetimeIndex)
+    return np.asarray(snapshots.to_numpy() if timed else np.arange(len(snapshots)))
+
+
+def _mark_time(ax: Axes, x: np.ndarray, subhorizons: pd.DataFrame) -> None:
+    """Draw the seams, and label the time axis."""
+    import matplotlib.dates
+
+    timed = x.dtype.kind != "i"
     seams = x[subhorizons["snapshots"].cumsum().to_numpy()[:-1]]
     if len(seams):
         foot = 0.0 if len(seams) <= FULL_SEAMS else 0.97
@@ -75,10 +114,8 @@ def dispatch(generation: pd.DataFrame, subhorizons: pd.DataFrame, ax: Axes | Non
         ax.xaxis.set_major_formatter(
             matplotlib.dates.ConciseDateFormatter(ax.xaxis.get_major_locator())
         )
-    ax.set(ylabel="generation (MW)", xlabel="" if timed else "snapshot")
+    ax.set(xlabel="" if timed else "snapshot")
     ax.margins(x=0)
-    ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5), reverse=True)
-    return ax
 
 
 def contingencies(binding: pd.DataFrame, ax: Axes | None, top: int) -> Axes:
@@ -101,7 +138,7 @@ def contingencies(binding: pd.DataFrame, ax: Axes | None, top: int) -> Axes:
     return ax
 
 
-def _axes(ax: Axes | None) -> Axes:
+def _axes(ax: Axes | None, height: float = 4) -> Axes:
     import matplotlib.pyplot as plt
 
-    return plt.subplots(figsize=(8, 4), layout="constrained")[1] if ax is None else ax
+    return plt.subplots(figsize=(8, height), layout="constrained")[1] if ax is None else ax

@@ -29,6 +29,10 @@ class Report:
         The written dispatch's cost, a bound on the optimum by weak duality, their
         relative distance, and the worst constraint violation in MW. NaN if nothing
         was written.
+    gap_tolerance : float
+        The largest gap that counts as optimal.
+    approach : str
+        How the model was solved, in one sentence.
     history : pandas.DataFrame
         One row for the start, each iteration, and each round of the polish.
     timings : pandas.Series
@@ -45,6 +49,9 @@ class Report:
         In an infeasible network, the constraints that fail and the `amount` missing.
     dispatch : pandas.DataFrame
         Generation by snapshot and carrier.
+    commitment : pandas.DataFrame
+        The status by snapshot and committable unit. Links and processes have their
+        component before their name.
     solvers : dict
         The number of answers that each solver gave.
     workers, stretches : int
@@ -61,6 +68,8 @@ class Report:
     lower_bound: float = math.nan
     gap: float = math.nan
     violation: float = math.nan
+    gap_tolerance: float = math.nan
+    approach: str = ""
     history: pd.DataFrame
     timings: pd.Series
     subhorizons: pd.DataFrame
@@ -69,6 +78,7 @@ class Report:
     skipped_outages: pd.MultiIndex
     infeasibilities: pd.DataFrame
     dispatch: pd.DataFrame = field(default_factory=pd.DataFrame)
+    commitment: pd.DataFrame = field(default_factory=pd.DataFrame)
     solvers: dict[str, int]
     workers: int
     stretches: int
@@ -120,8 +130,12 @@ class Report:
 
     def __repr__(self) -> str:
         stages = self.history.groupby("stage", sort=False)["solves"].agg(["size", "sum"])
+        gap = f"gap {self.gap:.1e}"
+        if not math.isnan(self.gap_tolerance):
+            gap += f", tolerance {self.gap_tolerance:.1e}"
         lines = {
-            "cost": f"{self.cost:,.2f} (lower bound {self.lower_bound:,.2f}, gap {self.gap:.1e})",
+            "cost": f"{self.cost:,.2f} (lower bound {self.lower_bound:,.2f}, {gap})",
+            "approach": self.approach,
             "sub-horizons": f"{len(self.subhorizons)}, on {_count(self.workers, 'worker')}",
             "stages": ", ".join(
                 f"{stage} ({_count(passes, 'round')}, {_count(solves, 'solve')})"
@@ -140,10 +154,6 @@ class Report:
         }
         if self.status != "ok":
             del lines["cost"], lines["security"]
-        if self.fallback:
-            lines["fallback"] = (
-                f"the polish solved {self.polish_share:.0%} of all variables at once"
-            )
         text = [f"Time decomposition: {self.status}, {self.condition}"]
         text += [f"  {name:<13}{value}" for name, value in lines.items() if value]
         if len(self.infeasibilities):
@@ -159,6 +169,10 @@ class Report:
     def plot_dispatch(self, ax: Axes | None = None) -> Axes:
         """Plot generation by carrier, with the seams marked."""
         return plots.dispatch(self.dispatch, self.subhorizons, ax)
+
+    def plot_commitment(self, ax: Axes | None = None) -> Axes:
+        """Plot which committable units are on, with the seams marked."""
+        return plots.commitment(self.commitment, self.subhorizons, ax)
 
     def plot_contingencies(self, ax: Axes | None = None, top: int = 10) -> Axes:
         """Plot the `top` outages by their summed shadow prices."""

@@ -5,18 +5,18 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-import linopy
 import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_timedec.arrays import Ints, Mask, entry_rows, mask_of, positions_of, reduce_rows
+from pypsa_timedec.arrays import Ints, Mask, mask_of, positions_of, rows_touching
 from pypsa_timedec.network.checks import check_continuous
 from pypsa_timedec.network.outages.contingencies import Contingencies
 from pypsa_timedec.network.outages.criteria import criteria_with_room
 from pypsa_timedec.network.reading.kirchhoff import balance_rows, find_flows
 from pypsa_timedec.network.reading.labels import TIMELESS, Labels, label_count, snapshots_by_label
-from pypsa_timedec.network.reading.matrices import read
+from pypsa_timedec.network.reading.matrices import integer_columns, read
+from pypsa_timedec.network.reading.timeless import column_snapshots, with_local_columns_adopted
 from pypsa_timedec.problem.bounds import Folded, bounds_as_rows, fold
 from pypsa_timedec.problem.flows import Flows
 from pypsa_timedec.problem.program import Program
@@ -34,9 +34,9 @@ def extract(
     column_of = positions_of(column_labels, label_count(model.variables))
     row_of = positions_of(row_labels, label_count(model.constraints))
 
-    snapshot = _column_snapshots(model, horizon, program, column_labels)
+    snapshot = column_snapshots(model, horizon, program, column_labels)
     if own is None:
-        _adopt_timeless(program, snapshot)
+        snapshot = with_local_columns_adopted(model, horizon, program, column_labels, snapshot)
         scope = _Scope.whole(program, horizon)
     else:
         scope = _Scope.stretch(
@@ -53,11 +53,13 @@ def extract(
     program, limited = bounds_as_rows(program, _joined(part.columns for part in flows))
 
     guarded = tuple(criterion.moved(scope.snapshots, column_of) for criterion in security)
+    integer = integer_columns(model, program, column_labels)
     unscaled = Unscaled(
-        program, snapshot, len(horizon), np.flatnonzero(balances[rows]), flows, guarded
+        program, snapshot, len(horizon), np.flatnonzero(balances[rows]), flows, guarded, integer
     )
     return unscaled, Labels(
         columns=column_labels,
+        integer=integer,
         rows=row_labels[rows[rows < len(row_labels)]],
         folded=_by_label(folded, row_labels),
         limited=limited,
@@ -69,9 +71,10 @@ def extract(
 class _Scope:
     """The part of a model that counts: all of it, or what a stretch owns."""
 
-    columns: Mask
     rows: Mask
-    #: The rows that other stretches add terms to.
+    #: The rows that may become bounds, if they have only one variable.
+    foldable: Mask
+    #: The rows that other stretches hold too, or add terms to.
     timeless: Mask
     #: Each snapshot's position, or -1 if it does not count.
     snapshots: Ints
@@ -79,8 +82,8 @@ class _Scope:
     @classmethod
     def whole(cls, program: Program, horizon: pd.Index) -> _Scope:
         return cls(
-            columns=np.ones(program.n_columns, dtype=bool),
             rows=_restrictive(program),
+            foldable=np.ones(program.n_rows, dtype=bool),
             timeless=np.zeros(program.n_rows, dtype=bool),
             snapshots=np.arange(len(horizon)),
         )
@@ -89,15 +92,13 @@ class _Scope:
     def stretch(
         cls, program: Program, own: Mask, column_snapshot: Ints, row_snapshot: Ints
     ) -> _Scope:
-        if (column_snapshot == TIMELESS).any():
-            raise NotImplementedError(
-                "The model has variables that belong to no snapshot, as with a risk preference, "
-                "so it cannot be built in stretches. Pass `stretch=False`."
-            )
         timeless = row_snapshot == TIMELESS
+        # A timeless column must have the same bounds in every stretch.
+        on_timeless = rows_touching(program.matrix, column_snapshot == TIMELESS)
+        on_own = rows_touching(program.matrix, own[column_snapshot]) & ~on_timeless
         return cls(
-            columns=own[column_snapshot],
             rows=timeless | (_restrictive(program) & own[row_snapshot]),
+            foldable=np.where(timeless, on_timeless, on_own),
             timeless=timeless,
             snapshots=np.where(own, np.arange(len(own)), -1),
         )
@@ -111,33 +112,12 @@ def _restrictive(program: Program) -> Mask:
     return np.asarray((has_terms | excludes_zero) & has_limit)
 
 
-def _column_snapshots(
-    model: linopy.Model, horizon: pd.Index, program: Program, labels: Ints
-) -> Ints:
-    """Return each column's position in `horizon`. Helper columns have no label, and no snapshot."""
-    snapshot = np.full(program.n_columns, TIMELESS, dtype=np.int32)
-    snapshot[: len(labels)] = snapshots_by_label(model.variables, horizon)[labels]
-    return snapshot
-
-
-def _adopt_timeless(program: Program, snapshot: Ints) -> None:
-    """Give each column without a snapshot the first one that it shares a row with."""
-    timeless = snapshot == TIMELESS
-    if timeless.any():
-        matrix, never = program.matrix, np.iinfo(snapshot.dtype).max
-        snapshot[timeless] = never
-        entries = timeless[matrix.indices]
-        first = reduce_rows(np.minimum, matrix, snapshot[matrix.indices])
-        np.minimum.at(snapshot, matrix.indices[entries], first[entry_rows(matrix)[entries]])
-        snapshot[snapshot == never] = 0
-
-
 def _fold_bounds(program: Program, scope: _Scope, spared: Mask) -> tuple[Program, Folded, Ints]:
     """Turn one-variable rows into bounds. Return the program on the rows that remain, and those."""
-    matrix = program.matrix
-    single = np.flatnonzero(scope.rows & (np.diff(matrix.indptr) == 1) & ~scope.timeless & ~spared)
-    on_own_column = scope.columns[matrix.indices[matrix.indptr[single]]]
-    program, folded, gone = fold(program, single[on_own_column])
+    single = np.diff(program.matrix.indptr) == 1
+    program, folded, gone = fold(
+        program, np.flatnonzero(scope.rows & scope.foldable & single & ~spared)
+    )
     rows = np.flatnonzero(scope.rows & ~mask_of(gone, program.n_rows))
     return program.select(np.arange(program.n_columns), rows), folded, rows
 

@@ -10,8 +10,9 @@ import scipy.sparse as sp
 import xarray as xr
 from scipy.sparse.csgraph import structural_rank
 
-from pypsa_timedec.arrays import Ints, Mask, mask_of, reduce_rows, rows_touching
+from pypsa_timedec.arrays import Ints, Mask, mask_of, rows_touching
 from pypsa_timedec.network.grid import Grid
+from pypsa_timedec.network.reading.timeless import row_spans
 from pypsa_timedec.network.tables import States
 from pypsa_timedec.problem.flows import Flows, Kirchhoff
 from pypsa_timedec.problem.program import Program
@@ -113,8 +114,7 @@ def _as_pypsa_wrote(flows: Flows, program: Program, snapshot: Ints) -> bool:
         return False
     if (program.row_lower[flows.rows] != program.row_upper[flows.rows]).any():
         return False
-    times = snapshot[matrix.indices]
-    across = reduce_rows(np.minimum, matrix, times) < reduce_rows(np.maximum, matrix, times)
+    across = np.less(*row_spans(matrix, snapshot))
     if rows_touching(
         matrix[np.flatnonzero(across)], mask_of(columns.ravel(), program.n_columns)
     ).any():

@@ -20,6 +20,8 @@ class Labels:
     """The model's label of each column and row. Helper columns and rows come last and have none."""
 
     columns: Ints
+    #: Whether each column is integer.
+    integer: Mask
     rows: Ints
     folded: Folded
     #: The flows whose bounds are the very last rows, so that they join a solve only when needed.

@@ -6,7 +6,8 @@ import linopy
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_timedec.arrays import Ints
+from pypsa_timedec.arrays import Ints, Mask
+from pypsa_timedec.network.reading.labels import label_count
 from pypsa_timedec.problem.program import Program
 from pypsa_timedec.problem.squares import with_quadratic_cost
 
@@ -44,3 +45,10 @@ def read(model: linopy.Model) -> tuple[Program, Ints, Ints]:
         scale = sp.diags_array(size)
         program = with_quadratic_cost(program, sp.csr_array(scale @ matrices.Q @ scale) * weight)
     return program, matrices.vlabels, matrices.clabels
+
+
+def integer_columns(model: linopy.Model, program: Program, labels: Ints) -> Mask:
+    by_label = np.zeros(label_count(model.variables), dtype=bool)
+    for name in [*model.binaries, *model.integers]:
+        by_label[slice(*model.variables[name].range)] = True
+    return np.pad(by_label[labels], (0, program.n_columns - len(labels)))

@@ -13,6 +13,7 @@ from pypsa_timedec.arrays import Ints
 from pypsa_timedec.decomposition.partition import Partition
 from pypsa_timedec.network.reading.recipe import Recipe
 from pypsa_timedec.network.split import Length, starts, variables_per_snapshot
+from pypsa_timedec.network.tables import COMMITTABLE
 from pypsa_timedec.workers.resources import available_bytes
 
 logger = logging.getLogger(__name__)
@@ -65,4 +66,25 @@ def _obstacle(n: pypsa.Network, recipe: Recipe) -> str:
         not n.components[c].dynamic["s_max_pu"].empty for c in ("Line", "Transformer")
     ):
         return "with a time-varying `s_max_pu`, the loss segments depend on all snapshots."
+    if names := _big_m_varies(n, recipe):
+        return (
+            f"the big-M of the extendable committable {names[:5]} depends on all snapshots. It "
+            "does not with a constant `p_max_pu`, and a `p_nom_max` or `committable_big_m`."
+        )
     return ""
+
+
+def _big_m_varies(n: pypsa.Network, recipe: Recipe) -> list[tuple[str, str]]:
+    """PyPSA takes it from the largest `p_max_pu` and, for an unlimited size, the peak load."""
+    inferred, found = recipe.arguments.get("committable_big_m") is None, []
+    for component in COMMITTABLE:
+        c = n.components[component]
+        names = c.committables.intersection(c.extendables).intersection(c.active_assets)
+        unlimited = c.static.index[np.isinf(c.static["p_nom_max"]) & inferred].unique("name")
+        varying = c.dynamic["p_max_pu"].columns.get_level_values(-1)
+        found += [
+            (component, name)
+            for name in names.difference(c.modulars)
+            if name in unlimited or name in varying
+        ]
+    return found

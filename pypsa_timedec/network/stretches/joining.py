@@ -10,7 +10,17 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_timedec.arrays import Floats, Ints, Mask, Sparse, entry_rows, rank_within, renumber
+from pypsa_timedec.arrays import (
+    Floats,
+    Ints,
+    Mask,
+    Sparse,
+    entry_rows,
+    mask_of,
+    rank_within,
+    renumber,
+)
+from pypsa_timedec.network.reading.labels import TIMELESS
 from pypsa_timedec.problem.dispatch import Criterion
 from pypsa_timedec.problem.flows import Flows
 from pypsa_timedec.problem.program import Program
@@ -32,16 +42,21 @@ class StretchProblem:
     timeless: Mask
     keys: list[tuple[str, str]]
 
+    @property
+    def timeless_columns(self) -> Mask:
+        return np.asarray(self.problem.snapshot == TIMELESS)
+
     def columns_per_snapshot(self) -> Ints:
-        return np.bincount(self.problem.snapshot, minlength=len(self.held))
+        return np.bincount(self.problem.snapshot[~self.timeless_columns], minlength=len(self.held))
 
 
 class Placement(NamedTuple):
-    """Where a stretch's columns and rows stand in the whole, and which columns it owns."""
+    """Where a stretch's columns and rows stand in the whole, and two masks on its columns."""
 
     columns: Ints
     rows: Ints
     own: Mask
+    timeless: Mask
 
 
 Placed: TypeAlias = list[tuple[StretchProblem, Placement]]
@@ -50,23 +65,39 @@ Placed: TypeAlias = list[tuple[StretchProblem, Placement]]
 def join(stretches: list[StretchProblem], n_snapshots: int) -> tuple[Unscaled, list[Placement]]:
     """Order columns by snapshot, so that every stretch can find its neighbours'.
 
-    The rows of snapshots come stretch by stretch, and then the timeless rows.
+    The rows of snapshots come stretch by stretch. Timeless columns and rows come last.
     """
+    _check_timeless_columns(stretches)
     counts = _columns_per_snapshot(stretches, n_snapshots)
     placements = [
-        Placement(_place_columns(part, counts), rows, part.own[part.problem.snapshot])
+        _placement(part, counts, rows, is_first=part is stretches[0])
         for part, rows in zip(stretches, _place_rows(stretches), strict=True)
     ]
     placed = list(zip(stretches, placements, strict=True))
+    snapshot = np.repeat(
+        np.array([*range(n_snapshots), TIMELESS], dtype=np.int32),
+        [*counts, stretches[0].timeless_columns.sum()],
+    )
     whole = Unscaled(
-        _program(placed, int(counts.sum())),
-        np.repeat(np.arange(n_snapshots, dtype=np.int32), counts),
+        _program(placed, len(snapshot)),
+        snapshot,
         n_snapshots,
         np.concatenate([at.rows[part.problem.balances] for part, at in placed]),
         _flows(placed),
         _security(placed),
+        mask_of(np.concatenate([at.columns[p.problem.integer] for p, at in placed]), len(snapshot)),
     )
     return whole, placements
+
+
+def _check_timeless_columns(stretches: list[StretchProblem]) -> None:
+    for name in COLUMN_FIELDS:
+        first, *others = (getattr(p.problem.program, name)[p.timeless_columns] for p in stretches)
+        if not all(
+            other.shape == first.shape and np.allclose(other, first, rtol=1e-12, atol=0)
+            for other in others
+        ):
+            raise _disagreement("capacities")
 
 
 def _columns_per_snapshot(stretches: list[StretchProblem], n_snapshots: int) -> Ints:
@@ -78,10 +109,12 @@ def _columns_per_snapshot(stretches: list[StretchProblem], n_snapshots: int) -> 
     return counts
 
 
-def _place_columns(part: StretchProblem, counts: Ints) -> Ints:
-    first, snapshot = np.cumsum(counts) - counts, part.problem.snapshot
-    rank = rank_within(snapshot, np.arange(len(snapshot)))
-    return np.asarray(first[part.held[snapshot]] + rank, dtype=np.int32)
+def _placement(part: StretchProblem, counts: Ints, rows: Ints, is_first: bool) -> Placement:
+    snapshot, timeless = part.problem.snapshot, part.timeless_columns
+    first = np.where(timeless, counts.sum(), (np.cumsum(counts) - counts)[part.held[snapshot]])
+    columns = first + rank_within(snapshot, np.arange(len(snapshot)))
+    own = np.where(timeless, is_first, part.own[snapshot])
+    return Placement(columns.astype(np.int32), rows, own, timeless)
 
 
 def _place_rows(stretches: list[StretchProblem]) -> Iterator[Ints]:

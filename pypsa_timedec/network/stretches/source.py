@@ -15,8 +15,9 @@ from pypsa_timedec.network.outages.contingencies import Contingencies
 from pypsa_timedec.network.private import adopt_run
 from pypsa_timedec.network.reading.recipe import Recipe
 from pypsa_timedec.network.stretches.joining import Placement, join
-from pypsa_timedec.network.stretches.stretch import Stretch, held_snapshots, look_back
+from pypsa_timedec.network.stretches.stretch import Stretch, held_snapshots, row_reach
 from pypsa_timedec.network.subnetwork import subnetwork
+from pypsa_timedec.network.tables import CAPACITIES
 from pypsa_timedec.network.writing.solution import Solved
 from pypsa_timedec.network.writing.stretches import copy_results
 from pypsa_timedec.problem.cuts import Cuts
@@ -40,7 +41,7 @@ class Stretches:
         self._contingencies, self._recipe = contingencies, recipe
         self._context = Context()
         self._bounds = list(zip(starts, [*starts[1:], len(horizon)], strict=True))
-        self._reach = look_back(n, horizon)
+        self._reach = row_reach(n, horizon)
         self._placements: list[Placement] = []
 
     def build(self) -> Unscaled:
@@ -69,6 +70,14 @@ class Stretches:
                 found.update(zip(at.rows[local].tolist(), names, strict=True))
         return [found[row] for row in rows.tolist()]
 
+    def describe_column(self, column: int) -> tuple[str, dict[str, Any]]:
+        for k, at in enumerate(self._placements):
+            if (local := np.flatnonzero(at.columns == column)).size:
+                call = Call(partial(self._stretch, k), "describe_column", (int(local[0]),))
+                found: tuple[str, dict[str, Any]] = self._pool.run([call], timed=False)[0]
+                return found
+        raise IndexError(column)
+
     def _stretch(self, k: int, quiet: bool = True) -> Stretch:
         n, horizon, reach, (start, stop) = self._n, self._horizon, self._reach, self._bounds[k]
         held = held_snapshots(horizon, start, stop, reach)
@@ -76,6 +85,7 @@ class Stretches:
         first = n.snapshots.get_loc(horizon[0])
         earlier = n.snapshots[max(first - reach, 0) : first]
         part = subnetwork(n, earlier[~earlier.isin(horizon[held])].append(horizon[held]))
+        _adopt_capital_costs(part, n)
         own = (held >= start) & (held < stop)
         return Stretch(
             part,
@@ -89,8 +99,17 @@ class Stretches:
         )
 
 
+def _adopt_capital_costs(part: pypsa.Network, n: pypsa.Network) -> None:
+    """PyPSA spreads an overnight cost over a network's snapshots, of which `part` has fewer."""
+    for component, nominal in CAPACITIES.items():
+        table = part.components[component].static
+        if table[f"{nominal}_extendable"].any() and table["overnight_cost"].notna().any():
+            table["capital_cost"] = n.components[component].capital_cost
+            table["overnight_cost"] = np.nan
+
+
 def _part_of(solved: Solved, at: Placement) -> Solved:
-    slope = np.where(at.own, solved.slope[at.columns], 0.0)
+    slope = np.where(at.own | at.timeless, solved.slope[at.columns], 0.0)
     return solved._replace(
         x=solved.x[at.columns], y=solved.y[at.rows], slope=slope, cuts=Cuts.join([], 0)
     )

@@ -3,6 +3,7 @@
 A stretch's sub-network also holds the snapshots that its rows can refer to: those just
 before it, and both ends of each period, where initial and cyclic conditions apply. It
 contributes its own snapshots' rows, and its own snapshots' terms of each global row.
+Timeless columns, such as capacities, are in every stretch, and belong to the first.
 """
 
 from __future__ import annotations
@@ -25,6 +26,7 @@ from pypsa_timedec.network.outages.contingencies import Contingencies
 from pypsa_timedec.network.private import forget_model, restore_references
 from pypsa_timedec.network.reading.recipe import Recipe
 from pypsa_timedec.network.stretches.joining import StretchProblem
+from pypsa_timedec.network.tables import COMMITTABLE
 from pypsa_timedec.network.writing.solution import Solved
 from pypsa_timedec.problem.unscaled import Unscaled
 from pypsa_timedec.quiet import quiet_libraries
@@ -60,6 +62,10 @@ class Stretch:
         with self._model() as (model, _):
             return model.describe(rows)
 
+    def describe_column(self, column: int) -> tuple[str, dict[str, Any]]:
+        with self._model() as (model, _):
+            return model.describe_column(column)
+
     @contextlib.contextmanager
     def _model(self) -> Iterator[tuple[WholeModel, Unscaled]]:
         """Build the model, and free it again. Only one stretch passes on PyPSA's messages."""
@@ -82,22 +88,24 @@ def held_snapshots(horizon: pd.Index, start: int, stop: int, reach: int) -> Ints
     if isinstance(horizon, pd.MultiIndex):
         edges += list(np.flatnonzero(np.diff(horizon.codes[0])) + 1)
     around_edges = [np.arange(edge - reach, edge + reach) for edge in edges]
-    held = np.unique(np.concatenate([np.arange(start - reach, stop + 1), *around_edges]))
+    held = np.unique(np.concatenate([np.arange(start - reach, stop + reach), *around_edges]))
     return held[(held >= 0) & (held < len(horizon))]
 
 
-def look_back(n: pypsa.Network, horizon: pd.Index) -> int:
-    """Return how many snapshots back any of PyPSA's rows can look."""
+def row_reach(n: pypsa.Network, horizon: pd.Index) -> int:
+    """Return how many snapshots away any of PyPSA's rows can look."""
     weights = n.snapshot_weightings["generators"].loc[horizon].to_numpy(float)
     shortest = weights[weights > 0].min(initial=np.inf)
-    back = [1.0]
-    for component in ("Generator", "Link", "Process"):
+    counts = [1.0]
+    for component in COMMITTABLE:
         table = n.components[component].static
-        back.append(
-            table.loc[table["committable"].astype(bool), ["min_up_time", "min_down_time"]]
-            .to_numpy(float)
-            .max(initial=0)
-        )
-        delay = np.nan_to_num(table.filter(regex=r"^delay\d*$").to_numpy(float)).max(initial=0)
-        back.append(delay / shortest + (delay > 0) * (weights == 0).sum())
-    return int(np.ceil(max(back))) + 1
+        times = table.loc[table["committable"].astype(bool), ["min_up_time", "min_down_time"]]
+        delays = table.filter(regex=r"^delay\d*$")
+        maintenance = table.loc[table["maintainable"].astype(bool), "maintenance_duration"]
+        duration = max(_largest(delays), _largest(maintenance))
+        counts += [_largest(times), duration / shortest + (duration > 0) * (weights == 0).sum()]
+    return int(np.ceil(max(counts))) + 1
+
+
+def _largest(values: pd.DataFrame | pd.Series) -> float:
+    return float(np.nan_to_num(values.to_numpy(float)).max(initial=0))

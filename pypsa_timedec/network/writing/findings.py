@@ -12,7 +12,7 @@ import pypsa
 
 from pypsa_timedec.arrays import Floats, Ints
 from pypsa_timedec.network.outages.contingencies import Contingencies
-from pypsa_timedec.network.tables import States, assets_of, static_column
+from pypsa_timedec.network.tables import COMMITTABLE, States, assets_of, flagged, static_column
 from pypsa_timedec.security.corrective import Moves
 
 INFEASIBILITY_COLUMNS = ["constraint", "snapshot", "name", "outage", "amount"]
@@ -98,15 +98,24 @@ class Findings:
     def generation(self) -> pd.DataFrame:
         """Return the written generation by carrier; with scenarios, its expected value."""
         n, generators = self.n, assets_of(self.n, ("Generator",))
-        states = States(n, self.horizon, np.arange(len(self.horizon)))
-        power = states.values(generators, "p") * static_column(n, generators, "sign").astype(float)
-        weights = n.scenario_weightings["weight"].to_numpy() if n.has_scenarios else np.ones(1)
-        expected = np.einsum(
-            "tsg,s->tg", power.reshape(len(self.horizon), len(weights), len(generators)), weights
-        )
+        power = self._expected(generators, "p") * static_column(n, generators, "sign").astype(float)
         return (
-            pd.DataFrame(expected.T, columns=self.horizon)
+            pd.DataFrame(power.T, columns=self.horizon)
             .groupby(static_column(n, generators, "carrier"))
             .sum()
             .T
         )
+
+    def commitment(self) -> pd.DataFrame:
+        """Return the written status by committable unit; with scenarios, its expected value."""
+        units = flagged(self.n, COMMITTABLE, "committable")
+        names = [name if c == "Generator" else f"{c} {name}" for c, name in units]
+        return pd.DataFrame(
+            self._expected(units, "status"), self.horizon, pd.Index(names, name="unit")
+        )
+
+    def _expected(self, assets: pd.MultiIndex, attribute: str) -> Floats:
+        n, count = self.n, len(self.horizon)
+        values = States(n, self.horizon, np.arange(count)).values(assets, attribute)
+        weights = n.scenario_weightings["weight"].to_numpy() if n.has_scenarios else np.ones(1)
+        return np.asarray(weights @ values.reshape(count, len(weights), len(assets)))

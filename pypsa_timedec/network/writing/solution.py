@@ -20,7 +20,10 @@ CUTS = "Contingency-flow"
 
 
 class Solved(NamedTuple):
-    """A solution in the network's units; `slope` holds the reduced costs."""
+    """A solution in the network's units; `slope` holds the reduced costs.
+
+    The duals are those of the dispatch with all integers fixed.
+    """
 
     x: Floats
     y: Floats
@@ -69,6 +72,8 @@ def _duals(model: linopy.Model, labels: Labels, solved: Solved) -> Floats:
     y, slope = solved.y, solved.slope.copy()
     duals[labels.rows] = y[: len(labels.rows)]
     slope[labels.limited] = y[len(y) - len(labels.limited) :]
+    # An integer is held by being fixed, and not by a row of the model.
+    slope[labels.integer] = 0.0
     labels.folded.hand_back(slope, duals)
     if len(solved.cuts):
         duals[slice(*model.constraints[CUTS].range)] = solved.cuts.dual
