@@ -11,7 +11,7 @@ import pypsa
 from numpy.typing import NDArray
 
 from pypsa_timedec.arrays import Ints, Mask
-from pypsa_timedec.network.tables import PASSIVE, States, asset_index, static
+from pypsa_timedec.network.tables import PASSIVE, States, asset_index, static, static_column
 from pypsa_timedec.security.factors import Topology
 
 COLUMNS = ["bus0", "bus1", "s_nom", "num_parallel", "x_pu", "x_pu_eff", "r_pu_eff"]
@@ -91,6 +91,11 @@ def _grid(n: pypsa.Network, period: Any) -> Grid:
             f"These branches have no finite reactance `x` (resistance `r` in a DC grid): "
             f"{branches[missing].tolist()[:10]}. Give them an impedance, or model them as links."
         )
+    unbuilt = has_no_circuit(table) & static_column(n, branches, "s_nom_extendable").astype(bool)
+    if unbuilt.any():
+        # What is the only way between two parts needs no impedance to tell its flow.
+        radial = ~Topology(len(buses), bus0, bus1, np.ones(len(bus0))).meshed & (bus0 != bus1)
+        susceptance[unbuilt & radial] = np.inf
     return Grid(
         period, buses.index, branches, Topology(len(buses), bus0, bus1, susceptance), carrier
     )

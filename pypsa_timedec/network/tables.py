@@ -69,6 +69,11 @@ def flagged(n: pypsa.Network, components: tuple[str, ...], flag: str) -> pd.Mult
     )
 
 
+def times(one: Floats, other: Floats) -> Floats:
+    """Multiply, with zero times infinity being zero, as in PyPSA's bounds."""
+    return np.where(other == 0, 0.0, one) * np.where(one == 0, 0.0, other)
+
+
 def _timed_labels(model: linopy.Model) -> xr.DataArray:
     return next(
         variable.labels for variable in model.variables.data.values() if "snapshot" in variable.dims

@@ -163,9 +163,12 @@ class Corrective:
 
     def _room(self, x: Floats, pairs: Pairs) -> tuple[Floats, Floats]:
         """Return how far each generator can lower, and raise, its output."""
-        reach = self.reserves.reach[pairs.state] * self._survivors(pairs)
-        above, below = self.reserves.distances(x, pairs.state)
-        return np.clip(above, 0.0, reach), np.clip(below, 0.0, reach)
+        states, slot = np.unique(pairs.state, return_inverse=True)
+        reserves, survivors = self.reserves, self._survivors(pairs)
+        return (
+            reserves.down.at(x, states)[slot] * survivors,
+            reserves.up.at(x, states)[slot] * survivors,
+        )
 
     def _emergencies(self, x: Floats, pairs: Pairs) -> Emergencies:
         exposure, reserves, units = self.exposure, self.reserves, self.units
@@ -210,7 +213,7 @@ class Corrective:
             (np.abs(price), (pair, np.arange(len(pair)))), shape=(count, len(pair))
         )
         matrix = weigh @ post_outage_rows(exposure, state, outage, branch, np.sign(price), len(x))
-        limit = weigh @ exposure.limits[state, branch]
+        limit = weigh @ exposure.fixed_limits(state, branch)
 
         bus_prices = weigh @ (
             np.sign(price)[:, None] * exposure.outages.sensitivities(outage, branch)
@@ -223,7 +226,9 @@ class Corrective:
 
         # Each generator moves as far as it can, in the direction that relieves.
         effect = bus_prices[:, reserves.bus] * reserves.sign * self._survivors(pairs)
-        column = np.where(effect > 0, reserves.down[pairs.state], reserves.up[pairs.state])
+        column = np.where(
+            effect > 0, reserves.down.columns[pairs.state], reserves.up.columns[pairs.state]
+        )
         helps = (np.abs(effect) > 1e-10 * np.abs(reserves.sign)) & (column >= 0)
         matrix -= sp.csr_array(
             (np.abs(effect[helps]), (np.nonzero(helps)[0], column[helps])), shape=matrix.shape

@@ -63,8 +63,9 @@ def overloads(outages: BranchOutages, flows: Floats, limits: Floats) -> Iterator
 class Exposure:
     """The watched flows of one topology, by state (a snapshot in a scenario) and branch.
 
-    `flows` and `losses` are columns; a loss of -1 is absent. `limits` hold after an
-    outage, and are infinite on branches that are not monitored. The ids name outages
+    `flows`, `losses` and, by branch, `capacity` are columns, with -1 for none. `limits`
+    hold after an outage: per unit of a branch's capacity if it has that column, and else
+    in MVA. They are infinite on branches that are not monitored. The ids name outages
     and branches across topologies.
     """
 
@@ -75,12 +76,22 @@ class Exposure:
     scenario: Ints
     flows: Ints
     losses: Ints
+    capacity: Ints
     limits: Floats
+
+    def limits_at(self, x: Floats, states: Ints) -> Floats:
+        """Return the limits in MVA, for the capacities in `x`."""
+        size = np.where(self.capacity >= 0, np.maximum(x[self.capacity], 0.0), 1.0)
+        return np.asarray(self.limits[states] * size)
+
+    def fixed_limits(self, state: Ints, branch: Ints) -> Floats:
+        """Return the part of each limit that does not depend on a capacity column."""
+        return np.where(self.capacity[branch] >= 0, 0.0, self.limits[state, branch])
 
     def room(self, x: Floats, states: Ints) -> Floats:
         """Return the limits less the losses, which count against them in PyPSA."""
         losses = self.losses[states]
-        return self.limits[states] - np.where(losses >= 0, x[losses], 0.0)
+        return self.limits_at(x, states) - np.where(losses >= 0, x[losses], 0.0)
 
     def worst(self, x: Floats, states: Ints, allowance: Floats | float, by: str) -> Overloads:
         """Return the worst overload of each branch, or of each outage, in `states`."""
@@ -106,5 +117,6 @@ class Exposure:
             scenario=self.scenario[states],
             flows=columns[self.flows[states]],
             losses=columns[self.losses[states]],
+            capacity=columns[self.capacity],
             limits=self.limits[states],
         )

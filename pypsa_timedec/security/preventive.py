@@ -15,10 +15,14 @@ from pypsa_timedec.security.exposure import Exposure
 def post_outage_rows(
     exposure: Exposure, state: Ints, outage: Ints, branch: Ints, sign: Floats, width: int
 ) -> Sparse:
-    """Return `sign` times each post-outage flow, plus its loss. Outage -1 fails no branch."""
+    """Return `sign` times each post-outage flow, plus its loss, less an extendable limit.
+
+    Outage -1 fails no branch.
+    """
     failed = outage >= 0
     row = np.arange(len(state))
-    loss = exposure.losses[state, branch]
+    loss, capacity = exposure.losses[state, branch], exposure.capacity[branch]
+    extendable = capacity >= 0
     terms = [
         (sign, row, exposure.flows[state, branch]),
         (
@@ -27,6 +31,7 @@ def post_outage_rows(
             exposure.flows[state[failed], exposure.outages.branch[outage[failed]]],
         ),
         (np.ones(len(row))[loss >= 0], row[loss >= 0], loss[loss >= 0]),
+        (-exposure.limits[state, branch][extendable], row[extendable], capacity[extendable]),
     ]
     data, rows, columns = map(np.concatenate, zip(*terms, strict=True))
     matrix = sp.csr_array((data, (rows, columns)), shape=(len(row), width))
@@ -42,12 +47,12 @@ class Preventive:
         """Return, for each branch near or over its limit, the row of its worst outage."""
         exposure = self.exposure
         states = np.flatnonzero(snapshots[exposure.snapshot])
-        allowance = tolerance - margin * np.nan_to_num(exposure.limits[states], posinf=0.0)
+        allowance = tolerance - margin * np.nan_to_num(exposure.limits_at(x, states), posinf=0.0)
         state, outage, branch, flow, _ = exposure.worst(x, states, allowance, by="branch")
         sign = np.where(flow < 0, -1.0, 1.0)
         return Cuts(
             post_outage_rows(exposure, state, outage, branch, sign, len(x)),
-            exposure.limits[state, branch],
+            exposure.fixed_limits(state, branch),
             make_tags(
                 exposure.snapshot[state],
                 exposure.scenario[state],

@@ -51,7 +51,7 @@ class Contingencies:
     """Outage ids count through `outages`, and branch ids through `branches`.
 
     After an outage, a branch is held to `rating` in MVA where that is a number, and else
-    to `factor` times its nominal power. The factor is infinite if it is not monitored.
+    to `factor` times its optimised capacity. The factor is infinite if it is not monitored.
     """
 
     outages: pd.MultiIndex
@@ -272,6 +272,12 @@ def _ratings(
                 f"`emergency_rating` is negative for {branches[rating < 0].tolist()[:10]}."
             )
     factor = _per_asset(n, PASSIVE, given, "emergency_rating", 1.0).to_numpy(copy=True)
+    # A rating is that of the branch as it stands, and follows its capacity.
+    nominal = static_column(n, branches, "s_nom").astype(float)
+    extendable = static_column(n, branches, "s_nom_extendable").astype(bool)
+    grows = extendable & (nominal > 0) & ~np.isnan(rating)
+    factor[grows] = rating[grows] / nominal[grows]
+    rating[grows | (extendable & (rating == 0))] = np.nan
     if security.monitored_branches is not None:
         ignored = ~branches.isin(
             _find(n, PASSIVE, security.monitored_branches, "monitored_branches").tolist()

@@ -4,20 +4,23 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import linopy
 import numpy as np
 import pandas as pd
 import pypsa
+import xarray as xr
 
 from pypsa_timedec.arrays import Floats, Ints, Mask
 from pypsa_timedec.network.grid import Grid, active_assets
 from pypsa_timedec.network.outages.contingencies import Contingencies, GridOutages
 from pypsa_timedec.network.outages.physics import check_flow_variables
-from pypsa_timedec.network.outages.rows import add_rows, add_variables
-from pypsa_timedec.network.tables import States, static, static_column
+from pypsa_timedec.network.outages.reserves import outputs, reserves_of
+from pypsa_timedec.network.outages.rows import Term, add_rows, add_variables
+from pypsa_timedec.network.tables import States, static, static_column, times
 from pypsa_timedec.security.corrective import Corrective
 from pypsa_timedec.security.exposure import Exposure
 from pypsa_timedec.security.preventive import Preventive
-from pypsa_timedec.security.units import Reserves, UnitOutages
+from pypsa_timedec.security.units import Room, UnitOutages
 
 
 def criteria(
@@ -36,7 +39,7 @@ def criteria(
             movable = movable[
                 contingencies.redispatch[movable.get_level_values("name")].to_numpy() > 0
             ]
-            reserves = _reserves(states, grid, movable, contingencies.redispatch)
+            reserves = reserves_of(states, grid, movable, contingencies.redispatch)
             found.append(
                 (grid, Corrective(exposure, reserves, _units(states, grid, contingencies, movable)))
             )
@@ -60,20 +63,23 @@ def _with_room(
 ) -> Corrective:
     """Add each generator's room to move to the model, for the cuts to refer to."""
     reserves, model = criterion.reserves, n.model
-    movable = reserves.reach > 0
-    if not movable.any():
-        return criterion
     states = States(n, horizon, np.unique(criterion.exposure.snapshot))
     like = states.template(generator=static(n, "Generator").index[reserves.ids])
-    labels = {}
-    for direction, sign, limit in [("down", -1.0, reserves.low), ("up", 1.0, reserves.high)]:
-        name = f"Contingency-room_{direction}{grid.suffix}"
-        room = labels[direction] = add_variables(model, name, like, 0.0, reserves.reach, movable)
-        terms = [(sign, reserves.output), (1.0, room), (-sign * limit, reserves.status)]
-        add_rows(
-            model, f"{name}-limit", like, terms, "<=", sign * limit * (reserves.status < 0), movable
-        )
-    return replace(criterion, reserves=replace(reserves, down=labels["down"], up=labels["up"]))
+    down = _in_model(model, f"Contingency-room_down{grid.suffix}", like, reserves.down)
+    up = _in_model(model, f"Contingency-room_up{grid.suffix}", like, reserves.up)
+    return replace(criterion, reserves=replace(reserves, down=down, up=up))
+
+
+def _in_model(model: linopy.Model, name: str, like: xr.DataArray, room: Room) -> Room:
+    movable = room.reach > 0
+    if not movable.any():
+        return room
+    columns = add_variables(model, name, like, 0.0, room.reach, movable)
+    for kind, limit in room.limits.items():
+        terms: list[Term] = [(1.0, columns), *(limit * -1.0).terms]
+        applies = movable & np.isfinite(limit.constant)
+        add_rows(model, f"{name}-{kind}", like, terms, "<=", limit.constant, applies)
+    return replace(room, columns=columns)
 
 
 def post_outage_limits(
@@ -82,68 +88,33 @@ def post_outage_limits(
     """Return the limits by state and branch, for the given nominal powers."""
     ids = contingencies.branches.get_indexer(grid.branches)
     factor, rating = contingencies.factor[ids], contingencies.rating[ids]
-    limits = _times(
-        np.where(np.isnan(rating), _times(nominal, factor), rating),
+    limits = times(
+        np.where(np.isnan(rating), times(nominal, factor), rating),
         states.values(grid.branches, "s_max_pu"),
     )
     # PyPSA's model lets a rated open branch carry power, which no outage could rely on.
     return np.where(grid.open, 0.0, np.where(np.isinf(factor), np.inf, limits))
 
 
-def _times(one: Floats, other: Floats) -> Floats:
-    """Multiply, with zero times infinity being zero, as in PyPSA's bounds."""
-    return np.where(other == 0, 0.0, one) * np.where(one == 0, 0.0, other)
-
-
 def _exposure(states: States, contingencies: Contingencies, part: GridOutages) -> Exposure:
     branches = part.grid.branches
+    ids, capacity = (
+        contingencies.branches.get_indexer(branches),
+        states.labels(branches, "s_nom")[0],
+    )
+    capacity[np.isfinite(contingencies.rating[ids]) | part.grid.open] = -1
+    nominal = np.where(capacity >= 0, 1.0, states.values(branches, "s_nom"))
+    limits = post_outage_limits(states, contingencies, part.grid, nominal)
     return Exposure(
         part.outages,
         outage_ids=part.ids,
-        branch_ids=contingencies.branches.get_indexer(branches),
+        branch_ids=ids,
         snapshot=states.snapshot,
         scenario=states.scenario,
         flows=states.labels(branches, "s"),
         losses=states.labels(branches, "loss"),
-        limits=post_outage_limits(
-            states, contingencies, part.grid, states.values(branches, "s_nom")
-        ),
-    )
-
-
-def _reserves(states: States, grid: Grid, generators: pd.MultiIndex, limit: pd.Series) -> Reserves:
-    n, names = states.n, generators.get_level_values("name")
-    extendable = static_column(n, generators, "p_nom_extendable").astype(bool)
-    if extendable.any():
-        raise NotImplementedError(
-            f"Extendable generators cannot be redispatched: {names[extendable].tolist()[:10]}. "
-            "Pass a Series as `redispatch_limit` that leaves them out."
-        )
-    nominal = states.values(generators, "p_nom")
-    low, high = (
-        _times(states.values(generators, f"p_{end}_pu"), nominal) for end in ("min", "max")
-    )
-    # No move is ever larger than the whole system's load and rated output.
-    ratings = np.abs(high[np.isfinite(high)])
-    loads = active_assets(n, ("Load",), grid.period)
-    sign = static_column(n, generators, "sign").astype(float)
-    largest = (
-        ratings.max(initial=0.0) + np.abs(states.values(loads, "p_set")).sum(axis=1).max()
-    ) * 100
-    low, high = np.maximum(low, -largest / np.abs(sign)), np.minimum(high, largest / np.abs(sign))
-    status = states.labels(generators, "status")
-    span = np.where(status >= 0, np.maximum(high, 0) - np.minimum(low, 0), high - low)
-    return Reserves(
-        ids=limit.index.get_indexer(names),
-        bus=grid.bus_positions(static_column(n, generators, "bus")),
-        sign=sign,
-        output=_outputs(states, generators),
-        status=status,
-        reach=np.clip(_times(nominal, limit[names].to_numpy()), 0.0, np.maximum(span, 0.0)),
-        low=low,
-        high=high,
-        down=np.full(status.shape, -1),
-        up=np.full(status.shape, -1),
+        capacity=np.where(np.isinf(limits).all(axis=0), -1, capacity),
+        limits=limits,
     )
 
 
@@ -172,17 +143,7 @@ def _units(
             )
     reserve = movable.get_indexer(units) if len(movable) and len(units) else np.full(len(units), -1)
     ids = contingencies.outages.get_indexer(units) if len(units) else np.empty(0, dtype=np.int64)
-    return UnitOutages(ids, reserve, bus, _outputs(states, units), gain)
-
-
-def _outputs(states: States, units: pd.MultiIndex) -> Ints:
-    labels = states.labels(units, "p")
-    if (absent := (labels < 0).any(axis=0)).any():
-        raise ValueError(
-            f"The model has no variable `p` for {units[absent].tolist()[:10]}, so they can "
-            "neither fail nor move. Leave them out of the outages and of `redispatch_limit`."
-        )
-    return labels
+    return UnitOutages(ids, reserve, bus, outputs(states, units), gain)
 
 
 def _check_instant(n: pypsa.Network, links: pd.MultiIndex, suffix: str) -> None:

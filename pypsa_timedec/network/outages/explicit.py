@@ -4,20 +4,23 @@ from __future__ import annotations
 
 from typing import Any
 
+import linopy
 import numpy as np
 import pandas as pd
 import pypsa
+import xarray as xr
 
-from pypsa_timedec.arrays import Floats, Ints, mask_of
+from pypsa_timedec.arrays import Floats, Ints, Mask, mask_of
 from pypsa_timedec.network.checks import as_horizon
 from pypsa_timedec.network.grid import Grid
 from pypsa_timedec.network.outages.contingencies import Contingencies, Names, Security, resolve
-from pypsa_timedec.network.outages.criteria import criteria, post_outage_limits
+from pypsa_timedec.network.outages.criteria import criteria
 from pypsa_timedec.network.outages.physics import check_voltage_rows
 from pypsa_timedec.network.outages.rows import Term, add_rows, add_variables
 from pypsa_timedec.network.tables import States, model_snapshots
 from pypsa_timedec.security.corrective import Corrective
 from pypsa_timedec.security.exposure import Exposure
+from pypsa_timedec.security.units import Reserves
 from pypsa_timedec.workers.resources import available_bytes
 
 #: The peak memory of building and solving, measured with HiGHS on the RTS week.
@@ -41,7 +44,7 @@ def add_contingency_constraints(
     Parameters
     ----------
     n : pypsa.Network
-        A network with a model. Branches may be extendable.
+        A network with a model. Assets may be extendable or committable.
     snapshots : list-like, optional
         The model's snapshots to secure; all by default.
     branch_outages, generator_outages, link_outages, redispatch_limit, emergency_rating, monitored_branches, single_circuit
@@ -88,7 +91,7 @@ def add_contingency_constraints(
                 states, grid, criterion, outages, contingencies.redispatch.index
             )
         if outages and len(grid.branches):
-            _add_limits(states, grid, exposure, contingencies, outages, moves)
+            _add_limits(states, grid, exposure, outages, moves)
 
 
 def _labels(assets: pd.MultiIndex) -> list[str]:
@@ -129,7 +132,6 @@ def _add_limits(
     states: States,
     grid: Grid,
     exposure: Exposure,
-    contingencies: Contingencies,
     outages: list[str],
     moves: list[Term],
 ) -> None:
@@ -143,24 +145,14 @@ def _add_limits(
         *moves,
     ]
 
-    capacity = states.labels(grid.branches, "s_nom")
-    capacity[:, np.isfinite(contingencies.rating[exposure.branch_ids]) | grid.open] = -1
-    per_unit = post_outage_limits(states, contingencies, grid, np.ones(capacity.shape))
-    limit = np.where(capacity >= 0, 0.0, exposure.limits)[:, None, :]
-    watched = (np.isfinite(per_unit)[:, None, :] & np.isfinite(limit)) & (left > 0)
+    limits = exposure.limits[:, None, :]
+    fixed, watched = np.where(exposure.capacity >= 0, 0.0, limits), np.isfinite(limits) & (left > 0)
     like = states.template(outage=outages, branch=_labels(grid.branches))
     for side, sign in [("upper", 1.0), ("lower", -1.0)]:
         terms: list[Term] = [(sign * term[0], term[1]) for term in flow]
-        terms += [(1.0, exposure.losses[:, None, :]), (-per_unit[:, None, :], capacity[:, None, :])]
-        add_rows(
-            states.n.model,
-            f"Contingency-flow-{side}{grid.suffix}",
-            like,
-            terms,
-            "<=",
-            limit,
-            watched,
-        )
+        terms += [(1.0, exposure.losses[:, None, :]), (-limits, exposure.capacity)]
+        name = f"Contingency-flow-{side}{grid.suffix}"
+        add_rows(states.n.model, name, like, terms, "<=", fixed, watched)
 
 
 def _add_redispatch(
@@ -187,30 +179,8 @@ def _add_redispatch(
     if len(reserves.ids):
         like = states.template(outage=outages, generator=generators[reserves.ids])
         failed = np.concatenate([np.full(n_branch_outages, -1), units.reserve])
-        reach = reserves.reach[:, None, :]
-        moves = (reach > 0) & (failed[:, None] != np.arange(len(reserves.ids)))
-        change = add_variables(
-            model, f"Contingency-redispatch{grid.suffix}", like, -reach, reach, moves
-        )
-        status = reserves.status[:, None, :]
-        for side, sign, limit in [
-            ("lower", ">=", reserves.low[:, None, :]),
-            ("upper", "<=", reserves.high[:, None, :]),
-        ]:
-            terms: list[Term] = [
-                (1.0, reserves.output[:, None, :]),
-                (1.0, change),
-                (-limit, status),
-            ]
-            add_rows(
-                model,
-                f"Contingency-p-{side}{grid.suffix}",
-                like,
-                terms,
-                sign,
-                limit * (status < 0),
-                moves,
-            )
+        survives = failed[:, None] != np.arange(len(reserves.ids))
+        change = _add_moves(model, grid, like, reserves, survives)
         balance.append((-reserves.sign, change, row[:, :, reserves.bus]))
 
     flow: list[Term] = []
@@ -229,6 +199,26 @@ def _add_redispatch(
         np.ones(row.shape, dtype=bool),
     )
     return flow
+
+
+def _add_moves(
+    model: linopy.Model, grid: Grid, like: xr.DataArray, reserves: Reserves, survives: Mask
+) -> Ints:
+    """Add each generator's move within its room. Arrays are states by outages by generators."""
+    down, up = reserves.down.reach[:, None, :], reserves.up.reach[:, None, :]
+    moves = (down + up > 0) & survives
+    change = add_variables(model, f"Contingency-redispatch{grid.suffix}", like, -down, up, moves)
+    for side, room, sense, way in [
+        ("lower", reserves.down, ">=", -1.0),
+        ("upper", reserves.up, "<=", 1.0),
+    ]:
+        for kind, limit in room.limits.items():
+            name = f"Contingency-{'p' if kind == 'limit' else kind}-{side}{grid.suffix}"
+            terms: list[Term] = [(1.0, change)]
+            terms += [(-way * values[:, None], labels[:, None]) for values, labels in limit.terms]
+            bound = way * limit.constant[:, None]
+            add_rows(model, name, like, terms, sense, bound, moves & np.isfinite(bound))
+    return change
 
 
 def _add_flow_changes(states: States, grid: Grid, outages: list[str], left: Floats) -> list[Term]:

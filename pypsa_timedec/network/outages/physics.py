@@ -30,10 +30,12 @@ def check_grid(n: pypsa.Network, grid: Grid) -> None:
             f"their flows are undetermined: {_named(grid, loop)}. Give one in each loop an "
             "impedance, or merge their buses."
         )
-    if (rated := grid.open & (static_column(n, grid.branches, "s_nom") > 0)).any():
+    extendable = static_column(n, grid.branches, "s_nom_extendable").astype(bool)
+    if (rated := grid.open & (extendable | (static_column(n, grid.branches, "s_nom") > 0))).any():
         logger.warning(
-            "These branches have no circuit but a rating: %s. PyPSA's optimisation uses them like "
-            "links, and its power flow does not. With outages, their limit is zero.",
+            "These branches have no circuit but a rating, or may get one: %s. PyPSA's optimisation "
+            "uses them like links, and its power flow does not. With outages, their limit is zero. "
+            "For an impedance, a transformer needs an `s_nom` and a typed branch a `num_parallel`.",
             _named(grid, rated),
         )
 
