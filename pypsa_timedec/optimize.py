@@ -192,7 +192,6 @@ def optimize_timedec(
         "multi_investment_periods": multi_investment_periods,
         "transmission_losses": transmission_losses,
         "linearized_unit_commitment": linearized_unit_commitment,
-        "include_objective_constant": False,
         **(defaults.model_kwargs if model_kwargs is None else model_kwargs),
         **keywords.model_arguments,
     }

@@ -398,3 +398,49 @@ def user_constraints(n, rng):
         m.objective = m.objective.expression + 60 * peak
 
     return {"extra_functionality": extra_functionality}
+
+
+def committed(seed=0, hours=12, **arguments):
+    """`meshed` with three committable units, whose up and down times are drawn at random."""
+    rng, n = np.random.default_rng(seed), meshed(seed, hours, **arguments)
+    units, running = ["coal", "gas", "peak"], rng.random(3) < 0.5
+    values = {
+        "committable": True,
+        "p_min_pu": rng.uniform(0.3, 0.55, 3),
+        "min_up_time": rng.integers(2, 7, 3),
+        "min_down_time": rng.integers(2, 6, 3),
+        "up_time_before": running * rng.integers(1, 3, 3) * [0, 1, 1],
+        "down_time_before": ~running * rng.integers(1, 3, 3),
+        "start_up_cost": rng.uniform(100, 900, 3),
+        "shut_down_cost": rng.uniform(10, 200, 3),
+        "stand_by_cost": rng.uniform(50, 300, 3),
+        "ramp_limit_up": [0.3, 0.4, np.nan],
+        "ramp_limit_down": [0.3, 0.4, np.nan],
+        "ramp_limit_start_up": [0.6, 0.7, np.nan],
+        "ramp_limit_shut_down": [0.6, 0.7, np.nan],
+    }
+    for attribute, value in values.items():
+        n.generators.loc[units, attribute] = value
+    # A unit that has to stay on must be able to sell its minimum output.
+    n.add("Generator", "dump", bus="b1", p_nom=300, p_min_pu=-1, p_max_pu=0, marginal_cost=-200)
+    return n
+
+
+def expandable(seed=0, hours=12, **arguments):
+    """`meshed`, free to build wind, gas, a battery and lines at costs drawn at random."""
+    rng, n = np.random.default_rng(seed), meshed(seed, hours, **arguments)
+    hours = len(n.snapshots)
+    n.generators.loc[["wind", "gas"], "p_nom_extendable"] = True
+    n.generators.loc[["wind", "gas"], "capital_cost"] = rng.uniform(8, 14, 2) * hours
+    n.generators.loc["gas", "p_nom_min"] = 10
+    n.generators.loc["wind", "p_nom_max"] = 400
+    n.lines["s_nom"] *= 0.6
+    lines = n.lines.index[:5]
+    n.lines.loc[lines, "s_nom_extendable"] = True
+    n.lines.loc[lines, "capital_cost"] = rng.uniform(1, 4, 5) * hours
+    n.lines.loc[lines[:3], "s_nom_min"] = n.lines["s_nom"]
+    n.add(
+        "StorageUnit", "new battery", bus="b3", p_nom_extendable=True, max_hours=3,
+        capital_cost=rng.uniform(2, 5) * hours, efficiency_store=0.9, cyclic_state_of_charge=True,
+    )  # fmt: skip
+    return n

@@ -58,6 +58,7 @@ def compare(
         Seconds after which each solve is ended.
     peer_options : dict, optional
         Arguments of `n.optimize()` for the peers alone, such as `solver_options`.
+        They solve integer models to their solver's own gap, unless this sets another.
     **kwargs
         Arguments of `optimize_timedec`. The peers get those that they know.
 
@@ -68,6 +69,8 @@ def compare(
         and worst violation are those of the dispatch in PyPSA's model of the whole
         horizon, with all outages. `rel` is the cost's relative distance from the
         undecomposed solve's, or from `optimize_timedec`'s if that one has none.
+        A rolling horizon pays once for the largest capacity that any of its windows
+        chose, and for the starts and stops of the schedule that it leaves.
 
     """
     peers = [peers] if isinstance(peers, str) else list(peers)
@@ -97,9 +100,7 @@ def compare(
     split = partition(n, index, kwargs.get("horizon"), overlap)
     check_network(n, index, kwargs.get("linearized_unit_commitment", False))
 
-    shaping = {"include_objective_constant": False} | {
-        name: kwargs[name] for name in building & set(kwargs)
-    }
+    shaping = {name: kwargs[name] for name in building & set(kwargs)}
     recipe = Recipe(
         shaping | dict(kwargs.get("model_kwargs") or {}), kwargs.get("extra_functionality"), False
     )

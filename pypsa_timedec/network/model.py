@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Protocol
 
+import linopy
 import numpy as np
 import pandas as pd
 import pypsa
@@ -55,26 +56,37 @@ class WholeModel:
         self._contingencies, self._recipe = contingencies, recipe
         self.labels: Labels
         self.sense = 1.0
+        self._had_sos = False
 
     def build(self) -> Unscaled:
         try:
-            with self._recipe.semantics():
-                model = build_model(self._n, self._horizon, self._recipe)
+            model = self._build_model()
         except ValueError:
             if not self._recipe.sparse:
                 raise
             # PyPSA cannot build everything under v1, such as losses beside inactive lines.
             self._recipe = replace(self._recipe, sparse=False)
-            model = build_model(self._n, self._horizon, self._recipe)
+            model = self._build_model()
         self.sense = sense(model)
         with self._recipe.semantics():
             unscaled, self.labels = extract(self._n, self._horizon, self._contingencies, self._own)
         return unscaled
 
+    def _build_model(self) -> linopy.Model:
+        """Special ordered sets become binary variables until the solution is written."""
+        with self._recipe.semantics():
+            model = build_model(self._n, self._horizon, self._recipe)
+            self._had_sos = bool(list(model.variables.sos))
+            if self._had_sos:
+                model.apply_sos_reformulation()
+        return model
+
     def write(self, solved: Solved) -> None:
         with self._recipe.semantics():
             write_solution(self._n, self.labels, solved, self._recipe.assign_all_duals)
             post_process(self._n, [part.grid for part in self._contingencies.grids])
+            if self._had_sos:
+                self._n.model.undo_sos_reformulation()
         end_sparse_mode(self._n.model)
         self._check_flows()
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -44,7 +45,9 @@ class Recipe:
 
 def build_model(n: pypsa.Network, horizon: pd.Index, recipe: Recipe) -> linopy.Model:
     form: dict[str, Any] = {"sparse": True} if recipe.sparse else {}
-    with stand_in_impedances(n):
+    with stand_in_impedances(n), warnings.catch_warnings():
+        # PyPSA's default applies. Its notice of a change would greet every call.
+        warnings.filterwarnings("ignore", ".*`include_objective_constant`", FutureWarning)
         model = n.optimize.create_model(
             horizon, consistency_check=False, **form, **recipe.arguments
         )
