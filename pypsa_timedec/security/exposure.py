@@ -47,10 +47,8 @@ def overloads(
             after = flow.take(outages.branch[outage], axis=1) * outages.factors[outage, branch]
             after += flow.take(branch, axis=1)
             excess = np.abs(after) - limit.take(branch, axis=1)
-            if worst_by is None:
-                state, pair = np.nonzero(excess > 0)
-            else:
-                state, pair = _worst_in_groups(excess, branch if worst_by == "branch" else outage)
+            groups = branch if worst_by == "branch" else outage
+            state, pair = _worst_in_groups(excess, groups) if worst_by else np.nonzero(excess > 0)
             if state.size:
                 yield Overloads(
                     state + first,
