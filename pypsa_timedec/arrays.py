@@ -84,3 +84,9 @@ def rank_within(groups: Ints, score: NDArray[Any]) -> Ints:
 def ranges(starts: Ints, counts: Ints) -> Ints:
     """Concatenate `arange(start, start + count)` for each pair."""
     return np.arange(counts.sum()) + np.repeat(starts - (np.cumsum(counts) - counts), counts)
+
+
+def placed(rows: Ints, columns: Ints, height: int, width: int) -> Sparse:
+    """Return a matrix with ones at these places."""
+    places = rows.astype(np.int32), columns.astype(np.int32)
+    return sp.csr_array((np.ones(len(rows)), places), shape=(height, width))

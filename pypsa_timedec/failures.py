@@ -12,7 +12,11 @@ class InfeasibleError(Exception):
 
 
 class UnboundedError(Exception):
-    """The cost has no lower limit."""
+    """The cost has no lower limit; `column` is one that runs away, if known."""
+
+    def __init__(self, column: int | None = None) -> None:
+        super().__init__(column)
+        self.column = column
 
 
 class TimeLimitError(Exception):

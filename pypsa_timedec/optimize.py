@@ -56,7 +56,7 @@ def optimize_timedec(
     beta: float | None = None,
     initial_multiplier: float | None = None,
     feasibility_tolerance: float = 1e-3,
-    gap_tolerance: float = 1e-6,
+    gap_tolerance: float | None = None,
     max_iterations: int = 1000,
     time_limit: float | None = None,
     client: Client | None = None,
@@ -80,7 +80,7 @@ def optimize_timedec(
     Parameters
     ----------
     n : pypsa.Network
-        Capacities must be fixed. A run that writes no dispatch leaves `n` as it was.
+        A run that writes no dispatch leaves `n` as it was.
     snapshots : list-like, optional
         The snapshots to solve; all by default.
     horizon : int, str or timedelta, optional
@@ -120,8 +120,9 @@ def optimize_timedec(
         from the independent start, or is 0 in a flat one.
     feasibility_tolerance : float, default 1e-3
         The largest constraint violation, in MW, of a written dispatch.
-    gap_tolerance : float, default 1e-6
-        The largest relative distance from the optimum that counts as optimal.
+    gap_tolerance : float, optional
+        The largest relative distance from the optimum that counts as optimal: 1e-6 by
+        default, and 5e-3 for a model with integer variables.
     max_iterations : int, default 1000
         The limit on APP iterations.
     time_limit : float, optional
@@ -165,6 +166,7 @@ def optimize_timedec(
         kwargs,
     )
     options = Options(
+        has_horizon=horizon is not None,
         method=method,
         init=init,
         polish=polish,
@@ -254,12 +256,8 @@ def _log_outcome(report: Report, solver_name: str) -> None:
             solver_name,
             " and ".join(report.solvers),
         )
-    if report.fallback:
-        logger.info(
-            "The sub-horizons are so tightly coupled that the polish fell back to "
-            "solving %.0f%% of all variables at once.",
-            100 * report.polish_share,
-        )
+    if report.approach:
+        logger.info("Approach: %s.", report.approach)
     if report.condition == "optimal":
         logger.info(
             "Optimal: cost %.8g, gap %.1e, %.1f s.", report.cost, report.gap, report.timings.sum()

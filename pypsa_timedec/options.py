@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from pypsa_timedec.arguments import check_choice, check_count, check_number
@@ -13,18 +14,24 @@ from pypsa_timedec.coordination.consensus import Method
 from pypsa_timedec.coordination.momentum import Anderson, Nesterov, Plain
 from pypsa_timedec.coordination.penalties import Balanced, Fixed, PenaltyRule
 from pypsa_timedec.coordination.stopping import Stopping
-from pypsa_timedec.decomposition.decomposition import Seams
-from pypsa_timedec.problem.program import Tolerances
-from pypsa_timedec.problem.scaling import Scaling
+from pypsa_timedec.decomposition.decomposition import SharedVariables
+from pypsa_timedec.decomposition.partition import Partition
+from pypsa_timedec.problem.scaled import Scaled
+from pypsa_timedec.problem.tolerances import Tolerances
 from pypsa_timedec.solvers.base import Settings
 from pypsa_timedec.solvers.highs import configured
 from pypsa_timedec.solvers.linopy import check_solver
+from pypsa_timedec.strategy.convex import Plan
+
+#: The default `gap_tolerance`, without integer variables and with them.
+CONTINUOUS_GAP, INTEGER_GAP = 1e-6, 5e-3
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
     """In the network's units; `optimize_timedec` documents them."""
 
+    has_horizon: bool
     method: str
     init: str
     polish: bool
@@ -33,7 +40,7 @@ class Options:
     beta: float | None
     initial_multiplier: float | None
     feasibility_tolerance: float
-    gap_tolerance: float
+    gap_tolerance: float | None
     max_iterations: int
     time_limit: float | None
     solver_name: str
@@ -50,7 +57,7 @@ class Options:
                 "initial_multiplier", self.initial_multiplier, "a finite number", math.isfinite
             )
         for name in ("rho", "gamma", "beta", "feasibility_tolerance", "gap_tolerance"):
-            if (value := getattr(self, name)) is not None or name.endswith("tolerance"):
+            if (value := getattr(self, name)) is not None or name == "feasibility_tolerance":
                 check_number(name, value, "a positive number", lambda v: 0 < v < math.inf)
         if self.time_limit is not None:
             check_number("time_limit", self.time_limit, "a positive number", lambda v: v > 0)
@@ -63,34 +70,44 @@ class Options:
     def deadline(self) -> float:
         return self.started + (math.inf if self.time_limit is None else self.time_limit)
 
-    def tolerances(self, scaling: Scaling) -> Tolerances:
-        return Tolerances(self.feasibility_tolerance / scaling.power, self.gap_tolerance)
+    @property
+    def has_penalties(self) -> bool:
+        return any(value is not None for value in (self.rho, self.gamma, self.beta))
 
-    def settings(self, scaling: Scaling) -> Settings:
-        """Each solve is held to much more than the whole, as their errors add up."""
-        whole = self.tolerances(scaling)
-        each = Tolerances(min(whole.violation / 2, 1e-7), min(whole.gap / 10, 1e-8))
+    def tolerances(self, scaled: Scaled) -> Tolerances:
+        default = INTEGER_GAP if scaled.problem.integer.any() else CONTINUOUS_GAP
+        violation = self.feasibility_tolerance / scaled.scaling.power
+        return Tolerances(violation, self.gap_tolerance or default)
+
+    def settings(self, scaled: Scaled) -> Settings:
+        each = self.tolerances(scaled).for_one_solve()
         return Settings(each, self.solver_name, self.solver_options, self.deadline)
 
-    def coordination(self, seams: Seams, scaling: Scaling, lean: bool) -> Method:
-        explicit = any(value is not None for value in (self.rho, self.gamma, self.beta))
-        rule: PenaltyRule = Balanced(seams.extent)
+    def plan(self, scaled: Scaled, partition: Partition) -> Plan:
+        """Whoever sets APP's own arguments wants to see it run."""
+        steered = self.has_penalties or self.init == "flat" or self.initial_multiplier is not None
+        return Plan(
+            partition, partial(self._method, scaled), steered or not self.polish, self.has_horizon
+        )
+
+    def _method(self, scaled: Scaled, shared: SharedVariables) -> Method:
+        explicit, money = self.has_penalties, scaled.scaling.money
+        rule: PenaltyRule = Balanced(shared.extent)
         if explicit:
-            rule = Fixed(self.rho, self.gamma, self.beta, seams.unit**2 / scaling.money)
+            rule = Fixed(self.rho, self.gamma, self.beta, shared.unit**2 / money)
+        accelerated = Nesterov() if explicit else Anderson()
+        first = self.initial_multiplier
         return Method(
-            self.method,
-            Plain() if self.method == "app" else Nesterov() if explicit else Anderson(),
-            rule,
-            Stopping(
-                self.tolerances(scaling),
-                self.max_iterations,
-                self.polish and not explicit,
-                self.time_limit is not None,
+            name=self.method,
+            predictor=Plain() if self.method == "app" else accelerated,
+            rule=rule,
+            stopping=Stopping(
+                tolerances=self.tolerances(scaled),
+                max_iterations=self.max_iterations,
+                impatient=self.polish and not explicit,
+                has_deadline=self.time_limit is not None,
             ),
             flat=self.init == "flat",
-            multiplier=None
-            if self.initial_multiplier is None
-            else self.initial_multiplier * seams.unit / scaling.money,
+            multiplier=None if first is None else first * shared.unit / money,
             polish=self.polish,
-            lean=lean,
         )

@@ -4,32 +4,31 @@ from __future__ import annotations
 
 import contextlib
 import logging
-from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from pypsa_timedec.arrays import Ints
-from pypsa_timedec.coordination.consensus import Consensus, Outcome
-from pypsa_timedec.coordination.diagnosis import Elastic, Shortfalls
-from pypsa_timedec.decomposition.decomposition import Decomposition
+from pypsa_timedec.arrays import Floats
 from pypsa_timedec.decomposition.partition import Partition
-from pypsa_timedec.failures import InfeasibleError, SolverError, TimeLimitError, UnboundedError
-from pypsa_timedec.network.model import Solved, Source
+from pypsa_timedec.decomposition.residents import Workforce
+from pypsa_timedec.failures import SolverError, TimeLimitError
+from pypsa_timedec.network.model import Source
 from pypsa_timedec.network.split import as_table
 from pypsa_timedec.network.writing.findings import Findings
+from pypsa_timedec.network.writing.solution import Solved
 from pypsa_timedec.options import Options
 from pypsa_timedec.problem.cuts import Cuts
 from pypsa_timedec.problem.dispatch import Dispatch
-from pypsa_timedec.problem.program import DUAL_NOISE
-from pypsa_timedec.problem.scaling import Scaling
-from pypsa_timedec.report.advice import advice
+from pypsa_timedec.problem.scaled import Scaled
+from pypsa_timedec.problem.tidying import without_noise
+from pypsa_timedec.problem.tolerances import DUAL_NOISE
+from pypsa_timedec.report.advice import advice, unbounded_advice
 from pypsa_timedec.report.monitor import Monitor
 from pypsa_timedec.report.report import Report
 from pypsa_timedec.security.corrective import Corrective
-from pypsa_timedec.workers.pool import Call, Pool
+from pypsa_timedec.strategy.solving import Outcome, Solving
+from pypsa_timedec.workers.pool import Pool
 
 logger = logging.getLogger(__name__)
 
@@ -65,41 +64,21 @@ class Run:
         )
 
     def execute(self, source: Source, lean: bool) -> Report:
-        """Solve and write; with `lean`, workers keep no piece between solves."""
+        """Solve and write; with `lean`, workers keep no subproblem between solves."""
         report, monitor = self._report, self._monitor
         try:
             with monitor.stage("build"):
-                unscaled = source.build()
-                problem, scaling = unscaled.scaled()
-                balances = unscaled.balances
-                del unscaled
-            monitor.power, monitor.money = scaling.power, scaling.money
+                scaled = Scaled.of(source.build())
             # One BLAS thread, as in a worker: it is faster here, and rounds the same way.
             with monitor.stage("coordinate"), threadpool_limits(1, "blas"):
-                cut = Decomposition(problem, self._split)
-                method = self._options.coordination(cut.seams, scaling, lean)
-                outcome = Consensus(
-                    cut, method, self._pool, self._options.settings(scaling), monitor
-                ).reach()
+                outcome = self._solve(scaled, lean)
             report.condition = outcome.condition
-            report.solvers, report.polish_share = dict(outcome.solvers), outcome.polish_share
             if outcome.point is not None:
                 with monitor.stage("write"):
-                    self._write(source, problem, scaling, outcome)
-        except InfeasibleError as error:
-            report.condition = "infeasible"
-            if self._diagnose:
-                with (
-                    monitor.stage("diagnose"),
-                    contextlib.suppress(TimeLimitError, SolverError, InfeasibleError),
-                ):
-                    self._explain(
-                        source, problem, scaling, balances, np.array(error.snapshots, dtype=int)
-                    )
-            logger.warning("%s", advice(report.infeasibilities))
-        except UnboundedError:
-            report.condition = "unbounded"
-            logger.warning("The cost is unbounded. Look for unlimited capacities that earn money.")
+                    self._write(source, outcome)
+            else:
+                with contextlib.suppress(TimeLimitError):
+                    self._explain(source, outcome)
         except TimeLimitError:
             report.condition = "time_limit"
         except SolverError as error:
@@ -111,61 +90,73 @@ class Run:
         report.history, report.timings = monitor.history, pd.Series(monitor.timings, name="seconds")
         return report
 
-    def _write(self, source: Source, problem: Dispatch, scaling: Scaling, outcome: Outcome) -> None:
-        point, found, report = outcome.point, outcome.certificate, self._report
-        assert point is not None and found is not None
-        program, duals = problem.with_cuts(point)
-        x, money = point.x * scaling.columns, scaling.money
-        cuts = point.cuts[np.argsort(point.cuts.tags)]
-        cuts.matrix.data *= scaling.power / scaling.columns[cuts.matrix.indices]
-        cuts = replace(
-            cuts, limit=cuts.limit * scaling.power, dual=cuts.dual * money / scaling.power
-        )
-        slope = program.reduced_costs(point.x, duals) * money / scaling.columns
+    def _solve(self, scaled: Scaled, lean: bool) -> Outcome:
+        report, options = self._report, self._options
+        report.gap_tolerance = options.tolerances(scaled).gap
+        workforce = Workforce(self._pool, options.settings(scaled), lean, self._monitor)
+        solving = Solving(options, self._split, workforce, self._diagnose)
+        try:
+            return solving.solve(scaled)
+        finally:
+            report.solvers, report.polish_share = dict(workforce.solvers), workforce.polish_share
+            report.approach = solving.approach
+
+    def _write(self, source: Source, outcome: Outcome) -> None:
+        found, report, scaling = outcome.certificate, self._report, outcome.scaled.scaling
+        assert found is not None
+        solved = _in_network_units(outcome)
         # First, because it checks every outage once more.
-        corrective = [
-            criterion for criterion in problem.security if isinstance(criterion, Corrective)
-        ]
+        report.corrective_moves = self._corrective_moves(outcome.scaled.problem, solved.x)
+        source.write(solved)
+
+        report.status, report.cost = "ok", solved.cost * source.sense
+        report.lower_bound = min(found.lower_bound, found.cost) * scaling.money * source.sense
+        report.gap, report.violation = found.gap, found.violation * scaling.power
+        binding = np.abs(solved.cuts.dual) > 10 * DUAL_NOISE * scaling.money / scaling.power
+        report.contingencies = self._findings.cuts(
+            solved.cuts.tags, binding * solved.cuts.dual + 0.0
+        )
+        report.dispatch = self._findings.generation()
+        report.commitment = self._findings.commitment()
+
+    def _corrective_moves(self, problem: Dispatch, x: Floats) -> pd.DataFrame:
         with threadpool_limits(1, "blas"):
-            report.corrective_moves = self._findings.moves(
+            return self._findings.moves(
                 part
-                for criterion in corrective
+                for criterion in problem.security
+                if isinstance(criterion, Corrective)
                 for part in criterion.moves(x, self._options.feasibility_tolerance)
             )
-        source.write(
-            Solved(
-                x,
-                point.y * money / scaling.rows,
-                slope,
-                cuts,
-                found.cost * money,
-                outcome.condition,
+
+    def _explain(self, source: Source, outcome: Outcome) -> None:
+        """Say why there is no dispatch, if the problem has none."""
+        report, scaling = self._report, outcome.scaled.scaling
+        if (found := outcome.shortfalls) is not None:
+            report.infeasibilities = self._findings.infeasibilities(
+                source.describe(found.rows),
+                found.amounts * scaling.rows[found.rows],
+                found.cuts.tags,
+                found.cut_amounts * scaling.power,
             )
-        )
+        if outcome.condition == "infeasible":
+            logger.warning("%s", advice(report.infeasibilities))
+        elif outcome.condition == "unbounded":
+            column = outcome.runaway
+            logger.warning(
+                "%s", unbounded_advice(None if column is None else source.describe_column(column))
+            )
 
-        report.status = "ok"
-        report.cost = objective = found.cost * money * source.sense
-        report.lower_bound = (
-            objective - max(found.cost - found.lower_bound, 0.0) * money * source.sense
-        )
-        report.gap, report.violation = found.gap, found.violation * scaling.power
-        binding = np.abs(cuts.dual) > 10 * DUAL_NOISE * money / scaling.power
-        report.contingencies = self._findings.cuts(cuts.tags, np.where(binding, cuts.dual, 0.0))
-        report.dispatch = self._findings.generation()
 
-    def _explain(
-        self, source: Source, problem: Dispatch, scaling: Scaling, balances: Ints, suspects: Ints
-    ) -> None:
-        """Look for the cause in the suspected snapshots, and failing that in all."""
-        settings = self._options.settings(scaling)
-        for snapshots in (suspects, np.arange(problem.n_snapshots)):
-            make = partial(Elastic.around, problem, snapshots, balances, settings)
-            found: Shortfalls = self._pool.run([Call(make, "shortfalls")])[0]
-            if len(found.rows) + len(found.cuts):
-                break
-        self._report.infeasibilities = self._findings.infeasibilities(
-            source.describe(found.rows),
-            found.amounts * scaling.rows[found.rows],
-            found.cuts.tags,
-            found.cut_amounts * scaling.power,
-        )
+def _in_network_units(outcome: Outcome) -> Solved:
+    scaled, point, found = outcome.scaled, outcome.point, outcome.certificate
+    assert point is not None and found is not None
+    (program, duals), scaling = scaled.problem.with_cuts(point), scaled.scaling
+    slope = without_noise(program.reduced_costs(point.x, duals))
+    return Solved(
+        x=scaled.values(point.x),
+        y=point.y * scaling.money / scaling.rows,
+        slope=slope * scaling.money / scaling.columns,
+        cuts=scaled.cuts(point.cuts),
+        cost=found.cost * scaling.money,
+        condition=outcome.condition,
+    )

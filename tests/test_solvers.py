@@ -12,7 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pypsa_timedec.failures import SolverError, TimeLimitError
-from pypsa_timedec.problem.program import Program, Tolerances
+from pypsa_timedec.problem.program import Program
+from pypsa_timedec.problem.tolerances import Tolerances
 from pypsa_timedec.solvers.base import Settings
 from pypsa_timedec.solvers.highs import NEARBY, Highs
 from pypsa_timedec.solvers.linopy import Linopy

@@ -1,14 +1,15 @@
-"""From independent pieces to one dispatch: start, iterate, polish."""
+"""Bring the sub-horizons to agree, by APP: start, and iterate."""
 
 from __future__ import annotations
 
-from collections import Counter
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pypsa_timedec.arrays import Floats
 from pypsa_timedec.coordination.app import (
+    Iterate,
     advance,
     flat_start,
     independent_start,
@@ -17,15 +18,12 @@ from pypsa_timedec.coordination.app import (
 from pypsa_timedec.coordination.exchange import Exchange
 from pypsa_timedec.coordination.momentum import Predictor
 from pypsa_timedec.coordination.penalties import PenaltyRule
-from pypsa_timedec.coordination.polish import Polish
-from pypsa_timedec.coordination.steps import Observer, Step
+from pypsa_timedec.coordination.steps import Step
 from pypsa_timedec.coordination.stopping import Stopping
 from pypsa_timedec.decomposition.decomposition import Decomposition
-from pypsa_timedec.failures import TimeLimitError
+from pypsa_timedec.decomposition.incumbent import Incumbent
+from pypsa_timedec.decomposition.residents import Workforce
 from pypsa_timedec.problem.dispatch import Point
-from pypsa_timedec.problem.program import Certificate
-from pypsa_timedec.solvers.base import Settings
-from pypsa_timedec.workers.pool import Pool
 
 
 @dataclass(frozen=True)
@@ -39,124 +37,91 @@ class Method:
     flat: bool
     multiplier: Floats | None
     polish: bool
-    lean: bool
 
 
-@dataclass
-class Outcome:
-    """A condition in linopy's words, and the dispatch if there is a feasible one."""
+@dataclass(frozen=True)
+class Agreement:
+    """Where APP ended, and the condition, in linopy's words, unless that proves optimal."""
 
+    point: Point
     condition: str
-    point: Point | None = None
-    certificate: Certificate | None = None
-    solvers: Counter[str] = field(default_factory=Counter)
-    polish_share: float = 0.0
+    #: Whether some sub-horizon had no lower limit on its cost.
+    unbounded: bool
 
 
 class Consensus:
-    def __init__(
-        self, cut: Decomposition, method: Method, pool: Pool, settings: Settings, observer: Observer
-    ) -> None:
-        self._decomposition, self._method, self._pool = cut, method, pool
-        self._settings, self._observer = settings, observer
-        self._tolerances = method.stopping.tolerances
-        rough = method.stopping.impatient and not cut.problem.program.curvature.any()
-        self._exchange = Exchange(cut, pool, replace(settings, rough=rough), observer, method.lean)
-        self._polish: Polish | None = None
-        self._point: Point | None = None
-        self._unbounded = False
+    """`check_feasibility` is given a point when the mismatch stalls, and raises if it must."""
 
-    def reach(self) -> Outcome:
-        """Return the outcome, or raise if the problem is infeasible or unbounded."""
-        method = self._method
+    def __init__(
+        self,
+        decomposition: Decomposition,
+        method: Method,
+        workforce: Workforce,
+        incumbent: Incumbent,
+        check_feasibility: Callable[[Point], None],
+    ) -> None:
+        self._shared, self._method, self._observer = (
+            decomposition.shared,
+            method,
+            workforce.observer,
+        )
+        self._incumbent, self._check_feasibility = incumbent, check_feasibility
+        rough = method.stopping.impatient and not decomposition.problem.program.curvature.any()
+        self._exchange = Exchange(
+            decomposition, workforce, replace(workforce.settings, rough=rough)
+        )
+
+    def reach(self) -> Agreement:
         try:
             condition = self._iterate()
-            self._gather()
-            if method.polish or self._unbounded:
-                self._polish = self._new_polish()
-                self._polish.run(self._pool, self._observer, everywhere=self._unbounded)
-                condition = "suboptimal"
-        except TimeLimitError:
-            condition = "time_limit"
-        polish = self._polish
-        point = self._point if polish is None else polish.point
-        outcome = Outcome(condition, solvers=self._exchange.solvers)
-        if polish is not None:
-            outcome.solvers += polish.solvers
-            outcome.polish_share = polish.largest_share
-        if point is not None:
-            found = self._decomposition.problem.certify(point)
-            if found.violation <= self._tolerances.violation:
-                outcome.point, outcome.certificate = point, found
-                if self._tolerances.met_by(found):
-                    outcome.condition = "optimal"
-        return outcome
+            return Agreement(self._exchange.gather(), condition, self._exchange.unbounded)
+        finally:
+            self._exchange.close()
 
     def _iterate(self) -> str:
-        """Run APP, and return the condition that holds unless the result proves optimal."""
-        method, exchange, stopping = self._method, self._exchange, self._method.stopping
-        seams, zero = self._decomposition.seams, np.zeros(len(self._decomposition.seams))
-        if method.flat and len(seams):
-            hat = flat_start(seams.lower, seams.upper)
+        method, exchange, zero = self._method, self._exchange, np.zeros(len(self._shared))
+        if method.flat and len(self._shared):
+            hat = flat_start(self._shared.lower, self._shared.upper)
         else:
             if condition := self._ends_with(exchange.solve("start", zero, zero, zero, zero)):
                 return condition
             hat = independent_start(exchange.copies, exchange.slopes)
         if method.multiplier is not None:
             hat = hat._replace(multiplier=method.multiplier)
-        for _ in range(stopping.max_iterations):
+        for _ in range(method.stopping.max_iterations):
             penalties = method.rule.penalties
-            step = exchange.solve(
-                method.name, seam_price(hat, penalties), penalties.rho, hat.a, hat.b
-            )
+            price = seam_price(hat, penalties)
+            step = exchange.solve(method.name, price, penalties.rho, hat.a, hat.b)
             if condition := self._ends_with(step):
                 return condition
-            if stopping.suspects_infeasibility(step):
-                self._gather()
-                self._new_polish().run(self._pool, _Unobserved())
-            elif stopping.wants_checkpoint(step):
-                self._gather()
-            a, b = exchange.copies.copy()
-            iterate = advance(hat, a, b, penalties)
-            method.rule.adapt(hat, iterate)
-            hat = method.predictor.predict(hat, iterate, penalties)
+            self._look_closer(step)
+            hat = self._predict(hat)
         return "iteration_limit"
+
+    def _predict(self, hat: Iterate) -> Iterate:
+        method, penalties = self._method, self._method.rule.penalties
+        a, b = self._exchange.copies.copy()
+        iterate = advance(hat, a, b, penalties)
+        method.rule.adapt(hat, iterate)
+        return method.predictor.predict(hat, iterate, penalties)
+
+    def _look_closer(self, step: Step) -> None:
+        stopping = self._method.stopping
+        if stopping.suspects_infeasibility(step):
+            self._check_feasibility(self._exchange.gather())
+        elif stopping.wants_checkpoint(step):
+            self._incumbent.offer(self._exchange.gather())
 
     def _ends_with(self, step: Step) -> str | None:
         """Record a pass, and return a condition if it is the last."""
         if self._observer.record(step):
             return "user_interrupt"
-        settled = not len(self._decomposition.seams) or self._converged(step)
+        settled = not len(self._shared) or self._converged(step)
         return "suboptimal" if settled or self._method.stopping.hands_over(step) else None
 
     def _converged(self, step: Step) -> bool:
         if not self._method.stopping.looks_converged(step):
             return False
-        return self._method.polish or self._tolerances.met_by(
-            self._decomposition.problem.certify(self._gather())
-        )
-
-    def _gather(self) -> Point:
-        self._point, self._unbounded = self._exchange.gather()
-        return self._point
-
-    def _new_polish(self) -> Polish:
-        assert self._point is not None
-        partition = self._decomposition.partition
-        batch = int((partition.stops - partition.starts).max())
-        return Polish(
-            self._decomposition.problem, self._point, self._settings, self._tolerances, batch
-        )
-
-
-class _Unobserved:
-    """For a polish that only tests feasibility, and whose result is thrown away."""
-
-    def begin(self, stage: str) -> None:
-        pass
-
-    def progress(self, done: int, total: int) -> None:
-        pass
-
-    def record(self, step: Step) -> bool:
-        return False
+        if not self._method.polish:
+            self._incumbent.offer(self._exchange.gather())
+        return self._method.polish or self._incumbent.is_optimal

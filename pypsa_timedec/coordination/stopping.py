@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, field
 
 from pypsa_timedec.coordination.steps import Step
-from pypsa_timedec.problem.program import Tolerances
+from pypsa_timedec.problem.tolerances import Tolerances
 
 #: The polish takes over unless an iteration cuts the mismatch by this factor.
 WORTHWHILE = 0.1

@@ -1,34 +1,36 @@
-"""Cut a problem into pieces, and stitch their answers together again.
+"""Cut a problem into the subproblems of its sub-horizons, and stitch their answers together.
 
-Pieces share two kinds of variable, each as a pair of copies:
+Subproblems share two kinds of variable, each as a pair of copies:
 
-- a variable in an overlap that appears in a row across snapshots (a ramp, a level);
-- one piece's part of a row that no piece holds whole (a cycle, a delay, a budget).
-  The row's home piece holds the other copy of each part, and enforces the row.
+- a column that both hold: a timeless one, or one in an overlap that appears in a row across
+  snapshots (a ramp, a level);
+- one sub-horizon's part of a long row, which none holds whole (a cycle, a delay, a budget).
+  The row's home holds the other copy of each part, and enforces the row.
 
-Every holder of a snapshot bears an equal share of its cost, so it is counted once.
+The holders of a column share its cost, so that it is counted once.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_timedec.arrays import Floats, Ints, entry_rows, mask_of, positions_of, ranges, renumber
+from pypsa_timedec.arrays import Floats, Ints, entry_rows, mask_of, placed, ranges
 from pypsa_timedec.decomposition.partition import Partition
+from pypsa_timedec.decomposition.parts import Parts
 from pypsa_timedec.problem.bounds import activity_range
 from pypsa_timedec.problem.cuts import Cuts
 from pypsa_timedec.problem.dispatch import Dispatch, Point
 
 
 @dataclass(frozen=True)
-class Seams:
-    """The shared variables. `pieces` holds the side `a` in its first line, `b` in its second."""
+class SharedVariables:
+    """`holders` has the sub-horizon of the side `a` in its first line, and of `b` in its second."""
 
-    pieces: Ints
+    holders: Ints
     lower: Floats
     upper: Floats
     unit: Floats
@@ -39,128 +41,120 @@ class Seams:
         return len(self.unit)
 
 
-class Ports(NamedTuple):
-    """A piece's copies: which side of which shared variable each is."""
+class Copies(NamedTuple):
+    """A subproblem's copies: which side of which shared variable each is."""
 
     side: Ints
     shared: Ints
 
 
 class Decomposition:
-    """The pieces of a problem. Each is built on request, so that none is kept here."""
+    """Each subproblem is built on request, so that none is kept here."""
 
     def __init__(self, problem: Dispatch, partition: Partition) -> None:
         self.problem, self.partition = problem, partition
-        program, coupling = problem.program, problem.coupling
-        first, last = problem.span
-        fits = last[coupling] < partition.ends[partition.owner[first[coupling]]]
-        self._long_rows = coupling[~fits]
+        self._long_rows = self._find_long_rows()
+        parts = Parts.of(problem, self._long_rows, np.append(partition.owner, -1))
+        self._parts = parts[parts.holder != self._home_of(parts)]
+        self._columns, earlier = self._find_shared_columns()
+        self.shared = self._describe(earlier)
+        self.copies = [Copies(*np.nonzero(self.shared.holders == k)) for k in range(len(partition))]
 
-        coupled = mask_of(program.matrix[coupling].indices, program.n_columns)
-        columns = np.flatnonzero(coupled & (program.lower < program.upper))
-        holder = partition.first_holder[problem.snapshot[columns]]
-        counts = partition.owner[problem.snapshot[columns]] - holder
-        self._overlap_column, earlier = np.repeat(columns, counts), ranges(holder, counts)
-
-        part_owner, extent = self._split_long_rows()
-        lower, upper = activity_range(self._parts, program.lower, program.upper)
-        home_owner = partition.owner[problem.home[self._part_row]]
-        self.seams = Seams(
-            np.concatenate([[earlier, earlier + 1], [part_owner, home_owner]], axis=1),
-            np.concatenate([program.lower[self._overlap_column], lower]),
-            np.concatenate([program.upper[self._overlap_column], upper]),
-            np.concatenate(
-                [problem.unit[self._overlap_column], np.full(len(lower), problem.power)]
-            ),
-            np.concatenate([np.ones(len(earlier), dtype=np.int64), extent]),
-        )
-        self.ports = [Ports(*np.nonzero(self.seams.pieces == k)) for k in range(len(partition))]
-
-    def _split_long_rows(self) -> tuple[Ints, Ints]:
-        """Find each long row's parts away from home; return their owners and extents."""
-        problem, owner = self.problem, self.partition.owner
-        rows = problem.program.matrix[self._long_rows]
-        row, snapshot = self._long_rows[entry_rows(rows)], problem.snapshot[rows.indices]
-        away = owner[snapshot] != owner[problem.home[row]]
-        keys, part = np.unique(
-            row[away] * len(self.partition) + owner[snapshot[away]], return_inverse=True
-        )
-        self._part_row, part_owner = np.divmod(keys, len(self.partition))
-        self._parts = sp.csr_array(
-            (rows.data[away], (part, rows.indices[away])), shape=(len(keys), rows.shape[1])
-        )
-        visits = np.unique(part * problem.n_snapshots + snapshot[away])
-        return part_owner, np.bincount(visits // problem.n_snapshots, minlength=len(keys))
-
-    def _contents(self, k: int) -> tuple[Ints, Ints]:
-        """Return the problem's columns and rows that piece `k` has."""
-        start, stop, end = self.partition.starts[k], self.partition.stops[k], self.partition.ends[k]
-        first, last = self.problem.span
-        rows = self.problem.rows_of(np.arange(start, end))
-        whole = (first[rows] >= start) & (last[rows] < end)
-        at_home = np.isin(rows, self._long_rows) & (self.problem.home[rows] < stop)
-        return self.problem.columns_of(np.arange(start, end)), rows[whole | at_home]
-
-    def piece(self, k: int) -> tuple[Dispatch, Ints]:
-        """Return piece `k`, and the column of each of its ports."""
-        partition, ports = self.partition, self.ports[k]
+    def subproblem(self, k: int) -> tuple[Dispatch, Ints]:
+        """Return the problem of sub-horizon `k`, and the column of each of its copies."""
         columns, rows = self._contents(k)
-        piece = self.problem.select(columns, rows)
-        program, matrix = piece.program, piece.program.matrix
-        share = 1 / (partition.owner - partition.first_holder + 1)[piece.snapshot]
-        # A long row sees the overlap only through its neighbour's part.
-        matrix.data[
-            np.isin(rows, self._long_rows)[entry_rows(matrix)]
-            & (piece.snapshot[matrix.indices] >= partition.stops[k])
-        ] = 0.0
-        matrix.eliminate_zeros()
-        program = replace(program, cost=program.cost * share, curvature=program.curvature * share)
+        side, shared = self.copies[k]
+        is_part = shared >= len(self._columns)
+        problem = self.problem.select(columns, rows)
+        self._share_costs(k, problem)
+        self._hide_overlap_from_long_rows(k, problem, rows)
+        problem = self._with_parts(problem, columns, rows, Copies(side[is_part], shared[is_part]))
 
-        is_part = ports.shared >= len(self._overlap_column)
-        shared, at_home = ports.shared[is_part], ports.side[is_part] == 1
-        part, count = shared - len(self._overlap_column), len(shared)
-        entries = sp.csr_array(
-            (
-                np.ones(at_home.sum()),
-                (np.searchsorted(rows, self._part_row[part[at_home]]), np.flatnonzero(at_home)),
-            ),
-            shape=(len(rows), count),
-        )
-        own_parts = renumber(
-            self._parts[part[~at_home]],
-            positions_of(columns, self.problem.program.n_columns),
-            len(columns),
-        )
-        sums = sp.hstack(
-            [own_parts, -sp.eye_array(count, format="csr")[np.flatnonzero(~at_home)]], format="csr"
-        )
-        zeros = np.zeros(sums.shape[0])
-        program = program.with_columns(
-            np.zeros(count), self.seams.lower[shared], self.seams.upper[shared], entries
-        )
-        snapshot = self.problem.home[self._part_row[part]]
-        snapshot[~at_home] = piece.snapshot[own_parts.indices[own_parts.indptr[:-1]]]
-
-        port_columns = np.empty(len(ports.shared), dtype=np.int64)
-        port_columns[~is_part] = np.searchsorted(
-            columns, self._overlap_column[ports.shared[~is_part]]
-        )
-        port_columns[is_part] = len(columns) + np.arange(count)
-        return replace(
-            piece,
-            program=program.with_rows(sums, zeros, zeros),
-            snapshot=np.concatenate([piece.snapshot, snapshot]),
-            unit=np.concatenate([piece.unit, self.seams.unit[shared]]),
-        ), port_columns
+        copies = np.empty(len(shared), dtype=np.int64)
+        copies[~is_part] = np.searchsorted(columns, self._columns[shared[~is_part]])
+        copies[is_part] = len(columns) + np.arange(is_part.sum())
+        return problem, copies
 
     def stitch(self, points: list[Point]) -> Point:
-        """Take each value from its owner, and each dual as the sum over its row's copies."""
+        """Take each value from its owner, and each dual as the sum over its row's copies.
+
+        A timeless column has no owner, and takes the mean.
+        """
         problem, program = self.problem, self.problem.program
-        x, y, cuts = np.empty(program.n_columns), np.zeros(program.n_rows), []
+        x, y, cuts = np.zeros(program.n_columns), np.zeros(program.n_rows), []
         for k, point in enumerate(points):
             columns, rows = self._contents(k)
-            own = problem.snapshot[columns] < self.partition.stops[k]
-            x[columns[own]] = point.x[: len(columns)][own]
+            weight = np.append(self.partition.owner == k, self.partition.shares[k])
+            x[columns] += weight[problem.snapshot[columns]] * point.x[: len(columns)]
             y[rows] += point.y[: len(rows)]
             cuts.append(point.cuts.renumbered(columns, len(x)))
         return Point(x, y, Cuts.join(cuts, len(x)).merged())
+
+    def _find_long_rows(self) -> Ints:
+        partition, coupling = self.partition, self.problem.coupling
+        first, last = self.problem.span
+        return coupling[last[coupling] >= partition.ends[partition.owner[first[coupling]]]]
+
+    def _home_of(self, parts: Parts) -> Ints:
+        return self.partition.owner[self.problem.home[parts.row]]
+
+    def _find_shared_columns(self) -> tuple[Ints, Ints]:
+        """Return a column for each pair of neighbours that hold it, and the earlier of the two."""
+        problem, partition, program = self.problem, self.partition, self.problem.program
+        coupled = mask_of(program.matrix[problem.coupling].indices, program.n_columns)
+        columns = np.flatnonzero((coupled | problem.timeless) & (program.lower < program.upper))
+        first = np.append(partition.first_holder, 0)[problem.snapshot[columns]]
+        last = np.append(partition.owner, len(partition) - 1)[problem.snapshot[columns]]
+        return np.repeat(columns, last - first), ranges(first, last - first)
+
+    def _describe(self, earlier: Ints) -> SharedVariables:
+        problem, program, parts = self.problem, self.problem.program, self._parts
+        lower, upper = activity_range(parts.matrix, program.lower, program.upper)
+        return SharedVariables(
+            np.hstack([[earlier, earlier + 1], [parts.holder, self._home_of(parts)]]),
+            np.append(program.lower[self._columns], lower),
+            np.append(program.upper[self._columns], upper),
+            np.append(problem.unit[self._columns], np.full(len(parts), problem.power)),
+            np.append(np.ones(len(earlier), dtype=np.int64), parts.extent),
+        )
+
+    def _contents(self, k: int) -> tuple[Ints, Ints]:
+        """Return the problem's columns and rows that sub-horizon `k` has."""
+        problem, partition = self.problem, self.partition
+        held = np.append(np.arange(partition.starts[k], partition.ends[k]), problem.n_snapshots)
+        rows, inside = problem.rows_of(held), problem.mask(held)
+        first, last = problem.span
+        at_home = problem.home[rows] < partition.stops[k]
+        kept = np.where(
+            np.isin(rows, self._long_rows), at_home, inside[first[rows]] & inside[last[rows]]
+        )
+        return problem.columns_of(held), rows[kept]
+
+    def _share_costs(self, k: int, problem: Dispatch) -> None:
+        partition = self.partition
+        holders = partition.owner - partition.first_holder + 1
+        share = np.append(1 / holders, partition.shares[k])[problem.snapshot]
+        problem.program.cost[:] *= share
+        problem.program.curvature[:] *= share
+
+    def _hide_overlap_from_long_rows(self, k: int, problem: Dispatch, rows: Ints) -> None:
+        """A long row sees the overlap only through the neighbour's part."""
+        matrix = problem.program.matrix
+        overlap = (problem.snapshot >= self.partition.stops[k]) & ~problem.timeless
+        is_long = np.isin(rows, self._long_rows)
+        matrix.data[is_long[entry_rows(matrix)] & overlap[matrix.indices]] = 0.0
+        matrix.eliminate_zeros()
+
+    def _with_parts(self, problem: Dispatch, columns: Ints, rows: Ints, copies: Copies) -> Dispatch:
+        """Add a column for each part: at home it enters the long row, and away a row defines it."""
+        parts, count = self._parts[copies.shared - len(self._columns)], len(copies.shared)
+        at_home, away = np.flatnonzero(copies.side == 1), np.flatnonzero(copies.side == 0)
+        in_long_rows = placed(np.searchsorted(rows, parts.row[at_home]), at_home, len(rows), count)
+        lower, upper = self.shared.lower[copies.shared], self.shared.upper[copies.shared]
+        program = problem.program.with_columns(np.zeros(count), lower, upper, in_long_rows)
+
+        own_copy = placed(np.arange(len(away)), away, len(away), count)
+        definitions = sp.hstack([parts[away].on(columns), -own_copy], format="csr")
+        zeros = np.zeros(len(away))
+        snapshot = np.where(copies.side == 1, self.problem.home[parts.row], parts.snapshot)
+        return problem.extended(program.with_rows(definitions, zeros, zeros), snapshot)

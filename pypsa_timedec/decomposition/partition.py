@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pypsa_timedec.arrays import Ints
+from pypsa_timedec.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -37,3 +37,8 @@ class Partition:
     @cached_property
     def first_holder(self) -> Ints:
         return np.searchsorted(self.ends, np.arange(self.n_snapshots), side="right")
+
+    @cached_property
+    def shares(self) -> Floats:
+        """The share of all snapshots that each sub-horizon owns."""
+        return (self.stops - self.starts) / self.n_snapshots

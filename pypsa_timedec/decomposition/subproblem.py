@@ -1,10 +1,10 @@
-"""What a worker does: solve a sub-horizon at given seam terms, or one window of the polish."""
+"""What a worker does: solve some snapshots again and again, on changing terms at their seams."""
 
 from __future__ import annotations
 
 import time
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 from pypsa_timedec.arrays import Floats, Ints, sums
@@ -15,97 +15,88 @@ from pypsa_timedec.solvers.base import Settings
 
 
 class Terms(NamedTuple):
-    """Adds `price @ v + weight @ (v - anchor)**2 / 2` to the cost, for the port values `v`."""
+    """What the coordination sets on a subproblem's copies of the shared variables.
+
+    It adds `price @ v + weight @ (v - anchor)**2 / 2` to the cost, and may replace the bounds.
+    """
 
     price: Floats
     weight: Floats
     anchor: Floats
+    bounds: tuple[Floats, Floats] | None = None
 
 
 class Reply(NamedTuple):
-    """Port values, their reduced costs, and the piece's own cost.
+    """The copies' values and reduced costs, and the subproblem's own cost.
 
-    `bound` is a lower bound on that cost plus `price @ v`.
+    `bound` is a lower bound on that cost plus `price @ v`, and `columns` is the most that a
+    solver saw. `runaway` is a column that nothing limits, if there is one.
     """
 
     values: Floats
     slopes: Floats
     cost: float
     bound: float
-    seconds: float
-
-
-class Answer(NamedTuple):
-    """A whole solution, with the solvers that gave it and the most columns that they saw."""
-
-    point: Point
-    unbounded: bool
+    runaway: int | None
     solvers: Counter[str]
     columns: int
+    seconds: float
+    point: Point | None
 
 
 class Subproblem:
-    """A sub-horizon. Every call names its terms, so a rebuilt piece needs no history."""
+    """Every call names its terms, so a subproblem that is rebuilt needs no history."""
 
     def __init__(
-        self, problem: Dispatch, port_columns: Ints, settings: Settings, start: Point | None = None
+        self, problem: Dispatch, copies: Ints, settings: Settings, start: Point | None = None
     ) -> None:
-        self._start = start
-        self._problem, self._ports, self._settings = problem, port_columns, settings
+        self._problem, self._copies, self._settings, self._start = problem, copies, settings, start
         self._solver: Screened | None = None
 
-    def respond(self, terms: Terms) -> Reply | None:
-        """Solve, and return only what the coordination needs; None means infeasible."""
-        start = time.perf_counter()
+    def respond(self, all_terms: list[Terms], in_full: bool) -> list[Reply] | None:
+        """Solve on each of the terms in turn; None means infeasible."""
         try:
-            point = self.answer(terms).point
+            return [self._reply(terms, in_full) for terms in all_terms]
         except InfeasibleError:
             return None
-        program, y = self._problem.with_cuts(point)
-        priced = replace(program, cost=program.cost + self._spread(terms.price))
+
+    def _reply(self, terms: Terms, in_full: bool) -> Reply:
+        started, copies = time.perf_counter(), self._copies
+        solver = self._solved(terms)
+        point, own = solver.point, self._problem.program
+        program = replace(solver.program, cost=own.cost, curvature=own.curvature)
+        priced = replace(program, cost=own.cost + self._spread(terms.price))
         return Reply(
-            point.x[self._ports],
-            program.reduced_costs(point.x, y)[self._ports],
-            program.objective(point.x),
-            priced.certify(point.x, y).lower_bound,
-            time.perf_counter() - start,
+            point.x[copies],
+            program.reduced_costs(point.x, solver.duals)[copies],
+            own.objective(point.x),
+            priced.certify(point.x, solver.duals).lower_bound,
+            solver.runaway,
+            solver.routes.take_count(),
+            solver.largest_working,
+            time.perf_counter() - started,
+            point if in_full else None,
         )
 
-    def respond_in_full(self, terms: Terms) -> tuple[Reply | None, Answer | None]:
-        """For a piece that is not kept, and so cannot be asked for its answer later."""
-        reply = self.respond(terms)
-        return reply, None if reply is None else self.answer(terms)
-
-    def answer(self, terms: Terms) -> Answer:
+    def _solved(self, terms: Terms) -> Screened:
+        own = self._problem.program
+        lower, upper = own.lower.copy(), own.upper.copy()
+        if terms.bounds is not None:
+            lower[self._copies], upper[self._copies] = terms.bounds
+        program = replace(
+            own,
+            cost=own.cost + self._spread(terms.price - terms.weight * terms.anchor),
+            curvature=own.curvature + self._spread(terms.weight),
+            lower=lower,
+            upper=upper,
+        )
         if self._solver is None:
-            self._solver = Screened(self._problem, self._settings, self._start)
-        program = self._problem.program
-        self._solver.set_objective(
-            program.cost + self._spread(terms.price - terms.weight * terms.anchor),
-            program.curvature + self._spread(terms.weight),
-        )
-        return _solve(self._solver)
+            problem = replace(self._problem, program=program)
+            self._solver = Screened(problem, self._settings, self._start)
+        else:
+            self._solver.change_columns(program)
+        self._solver.solve()
+        return self._solver
 
     def _spread(self, values: Floats) -> Floats:
-        return sums(self._ports, values, self._problem.program.n_columns)
-
-
-@dataclass(frozen=True)
-class Window:
-    """Some snapshots to solve once, from a nearby point."""
-
-    problem: Dispatch
-    start: Point
-    settings: Settings
-
-    def answer(self) -> Answer | None:
-        """Return the optimum, or None if the window is infeasible."""
-        try:
-            return _solve(Screened(self.problem, self.settings, self.start))
-        except InfeasibleError:
-            return None
-
-
-def _solve(solver: Screened) -> Answer:
-    solver.solve()
-    return Answer(solver.point, solver.unbounded, solver.routes.used, solver.largest_working)
+        return sums(self._copies, values, self._problem.program.n_columns)

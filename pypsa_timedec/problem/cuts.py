@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.lib.recfunctions import structured_to_unstructured
 
 from pypsa_timedec.arrays import Floats, Ints, Mask, Sparse, renumber, sums
 
@@ -14,6 +15,7 @@ from pypsa_timedec.arrays import Floats, Ints, Mask, Sparse, renumber, sums
 TAG = np.dtype(
     [(name, np.int64) for name in ("snapshot", "scenario", "outage", "branch", "variant")]
 )
+_MIXING = np.random.default_rng(0).integers(2**62, size=5) | 1
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,11 @@ class Cuts:
 
     def renumbered(self, position: Ints, width: int) -> Cuts:
         return replace(self, matrix=renumber(self.matrix, position, width))
+
+    @property
+    def keys(self) -> Ints:
+        """A number for each cut that tells it from all with other tags."""
+        return np.asarray(structured_to_unstructured(self.tags) @ _MIXING)
 
     def merged(self) -> Cuts:
         """Keep one of each cut, with the sum of its copies' duals."""

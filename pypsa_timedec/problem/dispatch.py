@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
+from numpy.typing import NDArray
 
 from pypsa_timedec.arrays import (
     Floats,
@@ -20,10 +20,12 @@ from pypsa_timedec.arrays import (
     ranges,
     rank_within,
     reduce_rows,
+    rows_touching,
 )
 from pypsa_timedec.problem.cuts import Cuts
 from pypsa_timedec.problem.flows import Flows
-from pypsa_timedec.problem.program import Certificate, Program
+from pypsa_timedec.problem.program import Program
+from pypsa_timedec.problem.tolerances import Certificate
 
 
 class Criterion(Protocol):
@@ -48,6 +50,13 @@ class Point:
     cuts: Cuts
 
 
+def _among(tables: list[Ints], size: int) -> Mask:
+    mask = np.zeros(size, dtype=bool)
+    for table in tables:
+        mask[table] = True
+    return mask
+
+
 class BySnapshot:
     """Finds the items of some snapshots without looking at the others."""
 
@@ -62,8 +71,9 @@ class BySnapshot:
 
 @dataclass(frozen=True)
 class Dispatch:
-    """A scaled program in which every column belongs to one snapshot.
+    """A scaled program in which every column belongs to a snapshot, or is timeless.
 
+    Timeless columns, such as capacities, count as one more snapshot after the last.
     A column's value in the network's units is `x * unit`; for a flow, `unit` is `power`.
     """
 
@@ -71,18 +81,61 @@ class Dispatch:
     snapshot: Ints
     n_snapshots: int
     unit: Floats
+    integer: Mask
     power: float
     flows: tuple[Flows, ...] = ()
     security: tuple[Criterion, ...] = ()
+    #: The cost at `x = 0`.
+    constant: float = 0.0
+    #: How far the security criteria may be exceeded.
+    leeway: float = 0.0
+
+    def mask(self, snapshots: Ints) -> Mask:
+        """Return a mask by snapshot, with a last place for what is timeless."""
+        return mask_of(snapshots, self.n_snapshots + 1)
+
+    def count(self, snapshots: Ints, weights: Floats | None = None) -> NDArray[Any]:
+        """Count or sum by snapshot, in the shape of `mask`."""
+        return np.bincount(snapshots, weights, self.n_snapshots + 1)
+
+    @cached_property
+    def timeless(self) -> Mask:
+        return np.asarray(self.snapshot == self.n_snapshots)
+
+    @cached_property
+    def is_flow(self) -> Mask:
+        return _among([flows.columns for flows in self.flows], self.program.n_columns)
+
+    @cached_property
+    def is_kirchhoff(self) -> Mask:
+        """The rows that determine the flows."""
+        return _among([flows.rows for flows in self.flows], self.program.n_rows)
+
+    @cached_property
+    def is_permanent(self) -> Mask:
+        """The rows that cannot wait until they are violated, apart from Kirchhoff's.
+
+        These are the equalities, and the rows without which an unlimited column would run away.
+        """
+        program = self.program
+        unlimited = (np.isinf(program.lower) | np.isinf(program.upper)) & ~self.is_flow
+        unlimited &= ~self.timeless | (program.cost < 0) | np.isinf(program.lower)
+        has_limit = np.isfinite(program.row_lower) | np.isfinite(program.row_upper)
+        needed = rows_touching(program.matrix, unlimited) & has_limit
+        return np.asarray((needed | (program.row_lower == program.row_upper)) & ~self.is_kirchhoff)
+
+    @cached_property
+    def n_movable(self) -> int:
+        """The number of free columns, flows aside."""
+        return int(((self.program.lower < self.program.upper) & ~self.is_flow).sum())
 
     @cached_property
     def span(self) -> tuple[Ints, Ints]:
-        """The first and the last snapshot in each row."""
+        """The first and the last snapshot in each row; timeless columns count only alone."""
         matrix = self.program.matrix
-        snapshots = self.snapshot[matrix.indices]
-        return reduce_rows(np.minimum, matrix, snapshots), reduce_rows(
-            np.maximum, matrix, snapshots
-        )
+        first = reduce_rows(np.minimum, matrix, self.snapshot[matrix.indices])
+        timed = np.where(self.timeless, 0, self.snapshot)
+        return first, np.maximum(reduce_rows(np.maximum, matrix, timed[matrix.indices]), first)
 
     @cached_property
     def coupling(self) -> Ints:
@@ -94,9 +147,10 @@ class Dispatch:
     def home(self) -> Ints:
         """The snapshot with the most entries in each row; the later one in a tie."""
         rows = self.program.matrix[self.coupling]
+        snapshot = self.snapshot[rows.indices]
         counts = sp.csr_array(
-            (np.ones(rows.nnz), (entry_rows(rows), self.snapshot[rows.indices])),
-            shape=(len(self.coupling), self.n_snapshots),
+            (1.0 * (snapshot < self.n_snapshots), (entry_rows(rows), snapshot)),
+            shape=(len(self.coupling), self.n_snapshots + 1),
         )
         preference = counts.data * self.n_snapshots + counts.indices
         home = self.span[1].copy()
@@ -105,33 +159,24 @@ class Dispatch:
 
     @cached_property
     def columns_of(self) -> BySnapshot:
-        return BySnapshot(self.snapshot, self.n_snapshots)
+        return BySnapshot(self.snapshot, self.n_snapshots + 1)
 
     @cached_property
     def rows_of(self) -> BySnapshot:
-        return BySnapshot(self.home, self.n_snapshots)
-
-    def groups(self, rows: Ints, ignored: Mask | None = None) -> Ints:
-        """Label the sets of snapshots that `rows` tie together, other than by `ignored` columns."""
-        ties = self.program.matrix[rows]
-        ends = np.array([self.home[rows][entry_rows(ties)], self.snapshot[ties.indices]])
-        if ignored is not None:
-            ends = ends[:, ~ignored[ties.indices]]
-        graph = sp.coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(self.n_snapshots,) * 2)
-        labels: Ints = connected_components(graph, directed=False)[1]
-        return labels
+        return BySnapshot(self.home, self.n_snapshots + 1)
 
     def cuts(self, x: Floats, snapshots: Mask, tolerance: float, margin: float = 0.0) -> Cuts:
         """Ask every criterion for its cuts, in scaled units."""
+        allowed = (tolerance + self.leeway) * self.power
         found = Cuts.join(
             [
-                criterion.cuts(x * self.unit, snapshots, tolerance * self.power, margin)
+                criterion.cuts(x * self.unit, snapshots, allowed, margin)
                 for criterion in self.security
             ],
             len(x),
         )
         found.matrix.data *= self.unit[found.matrix.indices] / self.power
-        return replace(found, limit=found.limit / self.power)
+        return replace(found, limit=found.limit / self.power + self.leeway)
 
     def with_cuts(self, point: Point) -> tuple[Program, Floats]:
         """Return the program with the point's cuts as rows, and the duals of all rows."""
@@ -143,14 +188,26 @@ class Dispatch:
 
     def certify(self, point: Point) -> Certificate:
         program, y = self.with_cuts(point)
-        return program.certify(point.x, y)
+        found = program.certify(point.x, y)
+        cost, bound = found.cost + self.constant, found.lower_bound + self.constant
+        return replace(found, cost=cost, lower_bound=bound)
+
+    def extended(self, program: Program, snapshot: Ints) -> Dispatch:
+        """Return the problem with a `program` that has more columns, which are in `snapshot`."""
+        return replace(
+            self,
+            program=program,
+            snapshot=np.append(self.snapshot, snapshot.astype(self.snapshot.dtype)),
+            unit=np.append(self.unit, np.ones(len(snapshot))),
+            integer=np.append(self.integer, np.zeros(len(snapshot), dtype=bool)),
+        )
 
     def select(self, columns: Ints, rows: Ints) -> Dispatch:
         """Return the problem on all columns of some snapshots, and on `rows`."""
         column_position = positions_of(columns, self.program.n_columns)
         row_position = positions_of(rows, self.program.n_rows)
         flows = (part.select(column_position, row_position) for part in self.flows)
-        kept = mask_of(self.snapshot[columns], self.n_snapshots)
+        kept = self.mask(self.snapshot[columns])[:-1]
         snapshots = np.where(kept, np.arange(self.n_snapshots), -1)
         security = (criterion.moved(snapshots, column_position) for criterion in self.security)
         return replace(
@@ -158,6 +215,7 @@ class Dispatch:
             program=self.program.select(columns, rows),
             snapshot=self.snapshot[columns],
             unit=self.unit[columns],
+            integer=self.integer[columns],
             flows=tuple(part for part in flows if part is not None),
             security=tuple(criterion for criterion in security if len(criterion)),
         )

@@ -29,7 +29,7 @@ class Kirchhoff(Shared):
         return {}
 
     def inverse_rows(self, branches: Ints) -> Floats:
-        """Return how the flows on `branches` respond to each law's right-hand side."""
+        """Return how the flows on `branches` respond to each row's right-hand side."""
         known = self._known_rows
         missing = [branch for branch in branches.tolist() if branch not in known]
         # One at a time, so that a row's rounding never depends on who asked first.
@@ -58,7 +58,7 @@ class Flows:
         x[self.columns] = self.kirchhoff.factors.solve(injected.T).T
 
     def complete_duals(self, program: Program, y: Floats) -> None:
-        """Set the laws' duals in `y` to those that leave flows no reduced cost."""
+        """Set the Kirchhoff rows' duals in `y` to those that leave flows no reduced cost."""
         y[self.rows] = 0.0
         pull = (program.matrix.T @ y)[self.columns]
         y[self.rows] = -self.kirchhoff.factors.solve(pull.T, trans="T").T
@@ -84,10 +84,10 @@ class Flows:
         first = injections.indptr[np.arange(n_states + 1) * n_branches]
         counts = np.diff(first)[state]
         entry = ranges(first[state], counts)
-        law = entry_rows(injections) % n_branches
+        equation = entry_rows(injections) % n_branches
         response = sp.csr_array(
             (
-                -inverse[np.repeat(branch_slot, counts), law[entry]] * injections.data[entry],
+                -inverse[np.repeat(branch_slot, counts), equation[entry]] * injections.data[entry],
                 injections.indices[entry],
                 np.concatenate([[0], np.cumsum(counts)]),
             ),

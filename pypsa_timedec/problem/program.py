@@ -8,9 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pypsa_timedec.arrays import Floats, Ints, Sparse, positions_of, renumber, widen
-
-#: A scaled reduced cost or dual below this is the solver's rounding.
-DUAL_NOISE = 1e-7
+from pypsa_timedec.problem.tolerances import DUAL_NOISE, Certificate
 
 
 @dataclass(frozen=True)
@@ -129,32 +127,3 @@ class Program:
             return self
         entries = sp.csr_array((signs, (rows, np.arange(count))), shape=(self.n_rows, count))
         return self.with_columns(price, np.zeros(count), np.full(count, np.inf), entries)
-
-
-@dataclass(frozen=True)
-class Certificate:
-    """How good a point is.
-
-    `error` bounds `cost - lower_bound`, and also counts what violated rows save.
-    """
-
-    cost: float
-    lower_bound: float
-    error: float
-    violation: float
-
-    @property
-    def gap(self) -> float:
-        """The error relative to the cost, or to one scaled unit where that is near zero."""
-        return self.error / max(abs(self.cost), 1.0)
-
-
-@dataclass(frozen=True)
-class Tolerances:
-    """The largest scaled violation and relative gap that count as optimal."""
-
-    violation: float
-    gap: float
-
-    def met_by(self, certificate: Certificate) -> bool:
-        return certificate.violation <= self.violation and certificate.gap <= self.gap

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pypsa_timedec.arrays import Floats, Ints, entry_rows, reduce_rows
+from pypsa_timedec.arrays import Floats, Ints, Mask, entry_rows, reduce_rows
 from pypsa_timedec.problem.program import Program
 
 
@@ -20,19 +20,19 @@ class Scaling:
     rows: Floats
 
     @classmethod
-    def of(cls, program: Program, balances: Ints) -> Scaling:
-        """Measure power by the nodal `balances`, and all else by how it relates to power."""
-        power = _typical_power(program, balances)
-        columns = _column_units(program, balances, power)
+    def of(cls, program: Program, balances: Ints, timeless: Mask) -> Scaling:
+        """Measure power by the nodal `balances`, and all else by how it relates to power.
+
+        Units are powers of two, so that scaling changes no digit of any bound.
+        """
+        power = float(power_of_two(_typical_power(program, balances)))
+        columns = power_of_two(_column_units(program, balances, power))
         matrix = program.matrix
         rows = reduce_rows(np.maximum, matrix, np.abs(matrix.data) * columns[matrix.indices])
         rows[balances] = power
         rows[rows == 0] = 1.0
-        prices = np.unique(np.abs(program.cost) * columns + program.curvature * columns**2)
-        prices = prices[prices > 0]
-        # A low quantile: load shedding must not set the scale.
-        money = float(np.quantile(prices, 0.3)) if prices.size else 1.0
-        return cls(power, money, columns, rows)
+        prices = np.abs(program.cost) * columns + program.curvature * columns**2
+        return cls(power, _typical_price(prices, timeless), columns, power_of_two(rows))
 
     def apply(self, program: Program) -> None:
         """Scale the program in place: a long horizon leaves no room for a copy."""
@@ -47,14 +47,26 @@ class Scaling:
             bound /= self.rows
 
 
+def power_of_two(sizes: Floats | float) -> Floats:
+    return np.asarray(np.exp2(np.round(np.log2(sizes))))
+
+
+def _typical_price(prices: Floats, timeless: Mask) -> float:
+    """Return a low one of the running costs: load shedding must not set the scale."""
+    for among in (prices[~timeless], prices):
+        if (distinct := np.unique(among[among > 0])).size:
+            return float(np.quantile(distinct, 0.3, method="lower"))
+    return 1.0
+
+
 def _typical_power(program: Program, balances: Ints) -> float:
-    """Return the mean load, or the median rating in a network without loads."""
+    """Return the mean load, or a low rating in a network without loads."""
     loads = np.abs(program.row_lower[balances])
     if loads.any():
         return float(loads[loads > 0].mean())
     ratings = np.abs(program.upper[program.matrix[balances].indices])
     ratings = ratings[np.isfinite(ratings) & (ratings > 0)]
-    return float(np.median(ratings)) if ratings.size else 1.0
+    return float(np.quantile(ratings, 0.3, method="lower")) if ratings.size else 1.0
 
 
 def _column_units(program: Program, balances: Ints, power: float) -> Floats:

@@ -1,6 +1,20 @@
-"""What the log says about an infeasible network."""
+"""What the log says about a network that has no optimum."""
+
+from typing import Any
 
 import pandas as pd
+
+
+def unbounded_advice(variable: tuple[str, dict[str, Any]] | None) -> str:
+    """Say what runs away, given the name and the coordinates of its variable."""
+    if variable is None:
+        return "The cost is unbounded. Look for unlimited capacities that earn money."
+    name, where = variable
+    asset = f" of '{where['name']}'" if "name" in where else ""
+    return (
+        f"The cost is unbounded: {name}{asset} earns money without limit. "
+        "Give it a maximum size, or a higher cost."
+    )
 
 
 def advice(infeasibilities: pd.DataFrame) -> str:

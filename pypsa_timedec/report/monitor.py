@@ -11,6 +11,7 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from pypsa_timedec.coordination.steps import Step
+from pypsa_timedec.problem.scaling import Scaling
 
 Callback = Callable[[pd.Series], object]
 COLUMNS = ["iteration", *Step._fields, "seconds"]
@@ -34,7 +35,7 @@ class Monitor:
         self._unfinished: str | None = None
         self.timings: dict[str, float] = {}
         #: The size of one scaled unit of power, and of cost.
-        self.power = self.money = 1.0
+        self._power = self._money = 1.0
 
     @property
     def history(self) -> pd.DataFrame:
@@ -58,6 +59,9 @@ class Monitor:
                 self._bar.close()
                 self._bar = None
 
+    def measure_in(self, scaling: Scaling) -> None:
+        self._power, self._money = scaling.power, scaling.money
+
     def begin(self, stage: str) -> None:
         """Note that a pass begins. Its time counts to its stage even if a limit cuts it short."""
         self._unfinished = _timed_as(stage)
@@ -71,9 +75,9 @@ class Monitor:
         self._iteration += _timed_as(step.stage) == "iterate"
         self._spend(_timed_as(step.stage))
         step = step._replace(
-            mismatch=step.mismatch * self.power,
-            cost=step.cost * self.money,
-            lower_bound=step.lower_bound * self.money,
+            mismatch=step.mismatch * self._power,
+            cost=step.cost * self._money,
+            lower_bound=step.lower_bound * self._money,
         )
         row = {
             "iteration": self._iteration,
@@ -82,9 +86,8 @@ class Monitor:
         }
         self._rows.append(row)
         if self._bar is not None:
-            self._bar.set_description_str(
-                f"{step.stage}, iteration {self._iteration}", refresh=False
-            )
+            passes = sum(row["stage"] == step.stage for row in self._rows)
+            self._bar.set_description_str(f"{step.stage}, iteration {passes}", refresh=False)
             self._bar.set_postfix_str(f"mismatch {step.mismatch:.2g}, gap {step.gap:.1e}")
         if self._callback is None:
             return False
@@ -98,4 +101,4 @@ class Monitor:
 
 
 def _timed_as(stage: str) -> str:
-    return stage if stage in ("start", "polish") else "iterate"
+    return "iterate" if stage in ("app", "a-app") else stage

@@ -36,7 +36,8 @@ class Box:
         self._size = SIZE + 10 * sizes[np.isfinite(sizes)].max(initial=0.0)
         return self.solve(routes, program, guess)
 
-    def holds_back(self, program: Program, x: Floats) -> bool:
-        """Tell whether some column of `x` would run away without the box."""
+    def runaway(self, program: Program, x: Floats) -> int | None:
+        """Return the cheapest of the columns that only the box holds back, if there are any."""
         limit = np.where(x > 0, program.upper, program.lower)
-        return bool((np.isinf(limit) & (np.abs(x) > self._size / 2)).any())
+        columns = np.flatnonzero(np.isinf(limit) & (np.abs(x) > self._size / 2))
+        return int(columns[np.argmin((program.cost * x)[columns])]) if columns.size else None

@@ -6,7 +6,8 @@ import numpy as np
 
 from pypsa_timedec.arrays import Floats, Ints, Mask, mask_of, rank_within
 from pypsa_timedec.problem.dispatch import Dispatch
-from pypsa_timedec.problem.program import DUAL_NOISE
+from pypsa_timedec.problem.program import Program
+from pypsa_timedec.problem.tolerances import AT_BOUND, DEAR, DUAL_NOISE
 
 #: The columns at a bound that a snapshot keeps, on top of twice its marginal ones.
 SPARE = 32
@@ -14,7 +15,6 @@ SPARE = 32
 SPARE_IN_ALL = 8000
 #: An equality across snapshots with at most this many terms is a storage balance.
 STORAGE_TERMS = 8
-AT_BOUND = 1e-6
 #: A column is parked at most this often, so the search cannot cycle.
 PARKINGS = 3
 #: The columns to release for each violated row.
@@ -22,12 +22,15 @@ PER_VIOLATION = 6
 
 
 class ColumnSet:
-    def __init__(self, problem: Dispatch, is_flow: Mask, auxiliary: Mask) -> None:
-        program = problem.program
-        self._snapshot, self._n_snapshots = problem.snapshot, problem.n_snapshots
+    def __init__(self, problem: Dispatch, auxiliary: Mask) -> None:
+        program, is_flow = problem.program, problem.is_flow
+        self._snapshot, self._n_snapshots = problem.snapshot, problem.n_snapshots + 1
         self._lower, self._upper = program.lower, program.upper
+        self._is_flow, self._timeless = is_flow, problem.timeless
         self.movable = (program.lower < program.upper) & ~is_flow
-        self.active = self.movable.copy()
+        never = (program.cost > DEAR) & (program.lower == 0)
+        never |= (program.cost < -DEAR) & (program.upper == 0)
+        self.active = self.movable & ~never
         present = int(np.count_nonzero(self._count(self.movable)))
         self._spare = min(SPARE, SPARE_IN_ALL // max(present, 1) + 1)
         # A parked storage level would be released only one snapshot per round.
@@ -36,13 +39,23 @@ class ColumnSet:
         balances = program.matrix[
             rows[short & (program.row_lower[rows] == program.row_upper[rows])]
         ]
-        self._unparkable = mask_of(balances.indices, program.n_columns)
+        self._unparkable = mask_of(balances.indices, program.n_columns) & ~problem.timeless
         self._unparkable |= auxiliary
         self._parkings_left = np.where(self._unparkable, 0, PARKINGS).astype(np.int8)
 
     @property
     def parked(self) -> Mask:
         return self.movable & ~self.active
+
+    def change(self, program: Program, changed: Mask, x: Floats, slope: Floats) -> None:
+        """Take new bounds, and release the `changed` columns.
+
+        A timeless one rests while it can, since it would tie all snapshots together.
+        """
+        self._lower, self._upper = program.lower, program.upper
+        self.movable = (program.lower < program.upper) & ~self._is_flow
+        resting = self._timeless & (x == program.lower) & (slope > DUAL_NOISE)
+        self.active = (self.active | changed) & self.movable & ~resting
 
     def release(self, snapshots: Mask) -> None:
         """Let all columns of `snapshots` move."""
@@ -62,7 +75,7 @@ class ColumnSet:
         self.active[columns[rank_within(snapshot, crossing) < quota[snapshot]]] = True
         return mask_of(snapshot, self._n_snapshots)
 
-    def anticipate(self, x: Floats, pull: Floats, violations: Ints) -> None:
+    def anticipate(self, x: Floats, slope: Floats, pull: Floats, violations: Ints) -> None:
         """Release the columns that can do most against each snapshot's `violations`.
 
         `pull` is how much raising each column helps. What the columns at the margin do
@@ -72,7 +85,8 @@ class ColumnSet:
         total = np.bincount(self._snapshot[marginal], pull[marginal], self._n_snapshots)
         pull = pull - (total / np.maximum(self._count(marginal), 1))[self._snapshot]
         help_ = np.where(x == self._lower, pull, -pull)
-        columns = np.flatnonzero(self.parked & (help_ > 0) & (violations > 0)[self._snapshot])
+        useful = (help_ > 0) & (violations > 0)[self._snapshot] & (np.abs(slope) < DEAR)
+        columns = np.flatnonzero(self.parked & useful)
         relief = help_[columns] ** 2 * np.minimum(self._upper - self._lower, 1.0)[columns]
         snapshot = self._snapshot[columns]
         self.active[
@@ -88,6 +102,7 @@ class ColumnSet:
         columns = np.flatnonzero(resting & ((self._parkings_left > 0) | ~self.active))
         snapshot = self._snapshot[columns]
         near = rank_within(snapshot, np.abs(slope[columns])) < self._spare + 2 * marginal[snapshot]
+        near &= np.abs(slope[columns]) < np.where(self._timeless[columns], DUAL_NOISE, DEAR)
         leaving = columns[~near & self.active[columns]]
         self.active[columns] = near
         self._parkings_left[leaving] -= 1

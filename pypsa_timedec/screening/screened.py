@@ -11,9 +11,11 @@ from pypsa_timedec.failures import SolverError
 from pypsa_timedec.problem.cuts import Cuts
 from pypsa_timedec.problem.dispatch import Dispatch, Point
 from pypsa_timedec.problem.program import Program
+from pypsa_timedec.problem.tolerances import DUAL_NOISE
 from pypsa_timedec.screening.box import Box
 from pypsa_timedec.screening.columns import ColumnSet
-from pypsa_timedec.screening.rows import NEAR, RowSet
+from pypsa_timedec.screening.rows import NEAR, RowSet, limits
+from pypsa_timedec.screening.ties import tied_to
 from pypsa_timedec.screening.working import (
     DENSITY_LINEAR,
     DENSITY_QUADRATIC,
@@ -48,75 +50,94 @@ class Screened:
         program = problem.program
         self.routes = Routes(settings)
         self.largest_working = 0
-        self._problem, self._program, self._settings = problem, program, settings
+        self._problem, self.program, self._settings = problem, program, settings
         self._cut_price = cut_price
-        self._is_flow = np.zeros(program.n_columns, dtype=bool)
-        for flows in problem.flows:
-            self._is_flow[flows.columns] = True
+        self._is_flow = problem.is_flow
         # What has no cost and balances nothing, such as room to move, has no margin either.
         equalities = program.matrix[np.flatnonzero(program.row_lower == program.row_upper)]
         auxiliary = (program.cost == 0) & ~mask_of(equalities.indices, program.n_columns)
-        self._rows = RowSet(problem, self._is_flow, auxiliary)
-        self._columns = ColumnSet(problem, self._is_flow, auxiliary)
+        auxiliary &= ~problem.timeless
+        self._rows = RowSet(problem, auxiliary)
+        self._columns = ColumnSet(problem, auxiliary)
         self._tags = Cuts.join([], 0).tags
         self._x: Floats = np.clip(0.0, program.lower, program.upper)
-        self._y: Floats = np.zeros(program.n_rows)
+        self.duals: Floats = np.zeros(program.n_rows)
         self._basis: Basis | None = None
-        self._stale = mask_of(problem.snapshot, problem.n_snapshots)
+        self._stale = problem.mask(problem.snapshot)
         self._unscreened = self._stale.copy()
         self._box = Box()
         if start is not None:
-            self._x, self._y = np.clip(start.x, program.lower, program.upper), start.y.copy()
+            self._x, self.duals = np.clip(start.x, program.lower, program.upper), start.y.copy()
             self._append(start.cuts)
             self._append(self._new_cuts(self._stale, NEAR))
-            self._rows.start_from(self._program.excess(self._x), self._y)
+            self._rows.start_from(self.program.excess(self._x), self._limits(), self.duals)
             self._refocus(self._stale)
 
     @property
     def point(self) -> Point:
-        size, program = self._problem.program.n_rows, self._program
-        cuts = Cuts(program.matrix[size:], program.row_upper[size:], self._tags, self._y[size:])
-        return Point(self._x, self._y[:size], cuts[self._rows.active[size:]])
+        size, program = self._problem.program.n_rows, self.program
+        cuts = Cuts(program.matrix[size:], program.row_upper[size:], self._tags, self.duals[size:])
+        return Point(self._x, self.duals[:size], cuts[self._rows.active[size:]])
 
     @property
-    def unbounded(self) -> bool:
-        """Whether only the box that stands in for infinity holds the answer back."""
-        return self._box.holds_back(self._problem.program, self._x)
+    def runaway(self) -> int | None:
+        """A column that only the box that stands in for infinity holds back, if there is one."""
+        return self._box.runaway(self.program, self._x)
 
-    def set_objective(self, cost: Floats, curvature: Floats) -> None:
-        changed = (cost != self._program.cost) | (curvature != self._program.curvature)
-        self._program = replace(self._program, cost=cost, curvature=curvature)
-        self._stale[self._problem.snapshot[changed]] = True
-        self._columns.active |= changed & self._columns.parked
+    def change_columns(self, to: Program) -> None:
+        """Take the costs and the column bounds of another program."""
+        old, snapshot = self.program, self._problem.snapshot
+        changed = (to.cost != old.cost) | (to.curvature != old.curvature)
+        changed |= (to.lower != old.lower) | (to.upper != old.upper)
+        self.program = replace(
+            old, cost=to.cost, curvature=to.curvature, lower=to.lower, upper=to.upper
+        )
+        x = np.clip(self._x, to.lower, to.upper)
+        moved, self._x = x != self._x, x
+        self._unscreened |= moved[self._problem.timeless].any()
+        slope = self._slope(x, self.duals)
+        content = (slope < DUAL_NOISE / 10) | (x == to.lower)
+        content &= (slope > -DUAL_NOISE / 10) | (x == to.upper)
+        self._stale[snapshot[changed & (moved | ~content)]] = True
+        self._columns.change(self.program, changed, x, slope)
 
     def solve(self) -> None:
         """Bring the point to the optimum, re-solving only the snapshots that need it."""
         while self._stale.any():
-            slope = self._slope(self._x, self._y)
+            slope = self._slope(self._x, self.duals)
             self._solve_stale()
-            priced_in = self._columns.admit(self._x, self._slope(self._x, self._y), slope)
+            priced_in = self._columns.admit(self._x, self._slope(self._x, self.duals), slope)
             violated = self._add_rows()
             self._refocus(violated & ~priced_in)
             self._stale = violated | priced_in
 
     def _slope(self, x: Floats, y: Floats) -> Floats:
-        return self._program.reduced_costs(x, y)
+        return self.program.reduced_costs(x, y)
+
+    def _limits(self) -> Floats:
+        program = self.program
+        return limits(program.matrix, program.row_lower, program.row_upper, self._capacities())
+
+    def _capacities(self) -> Floats:
+        return np.where(self._problem.timeless, self._x, 0.0)
 
     def _refocus(self, snapshots: Mask) -> None:
         if self._cut_price is None and snapshots.any():
             self._x = self._x.copy()
-            self._columns.refocus(self._x, self._slope(self._x, self._y), snapshots)
+            self._columns.refocus(self._x, self._slope(self._x, self.duals), snapshots)
 
     def _anticipate(self) -> None:
         """Release columns that the violated rows are likely to need."""
-        program, rows = self._program, self._rows
+        program, rows = self.program, self._rows
         violated = rows.active & (program.excess(self._x) > self._settings.tolerances.violation)
         if violated.any() and self._columns.parked.any():
-            y = violated * np.where(program.matrix @ self._x < program.row_lower, 1.0, -1.0)
+            y = np.where(program.matrix @ self._x < program.row_lower, 1.0, -1.0) * violated
             for flows in self._problem.flows:
                 flows.complete_duals(program, y)
             count = np.bincount(rows.home[violated], minlength=len(self._stale))
-            self._columns.anticipate(self._x, program.matrix.T @ y, count)
+            self._columns.anticipate(
+                self._x, self._slope(self._x, self.duals), program.matrix.T @ y, count
+            )
 
     def _solve_stale(self) -> None:
         """Move to a point that meets the active rows, and is optimal among the active columns.
@@ -126,7 +147,8 @@ class Screened:
         """
         columns, everywhere = self._columns, np.ones_like(self._stale)
         premium = PREMIUM * max(
-            float(np.abs(self._program.cost).max()), float(np.abs(self._y).max(initial=1.0))
+            float(np.abs(self.program.cost[columns.active]).max(initial=0.0)),
+            float(np.abs(self.duals).max(initial=1.0)),
         )
         self._anticipate()
         setbacks = 0
@@ -142,25 +164,20 @@ class Screened:
             if not strained.any():
                 break
             self._stale |= strained
-            if not columns.admit(x, self._slope(x, y), self._slope(self._x, self._y)).any():
+            if not columns.admit(x, self._slope(x, y), self._slope(self._x, self.duals)).any():
                 setbacks, premium = setbacks + 1, premium * PREMIUM
                 columns.release(strained if setbacks < SETBACKS else everywhere)
-        self._unscreened[
-            self._problem.snapshot[np.abs(x - self._x) > self._settings.tolerances.violation / 100]
-        ] = True
-        self._x, self._y, self._basis = x, y, basis
+        moved = np.abs(x - self._x) > self._settings.tolerances.violation / 100
+        self._unscreened[self._problem.snapshot[moved]] = True
+        self._unscreened |= self._unscreened[-1]
+        self._x, self.duals, self._basis = x, y, basis
 
     def _attempt(self, premium: float) -> tuple[Solution, Mask]:
         """Solve the working program; also return the snapshots whose rows it could not meet."""
-        full, tolerance, coupling = (
-            self._program,
-            self._settings.tolerances.violation,
-            self._problem.coupling,
-        )
-        group = self._problem.groups(coupling[self._rows.active[coupling]], ~self._columns.active)
-        snapshots = mask_of(group[self._stale], len(group))[group]
+        full, tolerance = self.program, self._settings.tolerances.violation
+        snapshots = tied_to(self._stale, self._problem, self._rows.active, self._columns.active)
         working = self._working(snapshots)
-        guess = Solution(self._x, self._y, self._basis).select(working.columns, working.rows)
+        guess = Solution(self._x, self.duals, self._basis).select(working.columns, working.rows)
         program, soft = self._softened(working, guess.x, premium)
         solution = self._box.solve(self.routes, program, guess.fitted_to(program))
         self.largest_working = max(
@@ -168,16 +185,14 @@ class Screened:
         )
 
         part = solution.fitted_to(working.program)
-        x, y = self._x.copy(), np.where(snapshots[self._rows.home], 0.0, self._y)
+        x, y = self._x.copy(), np.where(snapshots[self._rows.home], 0.0, self.duals)
         x[working.columns], y[working.rows] = part.x, part.y
         for flows in self._problem.flows:
             flows.complete(full, x)
             flows.complete_duals(full, y)
-        # Flows are basic in the place of their laws, whether or not the solver saw them.
-        rest = Basis(self._is_flow, ~self._rows.law) if snapshots.all() else self._basis
-        basis = None
-        if rest is not None and part.basis is not None:
-            basis = rest.with_part(working.columns, working.rows, part.basis)
+        # Flows are basic in the place of their Kirchhoff rows, whether or not the solver saw them.
+        rest = self._basis or Basis(self._is_flow, ~self._rows.kirchhoff)
+        basis = part.basis and rest.with_part(working.columns, working.rows, part.basis)
         unmet = soft[(solution.x[len(part.x) :] > tolerance) & (self._cut_price is None)]
         strained = mask_of(self._rows.home[working.rows[unmet]], len(snapshots))
         return Solution(x, y, basis), strained
@@ -197,29 +212,30 @@ class Screened:
     def _working(self, snapshots: Mask) -> Working:
         problem, rows = self._problem, self._rows
         in_columns, in_rows = snapshots[problem.snapshot], snapshots[rows.home]
-        columns, laws = self._columns.active & in_columns, rows.law & in_rows
+        columns, kirchhoff = self._columns.active & in_columns, rows.kirchhoff & in_rows
         dense = (
             np.bincount(problem.snapshot[columns], minlength=len(snapshots))
             @ rows.on_flows_by_snapshot()
         )
-        limit = DENSITY_QUADRATIC if self._program.curvature[columns].any() else DENSITY_LINEAR
-        if dense <= limit * np.diff(self._program.matrix.indptr)[laws].sum():
-            return dense_form(self._program, problem.flows, self._x, columns, rows.active & in_rows)
+        limit = DENSITY_QUADRATIC if self.program.curvature[columns].any() else DENSITY_LINEAR
+        if dense <= limit * np.diff(self.program.matrix.indptr)[kirchhoff].sum():
+            return dense_form(self.program, problem.flows, self._x, columns, rows.active & in_rows)
         columns |= self._is_flow & in_columns
-        return sparse_form(self._program, self._x, columns, (rows.active & in_rows) | laws)
+        return sparse_form(self.program, self._x, columns, (rows.active & in_rows) | kirchhoff)
 
     def _add_rows(self) -> Mask:
         """Activate what the point violates, and return the snapshots concerned."""
         rows, tolerance, count = self._rows, self._settings.tolerances.violation, len(self._stale)
-        excess = self._program.excess(self._x)
+        excess = self.program.excess(self._x)
         cuts = self._new_cuts(self._unscreened, NEAR)
         cut_excess, cut_snapshot = cuts.matrix @ self._x - cuts.limit, cuts.tags["snapshot"]
-        violated = mask_of(rows.home[(excess > tolerance) & ~rows.active & ~rows.law], count)
+        violated = mask_of(rows.home[(excess > tolerance) & ~rows.active & ~rows.kirchhoff], count)
         violated[cut_snapshot[cut_excess > tolerance]] = True
+        size = limits(cuts.matrix, cuts.limit, cuts.limit, self._capacities())
         chosen = violated[cut_snapshot] & rows.within_quota(
-            cut_snapshot, cut_excess, np.abs(cuts.limit), tolerance
+            cut_snapshot, cut_excess, size, tolerance
         )
-        rows.update(excess, self._y, violated, tolerance)
+        rows.update(excess, self._limits(), self.duals, violated, tolerance)
         self._append(cuts[chosen])
         rows.active[len(excess) :] = True
         # Only the worst violations were taken, so these snapshots need another look.
@@ -232,11 +248,11 @@ class Screened:
 
     def _append(self, cuts: Cuts) -> None:
         if len(cuts):
-            self._program = self._program.with_rows(
+            self.program = self.program.with_rows(
                 cuts.matrix, np.full(len(cuts), -np.inf), cuts.limit
             )
             self._tags = np.concatenate([self._tags, cuts.tags])
-            self._y = np.concatenate([self._y, cuts.dual])
+            self.duals = np.concatenate([self.duals, cuts.dual])
             if self._basis is not None:
-                self._basis = self._basis.fitted_to(self._program)
+                self._basis = self._basis.fitted_to(self.program)
             self._rows.append(cuts)

@@ -10,7 +10,8 @@ from pypsa_timedec.arrays import Floats, Ints, Mask
 from pypsa_timedec.problem.flows import Flows
 from pypsa_timedec.problem.program import Program
 
-#: Flows are eliminated until the dense rows hold this many times the entries of the laws.
+#: Flows are eliminated until the dense rows hold this many times the entries of the
+#: Kirchhoff rows.
 #: An interior point suffers from density sooner than the simplex.
 DENSITY_LINEAR, DENSITY_QUADRATIC = 40.0, 4.0
 
@@ -25,14 +26,14 @@ class Working:
 
 
 def sparse_form(full: Program, x: Floats, columns: Mask, rows: Mask) -> Working:
-    """Keep flows as variables; `columns` and `rows` include them and their laws."""
+    """Keep flows as variables; `columns` and `rows` include them and their Kirchhoff rows."""
     return _select(full, np.where(columns, 0.0, x), np.flatnonzero(columns), np.flatnonzero(rows))
 
 
 def dense_form(
     full: Program, flows: tuple[Flows, ...], x: Floats, columns: Mask, rows: Mask
 ) -> Working:
-    """Express flows by distribution factors; `columns` and `rows` exclude them and their laws."""
+    """Use distribution factors; `columns` and `rows` hold no flow or Kirchhoff row."""
     held = np.where(columns, 0.0, x)
     for part in flows:
         part.complete(full, held)

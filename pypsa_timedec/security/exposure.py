@@ -30,57 +30,33 @@ class Overloads(NamedTuple):
         return Overloads(*(field[worst] for field in self))
 
 
-def overloads(
-    outages: BranchOutages, flows: Floats, limits: Floats, worst_by: str | None = None
-) -> Iterator[Overloads]:
-    """Yield, in parts, every post-outage flow above `limits`; both are states by branches.
-
-    With `worst_by`, a part has only each state's worst for each "branch" or "outage".
-    """
+def overloads(outages: BranchOutages, flows: Floats, limits: Floats) -> Iterator[Overloads]:
+    """Yield, in parts, every post-outage flow above `limits`; both are states by branches."""
+    step = max(1, BLOCK // max(flows.shape[1], 1) // 8)
     for first in range(0, len(flows), STATES_PER_PASS):
-        states = slice(first, first + STATES_PER_PASS)
-        flow, limit = flows[states], limits[states]
-        for outage, branch in _suspects(outages, flow, limit):
-            if worst_by == "branch":
-                order = np.argsort(branch, kind="stable")
-                outage, branch = outage[order], branch[order]
-            after = flow.take(outages.branch[outage], axis=1) * outages.factors[outage, branch]
-            after += flow.take(branch, axis=1)
-            excess = np.abs(after) - limit.take(branch, axis=1)
-            groups = branch if worst_by == "branch" else outage
-            state, pair = _worst_in_groups(excess, groups) if worst_by else np.nonzero(excess > 0)
+        flow, limit = (
+            flows[first : first + STATES_PER_PASS],
+            limits[first : first + STATES_PER_PASS],
+        )
+        peak = np.abs(flow).max(axis=0)
+        room = (limit - np.abs(flow)).min(axis=0)
+        for start in range(0, len(outages.branch), step):
+            factors, failed = (
+                outages.factors[start : start + step],
+                outages.branch[start : start + step],
+            )
+            outage, branch = np.nonzero(np.abs(factors) * peak[failed, None] > room)
+            after = flow[:, branch] + factors[outage, branch] * flow[:, failed[outage]]
+            excess = np.abs(after) - limit[:, branch]
+            state, pair = np.nonzero(excess > 0)
             if state.size:
                 yield Overloads(
                     state + first,
-                    outage[pair],
+                    outage[pair] + start,
                     branch[pair],
                     after[state, pair],
                     excess[state, pair],
                 )
-
-
-def _suspects(outages: BranchOutages, flow: Floats, limit: Floats) -> Iterator[tuple[Ints, Ints]]:
-    """Yield, in parts, the pairs of an outage and a branch that may overload in some state."""
-    peak, room = np.abs(flow).max(axis=0), (limit - np.abs(flow)).min(axis=0)
-    step = max(1, BLOCK // max(flow.shape[1], 1) // 8)
-    for start in range(0, len(outages.branch), step):
-        part = slice(start, start + step)
-        shift = np.abs(outages.factors[part])
-        shift *= peak[outages.branch[part], None]
-        outage, branch = np.divmod(np.flatnonzero(shift > room), flow.shape[1])
-        if outage.size:
-            yield outage + start, branch
-
-
-def _worst_in_groups(excess: Floats, group: Ints) -> tuple[Ints, Ints]:
-    """Return the line and the column of each sorted group's largest excess, if it is positive."""
-    starts = np.flatnonzero(np.diff(group, prepend=-1))
-    largest = np.maximum.reduceat(excess, starts, axis=1)
-    largest[largest <= 0] = np.nan
-    is_worst = excess == np.repeat(largest, np.diff(starts, append=len(group)), axis=1)
-    line, column = np.divmod(np.flatnonzero(is_worst), len(group))
-    first_in_tie = np.diff(line * (group[-1] + 1) + group[column], prepend=-1) != 0
-    return line[first_in_tie], column[first_in_tie]
 
 
 @dataclass(frozen=True)
@@ -121,7 +97,10 @@ class Exposure:
         """Return the worst overload of each branch, or of each outage, in `states`."""
         limits = self.room(x, states) + allowance
         width = max(len(self.branch_ids), len(self.outage_ids))
-        parts = list(overloads(self.outages, x[self.flows[states]], limits, worst_by=by))
+        parts = [
+            part.worst_by(getattr(part, by), width)
+            for part in overloads(self.outages, x[self.flows[states]], limits)
+        ]
         if not parts:
             none = np.empty(0, dtype=np.int64)
             return Overloads(none, none, none, np.empty(0), np.empty(0))

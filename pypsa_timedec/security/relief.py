@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from pypsa_timedec.arrays import Floats, Ints, rank_within
-from pypsa_timedec.problem.program import Program, Tolerances
+from pypsa_timedec.problem.program import Program
+from pypsa_timedec.problem.tolerances import Tolerances
 from pypsa_timedec.security.factors import BranchOutages
 from pypsa_timedec.solvers.base import Settings
 from pypsa_timedec.solvers.highs import Highs

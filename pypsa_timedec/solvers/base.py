@@ -11,7 +11,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from pypsa_timedec.failures import TimeLimitError
-from pypsa_timedec.problem.program import Program, Tolerances
+from pypsa_timedec.problem.program import Program
+from pypsa_timedec.problem.tolerances import Tolerances
 from pypsa_timedec.solvers.solution import Solution
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, ClassVar
 
 import highspy
 import numpy as np
@@ -61,13 +61,16 @@ def _accepts(highs: Core, name: str, value: Any) -> bool:
 
 
 class Highs:
+    #: Options that come before the user's.
+    preset: ClassVar[dict[str, Any]] = {}
+
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
 
     def solve(self, program: Program, guess: Solution | None) -> Solution:
         settings, matrix = self._settings, program.matrix
         options = dict(settings.options) if settings.name == "highs" else {}
-        highs = configured(options)
+        highs = configured(self.preset | options)
         _, users_limit = highs.getOptionValue("time_limit")
         highs.setOptionValue("time_limit", min(users_limit, settings.seconds_left()))
         nothing = np.empty(0, dtype=np.int32)
@@ -100,6 +103,15 @@ class Highs:
             raise SolverError(f"HiGHS ended with '{highs.modelStatusToString(status)}'")
         x, y = np.array(solution.col_value), np.array(solution.row_dual)
         return Solution(x, y, _final_basis(highs, program))
+
+
+class Hipo(Highs):
+    """HiGHS's interior point, whose crossover leaves a basis. Older versions have only IPX."""
+
+    preset: ClassVar = {
+        "solver": "hipo" if _accepts(configured({}), "solver", "hipo") else "ipm",
+        "presolve": "on",
+    }
 
 
 def _pass_curvature(highs: Core, curvature: Floats) -> None:

@@ -16,7 +16,8 @@ from linopy.solvers import SolverFeature, SolverName
 
 from pypsa_timedec.arrays import Sparse, entry_rows, ranges
 from pypsa_timedec.failures import InfeasibleError, SolverError, TimeLimitError, UnboundedError
-from pypsa_timedec.problem.program import Program, Tolerances
+from pypsa_timedec.problem.program import Program
+from pypsa_timedec.problem.tolerances import Tolerances
 from pypsa_timedec.quiet import quiet_libraries, quiet_stdout
 from pypsa_timedec.solvers.base import Settings
 from pypsa_timedec.solvers.solution import Solution

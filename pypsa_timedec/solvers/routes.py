@@ -12,13 +12,13 @@ from pypsa_timedec.failures import InfeasibleError, SolverError
 from pypsa_timedec.problem.program import Program
 from pypsa_timedec.solvers.base import Settings, Solver
 from pypsa_timedec.solvers.clarabel import Clarabel
-from pypsa_timedec.solvers.highs import Highs
+from pypsa_timedec.solvers.highs import Highs, Hipo
 from pypsa_timedec.solvers.piqp import Piqp
 from pypsa_timedec.solvers.presolve import Presolved
 from pypsa_timedec.solvers.segments import in_segments
 from pypsa_timedec.solvers.solution import Basis, Solution
 
-#: Beyond this many rows, an interior point beats the simplex.
+#: Beyond this many rows, an interior point beats a simplex that has no basis to start from.
 SIMPLEX_LIMIT = 60_000
 #: If no answer is within the tolerance, one within this multiple of it still serves.
 USABLE = 1e3
@@ -32,12 +32,17 @@ class Attempt(NamedTuple):
 
 
 class Routes:
-    """Solvers that live as long as their piece. `used` counts the answers that each gave."""
+    """Solvers that live as long as their subproblem. `used` counts the answers that each gave."""
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._solvers: dict[str, Solver] = {}
         self.used: Counter[str] = Counter()
+
+    def take_count(self) -> Counter[str]:
+        """Return `used`, and start it anew."""
+        used, self.used = self.used, Counter()
+        return used
 
     def solve(self, program: Program, guess: Solution) -> Solution:
         if self._settings.rough and program.curvature.any():
@@ -56,7 +61,7 @@ class Routes:
             return Solution(np.empty(0), np.zeros(program.n_rows), Basis.of_rows(program))
         attempts: list[Attempt] = []
         complaints = []
-        for name, warm in self._order(program):
+        for name, warm in self._order(program, guess):
             try:
                 x, y, basis = self._solver(name).solve(program, guess if warm else None)
             except SolverError as error:
@@ -69,7 +74,7 @@ class Routes:
                     raise
                 complaints.append(f"{name} called a feasible program infeasible")
                 continue
-            self.used[name] += 1
+            self.used["highs" if name == "hipo" else name] += 1
             # A near miss, such as an answer read from a file with few digits, warms up the next.
             x, y = np.clip(x, program.lower, program.upper), program.valid_duals(y)
             guess, found = Solution(x, y, basis), program.certify(x, y)
@@ -94,20 +99,22 @@ class Routes:
             return True
         return False
 
-    def _order(self, program: Program) -> list[tuple[str, bool]]:
+    def _order(self, program: Program, guess: Solution) -> list[tuple[str, bool]]:
         """Return the solvers to try, and whether each starts from the guess."""
         settings = self._settings
         own = [] if settings.name == "highs" else [(settings.name, False)]
         interior = [("piqp", False), ("clarabel", False)]
-        large = program.n_rows > SIMPLEX_LIMIT
-        tuned = settings.name == "highs" and settings.options
-        if program.curvature.any() or (large and not tuned):
+        if program.curvature.any():
             return [*own, *interior, ("highs", False)]
-        return [*own, ("highs", True), ("highs", False), *interior]
+        is_cold_and_large = guess.basis is None and program.n_rows > SIMPLEX_LIMIT
+        first = [("hipo", False)] if is_cold_and_large else []
+        return [*own, *first, ("highs", True), ("highs", False), *interior]
 
     def _solver(self, name: str) -> Solver:
         if name not in self._solvers:
-            if name in BUILT_IN:
+            if name == "hipo":
+                self._solvers[name] = Hipo(self._settings)
+            elif name in BUILT_IN:
                 self._solvers[name] = BUILT_IN[name](self._settings)
             else:
                 # Workers start faster without linopy, so it is imported only for this.

@@ -1,0 +1,28 @@
+"""The best feasible point so far, which a run that is cut short can still write."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from pypsa_timedec.problem.dispatch import Dispatch, Point
+from pypsa_timedec.problem.tolerances import Certificate, Tolerances
+
+
+@dataclass
+class Incumbent:
+    problem: Dispatch
+    tolerances: Tolerances
+    point: Point | None = None
+    certificate: Certificate | None = None
+
+    @property
+    def is_optimal(self) -> bool:
+        return self.certificate is not None and self.tolerances.met_by(self.certificate)
+
+    def offer(self, point: Point, certificate: Certificate | None = None) -> None:
+        """Keep a feasible point, unless its gap is too wide and wider than the last one's."""
+        found = certificate or self.problem.certify(point)
+        widest = max(self.certificate.gap, self.tolerances.gap) if self.certificate else math.inf
+        if found.violation <= self.tolerances.violation and found.gap <= widest:
+            self.point, self.certificate = point, found

@@ -1,0 +1,1 @@
+"""An interior-point method whose linear algebra is cut at the seams."""

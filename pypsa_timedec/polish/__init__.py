@@ -1,0 +1,1 @@
+"""Finish exactly, on windows around what the sub-horizons left unsettled."""

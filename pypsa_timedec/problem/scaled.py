@@ -1,0 +1,95 @@
+"""A problem as solvers need it, and the way back to the network's units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from pypsa_timedec.arrays import Floats, Ints
+from pypsa_timedec.problem.bounds import box_free_columns
+from pypsa_timedec.problem.cuts import Cuts
+from pypsa_timedec.problem.dispatch import Dispatch
+from pypsa_timedec.problem.flows import Flows, Kirchhoff
+from pypsa_timedec.problem.program import Program
+from pypsa_timedec.problem.remote import RemoteBounds, find_origin, measured_from
+from pypsa_timedec.problem.scaling import Scaling, power_of_two
+from pypsa_timedec.problem.tolerances import REMOTE
+from pypsa_timedec.problem.unscaled import Unscaled
+
+
+@dataclass(frozen=True)
+class Scaled:
+    """In the network's units, a column's value is `origin + x * scaling.columns`."""
+
+    problem: Dispatch
+    scaling: Scaling
+    origin: Floats
+    remote: RemoteBounds
+    balances: Ints
+
+    @classmethod
+    def of(cls, unscaled: Unscaled) -> Scaled:
+        """Return the scaled problem, which takes over the arrays of `unscaled`."""
+        program, balances, constant = unscaled.program, unscaled.balances, 0.0
+        scaling = _scaling(unscaled)
+        origin = find_origin(program, balances, REMOTE * scaling.columns)
+        if origin.any():
+            program, constant = measured_from(program, origin), program.objective(origin)
+        scaling.apply(program)
+        remote = RemoteBounds.taken_from(program)
+        problem = Dispatch(
+            program,
+            np.where(unscaled.snapshot < 0, unscaled.n_snapshots, unscaled.snapshot),
+            unscaled.n_snapshots,
+            scaling.columns,
+            unscaled.integer,
+            scaling.power,
+            tuple(_refactorised(flows, program) for flows in unscaled.flows),
+            unscaled.security,
+            constant / scaling.money,
+        )
+        problem = replace(problem, program=box_free_columns(program, ~problem.is_flow))
+        return cls(problem, scaling, origin, remote, balances)
+
+    def with_remote_bounds(self) -> Scaled:
+        program = self.remote.put_into(self.problem.program)
+        none = RemoteBounds((), ())
+        return replace(self, problem=replace(self.problem, program=program), remote=none)
+
+    def in_money(self, unit: float) -> Scaled:
+        """Return the problem with costs measured in `unit` times the present money."""
+        problem, program = self.problem, self.problem.program
+        program = replace(program, cost=program.cost / unit, curvature=program.curvature / unit)
+        return replace(
+            self,
+            problem=replace(problem, program=program, constant=problem.constant / unit),
+            scaling=replace(self.scaling, money=self.scaling.money * unit),
+        )
+
+    def values(self, x: Floats) -> Floats:
+        return self.origin + x * self.scaling.columns
+
+    def cuts(self, cuts: Cuts) -> Cuts:
+        """Return cuts in the network's units, in the order of their tags."""
+        scaling, cuts = self.scaling, cuts[np.argsort(cuts.tags)]
+        cuts.matrix.data *= scaling.power / scaling.columns[cuts.matrix.indices]
+        dual = cuts.dual * scaling.money / scaling.power
+        return replace(cuts, limit=cuts.limit * scaling.power, dual=dual)
+
+
+def _scaling(unscaled: Unscaled) -> Scaling:
+    scaling = Scaling.of(unscaled.program, unscaled.balances, unscaled.snapshot < 0)
+    scaling.columns[unscaled.integer] = 1.0
+    for flows in unscaled.flows:
+        # Every state must scale alike to share one factorisation.
+        scaling.columns[flows.columns] = scaling.power
+        largest = abs(flows.kirchhoff.matrix).max(axis=1).toarray()
+        scaling.rows[flows.rows] = scaling.power * power_of_two(largest)
+    return scaling
+
+
+def _refactorised(flows: Flows, program: Program) -> Flows:
+    matrix = sp.csc_array(program.matrix[flows.rows[0]][:, flows.columns[0]])
+    return replace(flows, kirchhoff=Kirchhoff(matrix))

@@ -1,0 +1,49 @@
+"""What counts as zero, as unlimited, and as optimal; all in scaled units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+#: A reduced cost or a dual below this is the solver's rounding.
+DUAL_NOISE = 1e-7
+#: A value this near to a bound rests on it.
+AT_BOUND = 1e-6
+#: What one snapshot may add to the gap before its prices count as wrong.
+SETTLED = 1e-6
+#: A bound beyond this many typical loads is a way to write "no limit".
+REMOTE = 1e6
+#: A cost beyond this many typical prices is a way to write "never".
+DEAR = 1e4
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """How good a point is.
+
+    `error` bounds `cost - lower_bound`, and also counts what violated rows save.
+    """
+
+    cost: float
+    lower_bound: float
+    error: float
+    violation: float
+
+    @property
+    def gap(self) -> float:
+        """The error relative to the cost, or to one scaled unit where that is near zero."""
+        return self.error / max(abs(self.cost), 1.0)
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    """The largest violation and relative gap that count as optimal."""
+
+    violation: float
+    gap: float
+
+    def met_by(self, certificate: Certificate) -> bool:
+        return certificate.violation <= self.violation and certificate.gap <= self.gap
+
+    def for_one_solve(self) -> Tolerances:
+        """Each solve is held to much more than the whole, as their errors add up."""
+        return Tolerances(min(self.violation / 2, 1e-7), min(self.gap / 10, 1e-8))

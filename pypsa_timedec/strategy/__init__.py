@@ -1,0 +1,1 @@
+"""Choose how to solve a problem, and see it through."""

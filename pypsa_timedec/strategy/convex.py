@@ -1,0 +1,147 @@
+"""Solve a convex problem in the way that suits its ties.
+
+Loose ties go to APP and the polish. Tight ones go to the interior-point method, unless the
+problem is small or too wide for it: then one screened solve is best. Whatever a method leaves
+unsettled, the polish finishes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from pypsa_timedec.coordination.consensus import Consensus, Method
+from pypsa_timedec.coordination.steps import Step, Unobserved
+from pypsa_timedec.decomposition.decomposition import Decomposition, SharedVariables
+from pypsa_timedec.decomposition.incumbent import Incumbent
+from pypsa_timedec.decomposition.partition import Partition
+from pypsa_timedec.decomposition.residents import Workforce, solve_whole
+from pypsa_timedec.interior.path import follow_path
+from pypsa_timedec.interior.planning import blocks_of, is_narrow
+from pypsa_timedec.polish.polish import Polish
+from pypsa_timedec.problem.dispatch import Point
+from pypsa_timedec.strategy.ties import SHORT_MEMORY, slow_ties
+
+#: With fewer free variables than this, the simplex is as quick on the whole horizon as the
+#: interior-point method. Capacities slow it down much sooner.
+SMALL, SMALL_WITH_CAPACITIES = 20_000, 4_000
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The user's wishes. With `app_first`, APP runs whatever the ties."""
+
+    partition: Partition
+    method: Callable[[SharedVariables], Method]
+    app_first: bool
+    own_horizon: bool
+
+
+class Convex:
+    """`approach` says in words what was done."""
+
+    def __init__(self, incumbent: Incumbent, plan: Plan, workforce: Workforce) -> None:
+        self._incumbent, self._problem = incumbent, incumbent.problem
+        self._plan, self._workforce = plan, workforce
+        self._ties = slow_ties(self._problem)
+        self.approach = ""
+
+    def solve(self) -> str:
+        """Leave the result with the incumbent; return the condition unless that is optimal."""
+        plan = self._plan
+        if plan.app_first or not self._ties:
+            return self._by_app()
+        if self._suits_interior():
+            if self._by_interior():
+                return "suboptimal"
+        elif not (self._is_small() and plan.own_horizon):
+            return self._at_once()
+        return self._by_app()
+
+    def _is_small(self) -> bool:
+        return self._problem.n_movable < (
+            SMALL_WITH_CAPACITIES if "capacities" in self._ties else SMALL
+        )
+
+    def _suits_interior(self) -> bool:
+        """Another solver than the default is the user's choice, and takes every program."""
+        is_default = self._workforce.settings.name == "highs"
+        return is_default and not self._is_small() and is_narrow(self._problem)
+
+    def _by_interior(self) -> bool:
+        """Return whether that gave a point near enough for the polish to finish."""
+        incumbent, plan, ties = self._incumbent, self._plan, " and ".join(self._ties or ["ties"])
+        blocks = blocks_of(self._problem, plan.partition, plan.own_horizon)
+        self.approach = f"interior-point steps in {len(blocks)} parallel block(s), for the {ties}"
+        point = follow_path(self._problem, blocks, self._workforce, incumbent.tolerances)
+        if point is not None:
+            incumbent.offer(point)
+        if incumbent.is_optimal:
+            return True
+        self._workforce.settings.seconds_left()
+        if point is None or not self._problem.certify(point).gap < 1e-2:
+            return False
+        self._polish(point)
+        return True
+
+    def _at_once(self) -> str:
+        reason = "is small" if self._is_small() else "is too wide to gain from decomposition"
+        if self._workforce.settings.name != "highs":
+            reason = f"goes to {self._workforce.settings.name}"
+        ties = " and ".join(self._ties or ["ties"])
+        self.approach = f"one undecomposed solve with screening: the model has {ties}, and {reason}"
+        self._workforce.observer.begin("start")
+        reply = solve_whole(self._problem, self._workforce, None)
+        assert reply.point is not None
+        found = self._problem.certify(reply.point)
+        self._incumbent.offer(reply.point, found)
+        self._workforce.polish_share = 1.0
+        self._workforce.observer.record(
+            Step.of("start", found, [self._problem.n_snapshots], [reply.seconds])
+        )
+        return "suboptimal"
+
+    def _by_app(self) -> str:
+        decomposition = Decomposition(self._problem, self._plan.partition)
+        method = self._plan.method(decomposition.shared)
+        self.approach = f"{method.name.upper()} at the seams"
+        agreement = Consensus(
+            decomposition, method, self._workforce, self._incumbent, self._check_feasibility
+        ).reach()
+        if agreement.unbounded:
+            self._at_once()
+        elif not method.polish:
+            self._incumbent.offer(agreement.point)
+            return agreement.condition
+        else:
+            self._finish(agreement.point)
+        return "suboptimal"
+
+    def _finish(self, point: Point) -> None:
+        """Polish, or change to the interior-point method if the ties prove tight after all."""
+        if self._polish(point, patient=bool(self._ties) or self._is_small()):
+            return
+        if not (self._suits_interior() and self._by_interior()):
+            self._polish(point)
+
+    def _polish(self, point: Point, patient: bool = True) -> bool:
+        workforce = self._workforce
+        finished = Polish(self._incumbent, point, workforce, self._first_length()).run(patient)
+        if workforce.longest_window == self._problem.n_snapshots:
+            self.approach += ", then one undecomposed solve with screening"
+        elif workforce.longest_window:
+            self.approach += f", then windows of up to {workforce.longest_window} snapshots"
+        return finished
+
+    def _first_length(self) -> int:
+        """Windows settle slow ties only by growing, so a small problem need not try them."""
+        partition = self._plan.partition
+        if self._ties and self._is_small():
+            return self._problem.n_snapshots
+        return min(SHORT_MEMORY, 2 * int((partition.stops - partition.starts).max()))
+
+    def _check_feasibility(self, point: Point) -> None:
+        """Polish on the side, which raises if the problem is infeasible."""
+        aside = replace(self._workforce, observer=Unobserved())
+        scratch = Incumbent(self._problem, self._incumbent.tolerances)
+        Polish(scratch, point, aside, self._first_length()).run()

@@ -1,0 +1,140 @@
+"""See a problem through to a verdict that does not depend on how it was scaled."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pypsa_timedec.decomposition.incumbent import Incumbent
+from pypsa_timedec.decomposition.partition import Partition
+from pypsa_timedec.decomposition.residents import Workforce
+from pypsa_timedec.failures import InfeasibleError, SolverError, TimeLimitError, UnboundedError
+from pypsa_timedec.options import Options
+from pypsa_timedec.problem.dispatch import Point
+from pypsa_timedec.problem.scaled import Scaled
+from pypsa_timedec.problem.tidying import tidier_points
+from pypsa_timedec.problem.tolerances import AT_BOUND, Certificate
+from pypsa_timedec.strategy.convex import Convex
+from pypsa_timedec.strategy.diagnosis import Shortfalls, diagnose
+
+#: The money scale may be this many times the mean price that a dispatch pays.
+COARSEST = 10.0
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A condition in linopy's words, and the dispatch if there is a feasible one."""
+
+    scaled: Scaled
+    condition: str
+    point: Point | None = None
+    certificate: Certificate | None = None
+    #: Why the problem is infeasible, or a column that makes it unbounded, if that is known.
+    shortfalls: Shortfalls | None = None
+    runaway: int | None = None
+
+
+class Solving:
+    """`approach` says in words what was done."""
+
+    def __init__(
+        self, options: Options, partition: Partition, workforce: Workforce, explain: bool
+    ) -> None:
+        self._options, self._partition, self._workforce = options, partition, workforce
+        self._explain = explain
+        self.approach = ""
+
+    def solve(self, scaled: Scaled) -> Outcome:
+        try:
+            return self._at_any_size(scaled, given_way=0.0)
+        except InfeasibleError as error:
+            return self._within_tolerance(scaled, np.array(error.snapshots, dtype=int))
+
+    def _within_tolerance(self, scaled: Scaled, suspects: np.ndarray) -> Outcome:
+        """Let the rows give way, if what they lack is within the feasibility tolerance."""
+        tolerance = self._options.tolerances(scaled).violation
+        self._workforce.observer.begin("diagnose")
+        try:
+            found = diagnose(scaled, suspects, self._workforce, tolerance)
+            if found.worst > tolerance:
+                return Outcome(scaled, "infeasible", shortfalls=found if self._explain else None)
+            return self._at_any_size(
+                replace(scaled, problem=found.granted(scaled.problem)), found.worst
+            )
+        except (TimeLimitError, SolverError, InfeasibleError):
+            return Outcome(scaled, "infeasible")
+
+    def _at_any_size(self, scaled: Scaled, given_way: float) -> Outcome:
+        """Solve without the remote bounds, and again with them if they prove to matter."""
+        outcome = self._at_any_price(scaled, given_way)
+        point, program = outcome.point, scaled.problem.program
+        overruns = point is not None and not scaled.remote.hold_at(program, point.x)
+        if scaled.remote and (overruns or outcome.condition == "unbounded"):
+            return self._at_any_price(scaled.with_remote_bounds(), given_way)
+        return outcome
+
+    def _at_any_price(self, scaled: Scaled, given_way: float) -> Outcome:
+        """Judge the answer in the prices that it pays, and solve again in those if it fails.
+
+        The money scale is a guess from all prices, which options that are never used can spoil.
+        """
+        outcome = self._once(scaled, given_way)
+        point = outcome.point
+        if point is None or (unit := COARSEST * _mean_price(scaled, point)) >= 1:
+            return outcome
+        finer = scaled.in_money(unit)
+        if not scaled.problem.integer.any():
+            point = Point(point.x, point.y / unit, replace(point.cuts, dual=point.cuts.dual / unit))
+            incumbent = Incumbent(finer.problem, self._options.tolerances(finer))
+            incumbent.offer(point)
+            if incumbent.is_optimal or outcome.condition not in ("optimal", "suboptimal"):
+                condition = "suboptimal" if outcome.condition == "optimal" else outcome.condition
+                return _outcome(finer, incumbent, condition, given_way)
+        return self._once(finer.in_money(1 / COARSEST), given_way)
+
+    def _once(self, scaled: Scaled, given_way: float) -> Outcome:
+        tolerances = self._options.tolerances(scaled)
+        tolerances = replace(tolerances, violation=max(tolerances.violation - given_way, 1e-9))
+        incumbent = Incumbent(scaled.problem, tolerances)
+        self._workforce.observer.measure_in(scaled.scaling)
+        method = Convex(incumbent, self._options.plan(scaled, self._partition), self._workforce)
+        try:
+            condition = method.solve()
+        except TimeLimitError:
+            condition = "time_limit"
+        except UnboundedError as error:
+            return Outcome(scaled, "unbounded", runaway=error.column)
+        except SolverError:
+            if incumbent.point is None:
+                raise
+            condition = "suboptimal"
+        finally:
+            self.approach = method.approach
+        _tidy(incumbent)
+        return _outcome(scaled, incumbent, condition, given_way)
+
+
+def _outcome(scaled: Scaled, incumbent: Incumbent, condition: str, given_way: float) -> Outcome:
+    found = incumbent.certificate
+    if found is not None:
+        found = replace(found, violation=found.violation + given_way)
+    return Outcome(scaled, "optimal" if incumbent.is_optimal else condition, incumbent.point, found)
+
+
+def _tidy(incumbent: Incumbent) -> None:
+    if (point := incumbent.point) is not None:
+        for tidier in tidier_points(incumbent.problem, point):
+            incumbent.offer(tidier)
+            if incumbent.point is tidier:
+                return
+
+
+def _mean_price(scaled: Scaled, point: Point) -> float:
+    """Return what the dispatch pays for a unit of what costs anything, or else the least price."""
+    program = scaled.problem.program
+    prices = np.abs(program.cost) + program.curvature * np.abs(point.x)
+    used = np.where((prices > 0) & (np.abs(point.x) > AT_BOUND), np.abs(point.x), 0.0)
+    if used.any():
+        return float(prices @ used / used.sum())
+    return float(prices[prices > 0].min(initial=1.0))

@@ -1,0 +1,51 @@
+"""How tightly a problem's snapshots are tied, as far as its structure tells."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pypsa_timedec.arrays import Floats, Ints, reduce_rows
+from pypsa_timedec.problem.bounds import activity_range
+from pypsa_timedec.problem.dispatch import Dispatch
+
+#: APP passes news on by one sub-horizon in each iteration, and a window by half its length.
+#: That suits what is forgotten within this many snapshots.
+SHORT_MEMORY = 24
+#: With more stores than this, some are always between their bounds, so no seam is ever calm.
+FEW_STORES = 3
+
+
+def slow_ties(problem: Dispatch) -> list[str]:
+    """Name what ties the whole horizon together."""
+    program, coupling = problem.program, problem.coupling
+    is_equality = program.row_lower[coupling] == program.row_upper[coupling]
+    filling = _filling_times(problem, coupling[is_equality])
+    found = {
+        "capacities": (problem.timeless & (program.lower < program.upper)).any(),
+        "budgets": _has_budget(problem),
+        "storage": len(filling) > FEW_STORES * problem.n_snapshots
+        or (filling > SHORT_MEMORY).any(),
+    }
+    return [name for name, present in found.items() if present]
+
+
+def _has_budget(problem: Dispatch) -> bool:
+    """Tell whether a row that can bind sums over many snapshots."""
+    program, coupling = problem.program, problem.coupling
+    first, last = problem.span
+    extent = np.minimum(np.diff(program.matrix.indptr), last - first + 1)[coupling]
+    rows = coupling[extent > max(SHORT_MEMORY, problem.n_snapshots // 4) - 1]
+    least, most = activity_range(program.matrix[rows], program.lower, program.upper)
+    return bool(((least < program.row_lower[rows]) | (most > program.row_upper[rows])).any())
+
+
+def _filling_times(problem: Dispatch, rows: Ints) -> Floats:
+    """Return, for each storage balance, the snapshots that it takes to cross the level's range."""
+    program, balances = problem.program, problem.program.matrix[rows]
+    is_level = (np.bincount(balances.indices, minlength=program.n_columns) > 1)[balances.indices]
+    reach = np.abs(balances.data) * (program.upper - program.lower)[balances.indices]
+    size = reduce_rows(np.maximum, balances, np.where(is_level, reach, 0.0))
+    rate = reduce_rows(np.maximum, balances, np.where(is_level, 0.0, reach))
+    # A store's own power has no limit, or one as wide as its range: take a typical load then.
+    rate[(rate > size) | np.isinf(rate) | (rate == 0)] = 1.0
+    return np.asarray(size / rate)[size > 0]
