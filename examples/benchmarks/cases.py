@@ -1,112 +1,122 @@
-"""The benchmark's networks, and who runs on each."""
+"""The benchmark's cases, and who runs on each."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
+import public
 import pypsa
+from networks import few_buses, goc500_quarter, reference, rts_quarter, tiny
 
 from pypsa_timedec import examples
 
+#: Our contenders, by their arguments. "cut off" has half the time that "timedec" took.
+OURS = {
+    "timedec": {},
+    "cut off": {},
+    "one worker": {"workers": 1},
+    "one sub-horizon": {"horizon": 10**9},
+    "corrective": {"redispatch_limit": 0.1},
+    "one model": {"stretch": False, "workers": 1},
+    "stretches": {"stretch": "7D", "workers": 1},
+}
+#: PyPSA's own solve, by HiGHS method: `n.optimize()`, or with outages its secure counterpart.
+#: HiGHS has no simplex for quadratic costs, and takes its active-set method instead.
+METHODS = {"HiPO": "hipo", "simplex": "simplex", "active set": "qpasm"}
+
+ALONE = ("timedec",)
+RACE = ("timedec", "HiPO", "simplex")
+QUADRATIC_RACE = ("timedec", "HiPO", "active set")
+ROLLING = ("timedec", "rolling")
+ABLATION = ("one sub-horizon", "one worker", "floor")
 #: Ten heavily loaded lines of the IEEE 118 example whose loss does not split it.
 IEEE_OUTAGES = ["L8", "L33", "L36", "L38", "L51", "L93", "L94", "L96", "L97", "L141"]
-ABLATION = ["one sub-horizon", "one worker", "timedec", "floor"]
 
 
 @dataclass(frozen=True)
 class Case:
-    """`outages` is None for all, a count for the first so many, or a list of lines."""
+    """`outages` is None for all, a count for the first so many, or a list of lines.
+
+    `needs` is "files", "packages" or nothing. `known` is the network, snapshots and outages of
+    this case's row in the folder's optima.csv. Caps are in seconds and GB.
+    """
 
     build: Callable[[Path], pypsa.Network]
-    contenders: list[str]
+    contenders: tuple[str, ...]
     outages: int | list[str] | None = None
-    needs_files: bool = True
-    time_cap: float = 300
+    needs: str = "files"
+    known: tuple[str, int, str] | None = None
+    time_cap: float = 1800
     memory_cap: float = 20
 
 
-def reference(name: str, hours: int | None = None) -> Callable[[Path], pypsa.Network]:
-    def build(folder: Path) -> pypsa.Network:
-        n = pypsa.Network(folder / f"{name}.nc")
-        n.set_snapshots(n.snapshots[:hours])
-        return n
-
-    return build
+def from_file(
+    name: str, hours: int, contenders: tuple[str, ...], outages: int | None = None, start: int = 0
+) -> Case:
+    known = (name, hours, "none" if outages == 0 else "all") if not (outages or start) else None
+    return Case(reference(name, hours, start), contenders, outages, known=known)
 
 
-def rts_quarter(folder: Path) -> pypsa.Network:
-    """Thirteen weeks of RTS-GMLC, with a 200 GWh reservoir and a binding CO2 cap."""
-    n = reference("rts-gmlc-year", 13 * 168)(folder)
-    n.add("Carrier", ["Coal", "NG", "Oil"], co2_emissions=[0.95, 0.4, 0.8], overwrite=True)
-    season = np.sin(np.linspace(0, 2 * np.pi, len(n.snapshots), endpoint=False))
-    n.add(
-        "StorageUnit", "reservoir", bus=n.buses.index[20], p_nom=400, p_min_pu=0, max_hours=500,
-        inflow=pd.Series(150 + 100 * season, n.snapshots), cyclic_state_of_charge=True,
-    )  # fmt: skip
-    n.add("GlobalConstraint", "co2", carrier_attribute="co2_emissions", sense="<=", constant=2.4e6)
-    return n
+def made_up(build: Callable[[], pypsa.Network], contenders, outages=None) -> Case:
+    return Case(lambda _: build(), contenders, outages, needs="")
 
 
-def goc500_quarter(folder: Path) -> pypsa.Network:
-    """The 500-bus week thirteen times, with load that drifts by ±3 % over the quarter."""
-    n = reference("goc500-week")(folder)
-    week = {
-        (c.name, name): table.copy()
-        for c in n.components
-        for name, table in c.dynamic.items()
-        if not table.empty
-    }
-    n.set_snapshots(pd.date_range(n.snapshots[0], periods=13 * 168, freq="h"))
-    for (component, name), table in week.items():
-        n.components[component].dynamic[name] = pd.concat([table] * 13).set_axis(n.snapshots)
-    n.loads_t.p_set = n.loads_t.p_set.mul(np.linspace(0.97, 1.03, len(n.snapshots)), axis=0)
-    return n
+def from_packages(build: Callable[[], pypsa.Network], contenders, outages=None) -> Case:
+    return Case(lambda _: build(), contenders, outages, needs="packages")
 
 
-def tiny(folder: Path) -> pypsa.Network:
-    n = pypsa.Network()
-    n.set_snapshots(range(24))
-    n.add("Bus", ["a", "b", "c"])
-    n.add("Line", ["ab", "bc", "ca"], bus0=["a", "b", "c"], bus1=["b", "c", "a"], x=0.1, s_nom=80)
-    n.add("Load", "c", bus="c", p_set=100 + 50 * np.sin(np.arange(24) / 4))
-    n.add(
-        "Generator",
-        ["a", "c"],
-        bus=["a", "c"],
-        p_nom=200,
-        marginal_cost=[10, 50],
-        ramp_limit_up=0.1,
-    )
-    return n
-
-
-CASES = {
-    "example-week": Case(
-        lambda _: examples.ieee118(),
-        ["security constrained", *ABLATION],
-        IEEE_OUTAGES,
-        needs_files=False,
-    ),
-    "example-year": Case(lambda _: examples.ieee118(8760), ["timedec", "floor"], needs_files=False),
-    "tiny": Case(tiny, ["optimize", "timedec"], 0, needs_files=False),
-    "rts-week": Case(
-        reference("rts-gmlc-year", 168), ["security constrained", *ABLATION, "corrective"]
-    ),
-    "ieee118-week": Case(reference("ieee118-week"), ["security constrained", "timedec"], 10),
-    "scigrid-week-n0": Case(reference("scigrid-de-week"), ["optimize", "timedec"], 0),
-    "scigrid-week": Case(reference("scigrid-de-week"), ["timedec"]),
-    "rts-quarter-co2": Case(rts_quarter, ["optimize", "timedec"], 0),
-    "goc500-week": Case(reference("goc500-week"), ABLATION),
-    "rts-tenth": Case(reference("rts-gmlc-year", 878), ["timedec"]),
-    "rts-year": Case(reference("rts-gmlc-year"), ["timedec", "one sub-horizon", "one worker"]),
-    "goc4601-day": Case(reference("goc4601-day"), ["create_model", "timedec"]),
-    "goc500-quarter": Case(goc500_quarter, ["one model", "stretches"], 0, memory_cap=2.0),
-    "rts-year-n0": Case(
-        reference("rts-gmlc-year"),
-        ["timedec", "floor", "rolling, a tenth", "optimize"],
-        0,
-        time_cap=400,
-    ),
+#: A name that ends in "-n0" has no outages.
+GROUPS = {
+    "dispatch": {
+        "example-week": made_up(examples.ieee118, QUADRATIC_RACE + ABLATION, IEEE_OUTAGES),
+        "example-year": made_up(lambda: examples.ieee118(8760), ("timedec", "floor")),
+        "tiny": made_up(tiny, RACE, 0),
+        "rts-week": from_file("rts-gmlc-year", 168, (*RACE, *ABLATION, "corrective")),
+        "ieee118-week": from_file("ieee118-week", 168, QUADRATIC_RACE, 10),
+        "goc500-week": from_file("goc500-week", 168, ALONE + ABLATION),
+        "rts-tenth": from_file("rts-gmlc-year", 878, ALONE),
+        "rts-year": from_file("rts-gmlc-year", 8784, ("timedec", "one sub-horizon", "one worker")),
+        "rts-year-n0": from_file("rts-gmlc-year", 8784, (*RACE, "floor", "rolling, a tenth"), 0),
+        "goc4601-day": from_file("goc4601-day", 24, ("timedec", "create_model")),
+        "goc500-quarter": Case(goc500_quarter, ("one model", "stretches"), 0, memory_cap=2.0),
+    },
+    "storage": {
+        "scigrid-week-n0": from_file("scigrid-de-week", 168, RACE, 0),
+        "scigrid-week": from_file("scigrid-de-week", 168, ALONE),
+        "scigrid-218-n0": from_file("scigrid-de-quarter", 218, ALONE, 0),
+        "scigrid-672-n0": from_file("scigrid-de-quarter", 672, RACE, 0),
+        "scigrid-2184-n0": from_file("scigrid-de-quarter", 2184, ALONE, 0),
+        "rts-quarter-co2": Case(rts_quarter, RACE, 0),
+        "budget-878-n0": from_file("rts-gmlc-budget", 878, ALONE, 0),
+        "budget-year-n0": from_file("rts-gmlc-budget", 8784, RACE, 0),
+        "budget-year": from_file("rts-gmlc-budget", 8784, ("timedec", "cut off")),
+        "surplus-744-n0": from_file("rts-gmlc-surplus", 744, RACE, 0),
+        "few-year-n0": made_up(few_buses, RACE, 0),
+    },
+    "commitment": {
+        "commit-336-n0": from_file("rts-gmlc-commit", 168, ROLLING, 0, start=336),
+        "commit-4704-n0": from_file("rts-gmlc-commit", 168, ROLLING, 0, start=4704),
+        "commit-week": from_file("rts-gmlc-commit", 168, ALONE, start=336),
+        "commit-4-weeks": from_file("rts-gmlc-commit", 672, ALONE, start=336),
+        "commit-quarter": from_file("rts-gmlc-commit", 2184, ALONE, start=336),
+        "commit-year": from_file("rts-gmlc-commit", 8784, ALONE),
+    },
+    "expansion": {
+        "expand-small-n0": made_up(lambda: few_buses(168, 3, extendable=True), RACE, 0),
+        "expand-672-n0": from_file("rts-gmlc-expand", 672, RACE, 0),
+        "expand-2184-n0": from_file("rts-gmlc-expand", 2184, RACE, 0),
+        "expand-year-n0": from_file("rts-gmlc-expand", 8784, ALONE, 0),
+        "expand-48": from_file("rts-gmlc-expand", 48, RACE),
+        "expand-672": from_file("rts-gmlc-expand", 672, ALONE),
+        "expand-2184": from_file("rts-gmlc-expand", 2184, ALONE),
+        "expand-year": from_file("rts-gmlc-expand", 8784, ALONE),
+    },
+    "public": {
+        "public-days": from_packages(lambda: public.dispatch("case118_ieee", 72), RACE),
+        "public-year-n0": from_packages(lambda: public.dispatch("case118_ieee", 8784), RACE, 0),
+        "public-year": from_packages(lambda: public.dispatch("case118_ieee", 8784), ALONE),
+        "public-storage-n0": from_packages(lambda: public.storage(672), RACE, 0),
+        "public-storage": from_packages(lambda: public.storage(672), ALONE),
+    },
 }
+CASES = {name: case for group in GROUPS.values() for name, case in group.items()}

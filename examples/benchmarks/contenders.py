@@ -5,25 +5,20 @@ import logging
 import sys
 import time
 import warnings
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import linopy
 import networkx as nx
 import numpy as np
 import pypsa
-from cases import CASES
+from cases import CASES, METHODS, OURS, Case
 from linopy.constants import Result, Solution, Status
 
 import pypsa_timedec
 
-OURS = {
-    "timedec": {},
-    "one worker": {"workers": 1},
-    "one sub-horizon": {"horizon": 10**9},
-    "corrective": {"redispatch_limit": 0.1},
-    "one model": {"stretch": False, "workers": 1},
-    "stretches": {"stretch": "7D", "workers": 1},
-}
+PEER = {"log_to_console": False, "io_api": "direct"}
 
 
 def survivable_lines(n: pypsa.Network) -> list[str]:
@@ -49,54 +44,105 @@ def floor(n: pypsa.Network) -> None:
         n.optimize.post_processing()
 
 
-def measure(case_name: str, contender: str, folder: Path) -> dict:
-    case = CASES[case_name]
-    n = case.build(folder)
-    outages = survivable_lines(n)[: case.outages] if isinstance(case.outages, int) else case.outages
-    peer = {"log_to_console": False, "io_api": "direct"}
-    if n.generators.marginal_cost_quadratic.any():
-        peer["solver_options"] = {"solver": "hipo"}
+def outages_of(case: Case, n: pypsa.Network) -> list[str] | None:
+    return survivable_lines(n)[: case.outages] if isinstance(case.outages, int) else case.outages
+
+
+def rolling_commitment(n: pypsa.Network) -> tuple[str, str]:
+    """PyPSA keeps no window's status, so each is noted as the next is built."""
+    conditions, last = [], []
+
+    def note(n: pypsa.Network, _: object = None) -> None:
+        conditions.extend(model.termination_condition for model in last)
+        last[:] = [n.model]
+
+    n.storage_units["cyclic_state_of_charge"] = False
+    n.optimize.optimize_with_rolling_horizon(
+        horizon=36, overlap=12, solver_options={"mip_rel_gap": 2e-3}, extra_functionality=note,
+        **PEER,
+    )  # fmt: skip
+    note(n)
+    return next((("warning", c) for c in conditions if c != "optimal"), ("ok", "done"))
+
+
+def schedule_cost(n: pypsa.Network) -> float:
+    """The cost of all snapshots. A rolling horizon's `n.objective` is that of its last window."""
+    weights, units = n.snapshot_weightings["objective"], n.generators.query("committable")
+    status = n.generators_t.status[units.index].round()
+    switches = status.diff()
+    switches.iloc[0] = status.iloc[0] - (units["up_time_before"] > 0)
+    hourly = status @ units["stand_by_cost"]
+    for component, power in [("Generator", "p"), ("StorageUnit", "p_dispatch"), ("Link", "p0")]:
+        prices = n.get_switchable_as_dense(component, "marginal_cost")
+        hourly += (n.components[component].dynamic[power] * prices).sum(axis=1)
+    return float(
+        weights @ hourly
+        + switches.clip(lower=0).sum() @ units["start_up_cost"]
+        - switches.clip(upper=0).sum() @ units["shut_down_cost"]
+    )
+
+
+def peer_call(n: pypsa.Network, contender: str, outages: list[str] | None) -> Callable:
+    if contender in METHODS:
+        options = PEER | {"solver_options": {"solver": METHODS[contender]}}
+        if outages == []:
+            return partial(n.optimize, **options)
+        outages = survivable_lines(n) if outages is None else outages
+        return partial(n.optimize.optimize_security_constrained, branch_outages=outages, **options)
     tenth = n.snapshots[: len(n.snapshots) // 240 * 24]
-    calls = {
-        "optimize": lambda: n.optimize(**peer),
-        "security constrained": lambda: n.optimize.optimize_security_constrained(
-            branch_outages=survivable_lines(n) if outages is None else outages, **peer
-        ),
-        "rolling, a tenth": lambda: n.optimize.optimize_with_rolling_horizon(
-            tenth, horizon=24, **peer
+    return {
+        "rolling": partial(rolling_commitment, n),
+        "rolling, a tenth": partial(
+            n.optimize.optimize_with_rolling_horizon, tenth, horizon=24, **PEER
         ),
         "create_model": n.optimize.create_model,
-        "floor": lambda: floor(n),
+        "floor": partial(floor, n),
+    }[contender]
+
+
+def findings(n: pypsa.Network, outages: list[str] | None) -> dict:
+    report = n.timedec
+    row = {
+        "gap": report.gap,
+        "approach": report.approach,
+        "stages": report.timings.round(1).to_dict(),
     }
+    if report.status == "ok":
+        row["cost"] = n.objective
+        if outages != []:
+            audit = pypsa_timedec.audit_contingencies(n, branch_outages=outages, top=1)
+            row["worst loading"] = audit["loading"].max()
+    return row
+
+
+def measure(case: Case, contender: str, folder: Path, time_limit: float | None, out: Path) -> None:
+    """Mark the call's start and end with files in `out`, so that caps apply to it alone."""
+    n = case.build(folder)
+    outages = outages_of(case, n)
+    if contender in OURS:
+        options = OURS[contender] | {"branch_outages": outages, "time_limit": time_limit}
+        call = partial(n.optimize_timedec, **options)
+    else:
+        call = peer_call(n, contender, outages)
+    (out / "started").touch()
     start = time.perf_counter()
-    outcome = (
-        calls[contender]()
-        if contender in calls
-        else n.optimize_timedec(branch_outages=outages, **OURS[contender])
-    )
+    outcome = call()
     row = {
         "seconds": time.perf_counter() - start,
         "condition": outcome[1] if isinstance(outcome, tuple) else "done",
     }
-    if row["condition"] == "optimal":
-        row["cost"] = n.objective
+    (out / "ended").touch()
     if contender in OURS:
-        report = n.timedec
-        row |= {
-            "gap": report.gap,
-            "subhorizons": len(report.subhorizons),
-            "fallback": report.fallback,
-        }
-        row |= {"polish share": report.polish_share, "stages": report.timings.round(1).to_dict()}
-        if outages != [] and contender == "timedec":
-            row["worst loading"] = pypsa_timedec.audit_contingencies(
-                n, branch_outages=outages, top=1
-            )["loading"].max()
-    return row
+        row |= findings(n, outages)
+    elif contender == "rolling" and row["condition"] == "done":
+        row["cost"] = schedule_cost(n)
+    elif row["condition"] == "optimal":
+        row["cost"] = n.objective
+    (out / "result.json").write_text(json.dumps(row))
 
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
-    case_name, contender, folder, result = sys.argv[1:]
-    Path(result).write_text(json.dumps(measure(case_name, contender, Path(folder))))
+    name, contender, folder, time_limit, out = sys.argv[1:]
+    measure(CASES[name], contender, Path(folder), json.loads(time_limit), Path(out))

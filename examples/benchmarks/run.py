@@ -1,8 +1,9 @@
 """Run pypsa_timedec and PyPSA's own solves on the same networks, one at a time.
 
-    python examples/benchmarks/run.py [--networks FOLDER] [CASE ...]
+    python examples/benchmarks/run.py [--networks FOLDER] [--results FILE] [CASE or GROUP ...]
 
-Without `--networks`, only the cases that need no files run. `--help` lists them all.
+The peer is the faster of two HiGHS methods: HiPO runs first, and the second is ended once it
+has taken as long. Without names, all cases run whose files or packages are there.
 """
 
 import argparse
@@ -12,84 +13,187 @@ import subprocess
 import sys
 import tempfile
 import time
+from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
 import psutil
-from cases import CASES, Case
+import public
+from cases import CASES, GROUPS, METHODS, OURS
 
-#: A call this short is repeated, and its median time reported.
+#: A call of ours this short is repeated, and its median time reported.
 SHORT, REPEATS = 6.0, 3
+FORMATS = {
+    "GB": "{:.1f}",
+    "cost": "{:.10g}",
+    "gap": "{:.1e}",
+    "above optimum": "{:.1e}",
+    "above ours": "{:.1e}",
+    "worst loading": "{:.7f}",
+}
 
 
-def run_once(name: str, case: Case, contender: str, folder: Path) -> dict:
+def run_once(name: str, contender: str, folder: Path, cap: float, time_limit=None) -> dict:
     """Run one call in a fresh process, and end it if it passes a cap."""
     with tempfile.TemporaryDirectory() as scratch:
-        result = Path(scratch) / "result.json"
-        command = [
-            sys.executable,
-            Path(__file__).with_name("contenders.py"),
-            name,
-            contender,
-            folder,
-            result,
-        ]
+        out, script = Path(scratch), Path(__file__).with_name("contenders.py")
+        command = [sys.executable, script, name, contender, folder, json.dumps(time_limit), out]
         process = psutil.Popen(command, stdout=subprocess.DEVNULL)
-        start, peak, capped = time.perf_counter(), 0.0, None
-        while process.poll() is None and capped is None:
+        try:
+            row = watch(process, out, cap, CASES[name].memory_cap)
+            if row["condition"] == "failed":
+                process.wait()
+        finally:
+            end(process)
+        result = out / "result.json"
+        return row | json.loads(result.read_text()) if result.exists() else row
+
+
+def watch(process: psutil.Popen, out: Path, time_cap: float, memory_cap: float) -> dict:
+    """Follow the call to its end or a cap. It has "failed" unless it then writes a result."""
+    row, start = {"seconds": 0.0, "condition": "failed", "GB": 0.0}, time.perf_counter()
+    while process.poll() is None and not (out / "ended").exists():
+        if not (out / "started").exists():
+            start = time.perf_counter()
+        row["seconds"] = time.perf_counter() - start
+        with contextlib.suppress(psutil.Error):
+            used = sum(member.memory_info().rss for member in family(process)) / 1e9
+            row["GB"] = max(row["GB"], used)
+        if row["GB"] > memory_cap:
+            return row | {"condition": "memory cap"}
+        if row["seconds"] > time_cap:
+            return row | {"condition": "time cap"}
+        time.sleep(0.1)
+    return row
+
+
+def family(process: psutil.Popen) -> list[psutil.Process]:
+    return [process, *process.children(recursive=True)]
+
+
+def end(process: psutil.Popen) -> None:
+    with contextlib.suppress(psutil.Error):
+        for member in family(process):
             with contextlib.suppress(psutil.Error):
-                family = [process, *process.children(recursive=True)]
-                peak = max(peak, sum(member.memory_info().rss for member in family) / 1e9)
-            if peak > case.memory_cap:
-                capped = "memory cap"
-            elif time.perf_counter() - start > case.time_cap:
-                capped = "time cap"
-            time.sleep(0.1)
-        if capped:
-            for member in family:
-                with contextlib.suppress(psutil.Error):
-                    member.kill()
-            process.wait()
-        if result.exists():
-            return json.loads(result.read_text()) | {"GB": peak}
-        return {"seconds": time.perf_counter() - start, "condition": capped or "failed", "GB": peak}
+                member.kill()
+    process.wait()
 
 
-def run_case(name: str, folder: Path, only: list[str] | None) -> pd.DataFrame:
-    case, rows = CASES[name], {}
-    for contender in only or case.contenders:
-        runs = [run_once(name, case, contender, folder)]
+@dataclass
+class Bench:
+    """`results` holds each contender's row by case, and is kept in the file at `path`."""
+
+    folder: Path
+    path: Path | None
+    peer_cap: float | None
+
+    def __post_init__(self) -> None:
+        exists = self.path is not None and self.path.exists()
+        self.results = json.loads(self.path.read_text()) if exists else {}
+
+    def run(self, name: str, only: list[str] | None) -> None:
+        rows = self.results.setdefault(name, {})
+        for contender in only or CASES[name].contenders:
+            rows[contender] = (self._ours if contender in OURS else self._peer)(name, contender)
+            if self.path is not None:
+                self.path.write_text(json.dumps(self.results, indent=1))
+
+    def _ours(self, name: str, contender: str) -> dict:
+        limit = self._our_seconds(name) / 2 if contender == "cut off" else None
+        call = (name, contender, self.folder, CASES[name].time_cap, limit)
+        runs = [run_once(*call)]
         if runs[0]["seconds"] < SHORT and contender == "timedec":
-            runs += [run_once(name, case, contender, folder) for _ in range(REPEATS - 1)]
-        rows[contender] = sorted(runs, key=lambda row: row["seconds"])[len(runs) // 2]
-    table = pd.DataFrame.from_dict(rows, orient="index")
-    if "timedec" in rows:
-        table.insert(1, "× timedec", table["seconds"] / rows["timedec"]["seconds"])
-    same_problem = table.get("cost", pd.Series()).drop("corrective", errors="ignore").dropna()
-    if len(same_problem) > 1:
-        table["cost error"] = (same_problem / same_problem.iloc[0] - 1).abs()
-    return table
+            runs += [run_once(*call) for _ in range(REPEATS - 1)]
+        return sorted(runs, key=lambda row: row["seconds"])[len(runs) // 2]
+
+    def _peer(self, name: str, contender: str) -> dict:
+        """A stored run serves, unless it failed or was ended sooner than it would be now."""
+        rows, cap = self.results[name], CASES[name].time_cap
+        if self.peer_cap is not None:
+            cap = min(cap, self.peer_cap * self._our_seconds(name))
+        if contender in METHODS:
+            cap = min([cap, *(row["seconds"] for row in solved_peers(rows).values())])
+        stored = rows.get(contender, {"condition": "failed"})
+        too_soon = stored["condition"] == "time cap" and stored["seconds"] < 0.8 * cap
+        if too_soon or stored["condition"] == "failed":
+            return run_once(name, contender, self.folder, cap)
+        return stored
+
+    def _our_seconds(self, name: str) -> float:
+        if "timedec" not in self.results[name]:
+            self.results[name]["timedec"] = self._ours(name, "timedec")
+        return self.results[name]["timedec"]["seconds"]
+
+
+def solved_peers(rows: dict[str, dict]) -> dict[str, dict]:
+    return {k: row for k, row in rows.items() if k in METHODS and row["condition"] == "optimal"}
+
+
+def known_optimum(name: str, folder: Path) -> float | None:
+    if CASES[name].known is None or not (folder / "optima.csv").exists():
+        return None
+    optima = pd.read_csv(folder / "optima.csv", index_col=["network", "snapshots", "outages"])
+    plain = optima[optima["other"].isna() | (optima["other"] == "prorated")]
+    return plain["objective"].to_dict().get(CASES[name].known)
+
+
+def describe(rows: dict[str, dict], optimum: float | None) -> str:
+    table, ours = pd.DataFrame.from_dict(rows, orient="index"), rows.get("timedec", {})
+    if "cost" in table:
+        costs = table["cost"].drop("corrective", errors="ignore")
+        if optimum is not None:
+            table["above optimum"] = costs / optimum - 1
+        if "cost" in ours:
+            table["above ours"] = costs.drop("timedec") / ours["cost"] - 1
+    above = table["condition"].str.endswith(" cap").map({True: "> ", False: ""})
+    shown = pd.DataFrame({"seconds": above + table["seconds"].map("{:.1f}".format)})
+    if "cost" in ours:
+        shown["× timedec"] = above + (table["seconds"] / ours["seconds"]).map("{:.2f}".format)
+    shown["condition"] = table["condition"]
+    for column, form in FORMATS.items():
+        if column in table and table[column].notna().any():
+            shown[column] = table[column].map(form.format, na_action="ignore")
+    lines = [shown.to_string(na_rep="")]
+    lines += [f"{k}: {row['approach']} {row['stages']}" for k, row in rows.items() if "gap" in row]
+    if "cost" in ours and (peer := faster_peer(rows)):
+        lines.append(f"peer: {peer}, {shown.at[peer, '× timedec']} times our time")
+    return "\n".join(lines)
+
+
+def faster_peer(rows: dict[str, dict]) -> str | None:
+    """If neither method finished, the one that was ended sooner bounds the ratio."""
+    capped = {k: row for k, row in rows.items() if k in METHODS and row["condition"] == "time cap"}
+    peers = solved_peers(rows) or capped
+    return min(peers, key=lambda k: peers[k]["seconds"], default=None)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+        description=__doc__,
+        epilog="\n".join(f"{group}: {' '.join(cases)}" for group, cases in GROUPS.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
-    parser.add_argument("--networks", type=Path, help="the folder of reference networks")
-    parser.add_argument("--only", nargs="+", metavar="CONTENDER", help="run only these")
+    add = parser.add_argument
+    add("cases", nargs="*", metavar="CASE", help="cases or groups, as listed below")
+    add("--networks", type=Path, metavar="FOLDER", help="the folder of reference networks")
+    add("--results", type=Path, metavar="FILE", help="keep results as JSON, and reuse PyPSA's")
+    add("--peer-cap", type=float, metavar="RATIO", help="end PyPSA at this multiple of our time")
+    add("--show", action="store_true", help="print the stored results, and run nothing")
+    contenders = sorted({contender for case in CASES.values() for contender in case.contenders})
+    add("--only", nargs="+", choices=contenders, metavar="CONTENDER", help=", ".join(contenders))
     arguments = parser.parse_args()
-    runnable = [name for name, case in CASES.items() if arguments.networks or not case.needs_files]
-    if unknown := set(arguments.cases) - set(runnable):
-        parser.error(f"{sorted(unknown)} are unknown, or need --networks")
-    for name in arguments.cases or runnable:
-        table = run_case(name, arguments.networks or Path(), arguments.only)
-        text = table.to_string(
-            float_format="{:.3g}".format,
-            na_rep="",
-            formatters={"cost": "{:.10g}".format, "worst loading": "{:.7f}".format},
-        )
-        print(f"\n{name}\n{text}", flush=True)
+
+    there = {"": True, "files": arguments.networks is not None, "packages": public.is_installed()}
+    runnable = [name for name, case in CASES.items() if there[case.needs]]
+    names = [name for given in arguments.cases for name in GROUPS.get(given, [given])] or runnable
+    if missing := [name for name in names if name not in runnable]:
+        parser.error(f'{missing} are unknown, or need --networks or `pip install ".[benchmark]"`')
+    bench = Bench(arguments.networks or Path(), arguments.results, arguments.peer_cap)
+    for name in names:
+        if not arguments.show:
+            bench.run(name, arguments.only)
+        if rows := bench.results.get(name):
+            print(f"\n{name}\n{describe(rows, known_optimum(name, bench.folder))}", flush=True)
 
 
 if __name__ == "__main__":
