@@ -1,8 +1,11 @@
-"""Solve a secure week, look at the report, and save its plots to the current folder."""
+"""Solve a secure week with storage, look at the report, and save its plots to the current folder.
+
+Run from docs/img, this renews the manual's pictures.
+"""
 
 import pypsa_timedec
 
-n = pypsa_timedec.examples.ieee118(ramp_limit=0.05)
+n = pypsa_timedec.examples.ieee118_solar()
 status, condition = n.optimize_timedec(horizon="1D")
 
 print(n.timedec)

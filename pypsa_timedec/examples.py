@@ -9,6 +9,7 @@ import pandas as pd
 import pypsa
 from pypower import idx_brch, idx_bus, idx_cost, idx_gen
 from pypower.case118 import case118
+from scipy.interpolate import PchipInterpolator
 
 from pypsa_timedec.security.factors import Topology
 
@@ -19,6 +20,10 @@ DAY = [0.66, 0.62, 0.60, 0.59, 0.60, 0.65, 0.76, 0.87, 0.93, 0.95, 0.96, 0.96,
 WEEK = [0.97, 1.00, 0.99, 0.98, 0.95, 0.84, 0.80]
 #: The buses at which neighbouring copies of the grid are tied.
 TIES = [8, 38, 65, 81]
+#: The buses with a solar park and a storage plant.
+PARKS = ["12", "32", "92"]
+#: The solar output at noon, per unit, by day of the week from Monday.
+SUN = [0.95, 0.90, 0.80, 0.85, 1.00, 0.90, 0.80]
 
 
 def ieee118(hours: int = 168, ramp_limit: float = 0.3, copies: int = 1) -> pypsa.Network:
@@ -111,5 +116,55 @@ def ieee118(hours: int = 168, ramp_limit: float = 0.3, copies: int = 1) -> pypsa
         p_nom=tiled(peak[peak > 0]),
         marginal_cost=SHEDDING_COST,
         carrier="shed",
+    )
+    return n
+
+
+def ieee118_solar(hours: int = 168, ramp_limit: float = 0.3) -> pypsa.Network:
+    """Build `ieee118` with solar parks and storage, which carries energy from day to day.
+
+    All that is added or changed is made up:
+
+    - Load passes smoothly from one day's level to the next.
+    - Three solar parks have 1500 MW each, more than the grid can take at noon.
+    - Beside each, a storage plant of 1500 MWh charges at up to 375 MW and discharges at up
+      to 150 MW. It loses 5 % each way, and ends as full as it began.
+
+    Parameters
+    ----------
+    hours : int, default 168
+        The number of snapshots, from a Monday's midnight.
+    ramp_limit : float, default 0.3
+        Each thermal unit's ramp limit, up and down, per unit of `p_nom` and hour.
+
+    """
+    n, hour = ieee118(hours, ramp_limit), np.arange(hours)
+    days = np.arange(-1, hours // 24 + 2)
+    smooth = PchipInterpolator(24 * days + 12, np.take(WEEK, days, mode="wrap"))(hour)
+    stepped = np.take(WEEK, hour // 24, mode="wrap")
+    n.loads_t.p_set = n.loads_t.p_set.mul(smooth / stepped, axis=0)
+
+    daylight = np.sin((hour % 24 - 5) / 14 * np.pi).clip(0).round(12) ** 2
+    sun = daylight * np.take(SUN, hour // 24, mode="wrap")
+    n.add("Carrier", ["solar", "storage"])
+    n.add(
+        "Generator",
+        [f"solar {bus}" for bus in PARKS],
+        bus=PARKS,
+        p_nom=1500.0,
+        p_max_pu=np.outer(sun, np.ones(len(PARKS))),
+        carrier="solar",
+    )
+    n.add(
+        "StorageUnit",
+        [f"storage {bus}" for bus in PARKS],
+        bus=PARKS,
+        p_nom=150.0,
+        p_min_pu=-2.5,
+        max_hours=10.0,
+        efficiency_store=0.95,
+        efficiency_dispatch=0.95,
+        cyclic_state_of_charge=True,
+        carrier="storage",
     )
     return n

@@ -117,6 +117,7 @@ class Run:
             solved.cuts.tags, binding * solved.cuts.dual + 0.0
         )
         report.dispatch = self._findings.generation()
+        report.storage = self._findings.storage()
         report.commitment = self._findings.commitment()
 
     def _corrective_moves(self, problem: Dispatch, x: Floats) -> pd.DataFrame:

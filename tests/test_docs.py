@@ -27,14 +27,32 @@ def test_code_in_the_manual(page, tmp_path, monkeypatch):
     assert namespace["n"].timedec.condition == "optimal"
 
 
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Run a script that must report an optimum, and return its network if it keeps one."""
+
+    def run(script):
+        monkeypatch.chdir(tmp_path)
+        names = runpy.run_path(str(ROOT / script), run_name="__main__")
+        assert "Time decomposition: ok, optimal" in capsys.readouterr().out
+        return names.get("n")
+
+    return run
+
+
 @pytest.mark.parametrize(
-    "script",
-    ["examples/quickstart.py", "examples/expand_then_dispatch.py", "pypsa_timedec/__main__.py"],
+    "script", ["examples/expand_then_dispatch.py", "pypsa_timedec/__main__.py"]
 )
-def test_examples(script, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(ROOT / script), run_name="__main__")
-    assert "Time decomposition: ok, optimal" in capsys.readouterr().out
+def test_examples(script, run):
+    run(script)
+
+
+def test_the_quickstart_shows_coordination(run):
+    report = run("examples/quickstart.py").timedec
+    assert report.history["stage"].unique().tolist() == ["start", "a-app", "polish"]
+    assert not report.fallback
+    assert report.dispatch["shed"].max() < 1e-3
+    assert report.storage["level"].iloc[23::24].min() > 1000
 
 
 def test_the_reference_names_every_argument():

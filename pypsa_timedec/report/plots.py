@@ -9,6 +9,7 @@ import pandas as pd
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
 
 #: Where an exact zero is drawn on a logarithmic axis.
 FLOOR = 1e-12
@@ -39,13 +40,17 @@ def convergence(history: pd.DataFrame, ax: Axes | None) -> Axes:
     return ax
 
 
-def dispatch(generation: pd.DataFrame, subhorizons: pd.DataFrame, ax: Axes | None) -> Axes:
+def dispatch(
+    generation: pd.DataFrame, storage: pd.DataFrame, subhorizons: pd.DataFrame, ax: Axes | None
+) -> Axes:
     if generation.empty:
         raise ValueError("There is no generation to plot: the run wrote none.")
     ax, x = _axes(ax), _times(generation.index)
     shown = generation.loc[:, generation.abs().max() > 1e-6 * generation.abs().max().max()]
     # The steadiest carriers go to the bottom.
     shown = shown[(shown.std(ddof=0) / shown.abs().mean()).sort_values().index]
+    if not storage.empty:
+        shown = pd.concat([shown, storage["p"].rename("storage")], axis=1)
     colors = [f"C{k}" for k in range(shown.shape[1])]
     ax.stackplot(
         x,
@@ -58,8 +63,25 @@ def dispatch(generation: pd.DataFrame, subhorizons: pd.DataFrame, ax: Axes | Non
     ax.stackplot(x, shown.clip(upper=0).T, colors=colors, step="post", linewidth=0)
     _mark_time(ax, x, subhorizons)
     ax.set(ylabel="generation (MW)")
-    ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5), reverse=True)
+    keys = ax.get_legend_handles_labels()[0][::-1]
+    if storage.empty:
+        ax.legend(handles=keys, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    else:
+        keys += _draw_level(ax, x, storage["level"])
+        ax.legend(handles=keys, frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=6)
     return ax
+
+
+def _draw_level(ax: Axes, x: np.ndarray, level: pd.Series) -> list[Line2D]:
+    """Draw the stored energy on a second scale, with the same zero as the first."""
+    twin, (bottom, top) = ax.twinx(), ax.get_ylim()
+    # A level is that at the end of its snapshot.
+    lines = twin.plot(x[1:], level.iloc[:-1], color="black", linewidth=1.5, label="stored energy")
+    if top > 0 and level.min() > -1e-3 and level.max() > 0:
+        twin.set_ylim(np.array([bottom / top, 1]) * 2 * level.max())
+        twin.set_yticks([tick for tick in twin.get_yticks() if 0 <= tick <= twin.get_ylim()[1]])
+    twin.set(ylabel="stored energy (MWh)", xmargin=0)
+    return lines
 
 
 def commitment(status: pd.DataFrame, subhorizons: pd.DataFrame, ax: Axes | None) -> Axes:

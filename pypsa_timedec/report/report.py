@@ -49,6 +49,8 @@ class Report:
         In an infeasible network, the constraints that fail and the `amount` missing.
     dispatch : pandas.DataFrame
         Generation by snapshot and carrier.
+    storage : pandas.DataFrame
+        By snapshot, the net output `p` and the `level` of all storage on AC and DC buses.
     commitment : pandas.DataFrame
         The status by snapshot and committable unit. Links and processes have their
         component before their name.
@@ -78,6 +80,7 @@ class Report:
     skipped_outages: pd.MultiIndex
     infeasibilities: pd.DataFrame
     dispatch: pd.DataFrame = field(default_factory=pd.DataFrame)
+    storage: pd.DataFrame = field(default_factory=pd.DataFrame)
     commitment: pd.DataFrame = field(default_factory=pd.DataFrame)
     solvers: dict[str, int]
     workers: int
@@ -167,8 +170,8 @@ class Report:
         return plots.convergence(self.history, ax)
 
     def plot_dispatch(self, ax: Axes | None = None) -> Axes:
-        """Plot generation by carrier, with the seams marked."""
-        return plots.dispatch(self.dispatch, self.subhorizons, ax)
+        """Plot generation by carrier and the storage, with the seams marked."""
+        return plots.dispatch(self.dispatch, self.storage, self.subhorizons, ax)
 
     def plot_commitment(self, ax: Axes | None = None) -> Axes:
         """Plot which committable units are on, with the seams marked."""

@@ -12,10 +12,18 @@ import pypsa
 
 from pypsa_timedec.arrays import Floats, Ints
 from pypsa_timedec.network.outages.contingencies import Contingencies
-from pypsa_timedec.network.tables import COMMITTABLE, States, assets_of, flagged, static_column
+from pypsa_timedec.network.tables import (
+    COMMITTABLE,
+    States,
+    assets_of,
+    flagged,
+    static,
+    static_column,
+)
 from pypsa_timedec.security.corrective import Moves
 
 INFEASIBILITY_COLUMNS = ["constraint", "snapshot", "name", "outage", "amount"]
+LEVELS = {"StorageUnit": "state_of_charge", "Store": "e"}
 
 
 @dataclass(frozen=True)
@@ -105,6 +113,22 @@ class Findings:
             .sum()
             .T
         )
+
+    def storage(self) -> pd.DataFrame:
+        """Return the output and the level of all storage on the grid, or nothing if it has none.
+
+        A store on another bus need not hold energy: it may count CO2.
+        """
+        n, buses = self.n, static(self.n, "Bus")
+        grid = buses.index[buses["carrier"].isin(["AC", "DC"])]
+        parts = []
+        for component, level in LEVELS.items():
+            assets = assets_of(n, (component,))
+            assets = assets[pd.Index(static_column(n, assets, "bus")).isin(grid)]
+            if len(assets):
+                power = self._expected(assets, "p") * static_column(n, assets, "sign").astype(float)
+                parts.append(np.nansum([power, self._expected(assets, level)], axis=2).T)
+        return pd.DataFrame(sum(parts), self.horizon, ["p", "level"]) if parts else pd.DataFrame()
 
     def commitment(self) -> pd.DataFrame:
         """Return the written status by committable unit; with scenarios, its expected value."""
