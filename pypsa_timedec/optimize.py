@@ -205,7 +205,7 @@ def optimize_timedec(
         workers = 1
     index = as_horizon(n, snapshots)
     split = partition(n, index, horizon, overlap)
-    check_network(n, index, arguments["linearized_unit_commitment"])
+    check_network(n, index)
     size = variables_per_snapshot(n) * len(index)
     recipe = Recipe(arguments, extra_functionality, assign_all_duals).for_size(size)
     starts = stretch_starts(n, index, split, stretch, recipe)

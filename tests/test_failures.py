@@ -180,24 +180,6 @@ def test_bad_arguments_fail_before_any_work(arguments, error, message, no_work):
 @pytest.mark.parametrize(
     ("component", "name", "attribute", "value", "error", "message"),
     [
-        (
-            "Generator",
-            "coal",
-            "p_nom_extendable",
-            True,
-            NotImplementedError,
-            "'coal'.*fix_optimal_capacities",
-        ),
-        ("Line", "l1", "s_nom_extendable", True, NotImplementedError, "Line 'l1'"),
-        (
-            "Generator",
-            "gas",
-            "committable",
-            True,
-            NotImplementedError,
-            "'gas'.*linearized_unit_commitment",
-        ),
-        ("Generator", "gas", "maintainable", True, NotImplementedError, "Maintenance.*'gas'"),
         ("Generator", "gas", "marginal_cost", np.nan, ValueError, "marginal_cost.*NaN.*'gas'"),
         ("Generator", "gas", "marginal_cost_quadratic", -1.0, ValueError, "'gas'.*concave"),
         ("Line", "l2", "x", np.nan, ValueError, "reactance.*'l2'"),
@@ -217,14 +199,20 @@ def test_unsupported_networks_are_refused_by_name(
         n.optimize_timedec()
 
 
-def test_integer_variables_and_concave_terms_from_the_user_are_refused():
+def test_what_is_not_a_convex_mixed_integer_program_is_refused():
+    def semi_continuous(n, snapshots):
+        n.model.add_variables(1, 2, semi_continuous=True, name="switch")
+
+    def indicator(n, snapshots):
+        on = n.model.add_variables(binary=True, name="on")
+        n.model.add_indicator_constraints(on, 1, n.model["Generator-p"].sum() <= 5, name="switch")
+
     def concave(n, snapshots):
         p = n.model["Generator-p"]
         n.model.objective = (-p * p).sum() + n.model.objective.expression
 
-    with pytest.raises(NotImplementedError, match="switch"):
-        two_lines().optimize_timedec(
-            extra_functionality=lambda n, _: n.model.add_variables(binary=True, name="switch")
-        )
+    for addition in (semi_continuous, indicator):
+        with pytest.raises(NotImplementedError, match="switch"):
+            two_lines().optimize_timedec(extra_functionality=addition)
     with pytest.raises(ValueError, match="not convex"):
         two_lines().optimize_timedec(extra_functionality=concave)

@@ -98,7 +98,7 @@ def compare(
     kwargs |= {"solver_name": keywords.solver_name, "solver_options": keywords.solver_options}
     index, overlap = as_horizon(n, snapshots), kwargs.get("overlap", 1)
     split = partition(n, index, kwargs.get("horizon"), overlap)
-    check_network(n, index, kwargs.get("linearized_unit_commitment", False))
+    check_network(n, index)
 
     shaping = {name: kwargs[name] for name in building & set(kwargs)}
     recipe = Recipe(

@@ -38,25 +38,7 @@ def as_horizon(n: pypsa.Network, snapshots: Any) -> pd.Index:
     return horizon
 
 
-def check_network(n: pypsa.Network, horizon: pd.Index, linearized_unit_commitment: bool) -> None:
-    if extendable := _flagged(n, {c: f"{nominal}_extendable" for c, nominal in CAPACITIES.items()}):
-        raise NotImplementedError(
-            f"Extendable capacities tie all snapshots together and cannot be decomposed: "
-            f"{extendable}. "
-            "Expand with `n.optimize()`, then call `n.optimize.fix_optimal_capacities()`."
-        )
-    if not linearized_unit_commitment and (
-        committable := _flagged(n, dict.fromkeys(CAPACITIES, "committable"))
-    ):
-        raise NotImplementedError(
-            f"Unit commitment needs integer variables: {committable}. Pass "
-            "`linearized_unit_commitment=True`, or set `committable` to False."
-        )
-    if maintainable := _flagged(n, dict.fromkeys(CAPACITIES, "maintainable")):
-        raise NotImplementedError(
-            f"Maintenance scheduling needs integer variables: {maintainable}. Set `maintainable` "
-            "to False, and put the schedule into `p_max_pu`."
-        )
+def check_network(n: pypsa.Network, horizon: pd.Index) -> None:
     rows = n.snapshots.get_indexer(horizon)
     if not np.isfinite(n.snapshot_weightings.to_numpy(dtype=float)[rows]).all():
         raise ValueError(
@@ -68,27 +50,17 @@ def check_network(n: pypsa.Network, horizon: pd.Index, linearized_unit_commitmen
             _check_values(n, rows, component, attribute)
 
 
-def check_continuous(model: linopy.Model) -> None:
-    discrete = [*model.binaries, *model.integers, *model.semi_continuous, *model.variables.sos]
-    if discrete:
+def check_model(model: linopy.Model) -> None:
+    if semi_continuous := list(model.semi_continuous):
         raise NotImplementedError(
-            f"The model has integer or SOS variables: {sorted(set(discrete))}. They come from "
-            "non-convex piecewise curves or from `extra_functionality`. Make the curves convex "
-            "and the variables continuous, or use `n.optimize()`."
+            f"The model has semi-continuous variables: {semi_continuous}. Switch each with a "
+            "binary variable instead, or use `n.optimize()`."
         )
-
-
-def _flagged(n: pypsa.Network, flags: dict[str, str]) -> str:
-    """Name the active assets that have their component's flag set."""
-    found = []
-    for component, flag in flags.items():
-        table = n.components[component].static
-        if flag in table and not table.empty:
-            names = table.index[table[flag].astype(bool) & table["active"]].unique("name")
-            if len(names):
-                more = f" and {len(names) - 5} more" if len(names) > 5 else ""
-                found.append(f"{component} {', '.join(map(repr, names[:5]))}{more}")
-    return "; ".join(found)
+    if indicators := [name for name, row in model.constraints.items() if row.is_indicator]:
+        raise NotImplementedError(
+            f"The model has indicator constraints: {indicators}. Write each with a big-M "
+            "instead, or use `n.optimize()`."
+        )
 
 
 def _check_values(n: pypsa.Network, rows: np.ndarray, component: str, attribute: str) -> None:

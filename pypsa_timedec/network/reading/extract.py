@@ -10,7 +10,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_timedec.arrays import Ints, Mask, mask_of, positions_of, rows_touching
-from pypsa_timedec.network.checks import check_continuous
+from pypsa_timedec.network.checks import check_model
 from pypsa_timedec.network.outages.contingencies import Contingencies
 from pypsa_timedec.network.outages.criteria import criteria_with_room
 from pypsa_timedec.network.reading.kirchhoff import balance_rows, find_flows
@@ -28,7 +28,7 @@ def extract(
 ) -> tuple[Unscaled, Labels]:
     """Read `n.model`. With `own`, leave out the rows of all other snapshots."""
     model = n.model
-    check_continuous(model)
+    check_model(model)
     security = criteria_with_room(n, horizon, contingencies)
     program, column_labels, row_labels = read(model)
     column_of = positions_of(column_labels, label_count(model.variables))

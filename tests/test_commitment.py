@@ -1,0 +1,196 @@
+"""Integer models against PyPSA's own MILP, and against rules read from the result tables."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from pypsa_timedec import add_contingency_constraints, audit_contingencies, compare
+from tests import reference
+from tests.networks import committed, meshed, one_bus, seeds, two_lines, with_features
+
+OPTIMAL = ("ok", "optimal")
+EXACT = {"solver_options": {"mip_rel_gap": 1e-7}}
+#: Every seam falls inside some unit's up or down time.
+TIGHT = {"horizon": 3, "gap_tolerance": 1e-5}
+
+
+def assert_obeys_commitment(n):
+    """Check each unit's rules and the cost, from the tables alone."""
+    cost = 0.0
+    for c in (n.c.generators, n.c.links):
+        for name, unit in c.static.iterrows():
+            p = c.dynamic.p[name].to_numpy()
+            cost += unit.marginal_cost * p.sum()
+            if unit.committable:
+                on, up, down = (c.dynamic[key][name] for key in ("status", "start_up", "shut_down"))
+                assert_unit_obeys(unit, p / unit.p_nom, *(s.to_numpy() for s in (on, up, down)))
+                cost += unit.stand_by_cost * on.sum()
+                cost += unit.start_up_cost * up.sum() + unit.shut_down_cost * down.sum()
+    assert n.objective == pytest.approx(cost, rel=1e-7)
+
+
+def assert_unit_obeys(unit, p, on, starts, stops):
+    assert set(on) <= {0, 1}
+    assert (p <= on * unit.p_max_pu + 1e-5).all() and (p >= on * unit.p_min_pu - 1e-5).all()
+    was_on = unit.up_time_before > 0 and unit.down_time_before == 0
+    before = [1] * unit.up_time_before if was_on else [0] * (unit.down_time_before or 99)
+    change = np.diff(on, prepend=was_on)
+    assert (starts == (change > 0)).all() and (stops == (change < 0)).all()
+    history = np.concatenate([before, on])
+    for run in np.split(history, np.flatnonzero(np.diff(history)) + 1)[:-1]:
+        assert len(run) >= (unit.min_up_time if run[0] else unit.min_down_time)
+    step = np.diff(p, prepend=np.nan if was_on else 0)
+    rise = np.where(starts, unit.ramp_limit_start_up, unit.ramp_limit_up)
+    fall = np.where(stops, unit.ramp_limit_shut_down, unit.ramp_limit_down)
+    assert not (step > rise + 1e-5).any() and not (-step > fall + 1e-5).any()
+
+
+def assert_within_gap(n, optimum, gap):
+    assert optimum.objective * (1 - 1e-6) <= n.objective <= optimum.objective * (1 + gap + 1e-6)
+    assert n.timedec.lower_bound <= optimum.objective * (1 + 1e-7)
+    assert n.timedec.gap <= gap
+
+
+def add_committable_link(n):
+    n.add("Bus", "fuel", carrier="fuel")
+    n.add("Generator", "well", bus="fuel", p_nom=200, marginal_cost=12)
+    n.add(
+        "Link", "turbine", bus0="fuel", bus1="b2", p_nom=90, efficiency=0.5, committable=True,
+        p_min_pu=0.6, min_up_time=4, min_down_time=2, up_time_before=1, start_up_cost=150,
+        shut_down_cost=20, stand_by_cost=400,
+    )  # fmt: skip
+
+
+@pytest.mark.parametrize("seed", seeds(3))
+def test_random_networks(seed):
+    n, gap = committed(seed), [1e-5, 5e-3][seed % 2]
+    add_committable_link(n)
+    with_features(n, [["battery"], ["co2_cap"], []][seed % 3], seed)
+    optimum = reference.solve(n, **EXACT)
+    options = {} if seed % 2 else {"gap_tolerance": gap}
+    assert n.optimize_timedec(horizon=3, branch_outages=[], **options) == OPTIMAL
+    assert_within_gap(n, optimum, gap)
+    assert_obeys_commitment(n)
+    assert reference.worst_violation(optimum.model, n.model) < 1e-3
+    for attribute in ("status", "start_up", "shut_down"):
+        pd.testing.assert_index_equal(
+            n.generators_t[attribute].columns, optimum.generators_t[attribute].columns
+        )
+
+
+def test_outages_in_stretches(as_if_large):
+    n = committed(4)
+    n.generators.loc["coal", "min_up_time"] = 8
+    optimum = reference.solve_secure(n, **EXACT)
+    assert n.optimize_timedec(stretch=6, **TIGHT) == OPTIMAL
+    assert n.timedec.stretches == 2
+    assert_within_gap(n, optimum, 1e-5)
+    assert_obeys_commitment(n)
+    assert audit_contingencies(n, min_loading=1 + 1e-4).empty
+
+
+def test_prices_are_those_of_the_dispatch_with_statuses_fixed():
+    n = committed(1)
+    fixed = n.copy()
+    assert n.optimize_timedec(horizon=3, branch_outages=[]) == OPTIMAL
+
+    def fix_statuses(fixed, snapshots):
+        status = fixed.model["Generator-status"]
+        fixed.model.add_constraints(status == n.model["Generator-status"].solution, name="fixed")
+
+    # With unequal start-up and shut-down costs, the linearised model has the same rows.
+    fixed = reference.solve(
+        fixed, linearized_unit_commitment=True, extra_functionality=fix_statuses
+    )
+    assert n.objective == pytest.approx(fixed.objective, rel=1e-6)
+    np.testing.assert_allclose(n.buses_t.marginal_price, fixed.buses_t.marginal_price, atol=1e-3)
+
+
+def test_the_report_shows_who_is_on():
+    n = one_bus([60, 10, 60, 60])
+    n.generators.loc["cheap", ["committable", "p_min_pu", "min_down_time"]] = True, 0.5, 2
+    assert n.optimize_timedec(horizon=2) == OPTIMAL
+    # Off for the dip and one hour beside it. The marginal unit sets each price.
+    on = n.generators_t.status["cheap"]
+    assert (on.sum(), n.objective) == (2, pytest.approx(120 * 10 + 70 * 50))
+    assert n.buses_t.marginal_price["a"].tolist() == pytest.approx((50 - 40 * on).tolist())
+    assert n.timedec.commitment.to_dict("list") == {"cheap": on.tolist()}
+    assert n.timedec.plot_commitment().collections[0].get_array().ravel().tolist() == on.tolist()
+    assert "tolerance 5.0e-03" in repr(n.timedec)
+
+
+@pytest.mark.parametrize(
+    "spare",
+    [
+        {"p_nom": 100},
+        {"p_nom": 100, "p_nom_mod": 50},
+        {"p_nom_extendable": True, "p_nom_min": 100, "p_nom_max": 100},
+    ],
+    ids=["fixed", "modular", "extendable"],
+)
+def test_a_unit_that_is_off_gives_no_reserve(spare):
+    n = one_bus([40, 40])
+    n.add("Generator", "spare", bus="a", marginal_cost=30, committable=True, p_min_pu=0.1, **spare)
+    n.generators.loc["spare", "stand_by_cost"] = 7
+    security = {"generator_outages": ["cheap"], "redispatch_limit": pd.Series({"spare": 1.0})}
+    written_out = reference.solve(
+        n, extra_functionality=lambda n, _: add_contingency_constraints(n, **security)
+    )
+    assert n.optimize_timedec(horizon=1, **security) == OPTIMAL
+    least = 0.1 * spare.get("p_nom_mod", 100)
+    expected = 2 * (7 + 30 * least + 10 * (40 - least))
+    assert [n.objective, written_out.objective] == pytest.approx([expected] * 2)
+
+
+def test_a_unit_in_maintenance_gives_no_reserve():
+    n = two_lines()
+    n.add(
+        "Generator", "spare", bus="b", p_nom=100, marginal_cost=99, maintainable=True,
+        maintenance_duration=1, maintenance_events=1,
+    )  # fmt: skip
+    limit = pd.Series({"cheap": 1.0, "spare": 1.0})
+    assert n.optimize_timedec(horizon=2, redispatch_limit=limit, gap_tolerance=1e-6) == OPTIMAL
+    assert n.objective == pytest.approx(3 * 180 * 10 + (100 * 10 + 80 * 50))
+
+
+@pytest.mark.parametrize("stretch", [False, 6])
+def test_maintenance(stretch):
+    n = meshed(hours=18)
+    columns = ["maintainable", "maintenance_duration", "maintenance_events"]
+    n.generators.loc["gas", columns] = True, 3, 2
+    optimum = reference.solve(n, **EXACT)
+    assert n.optimize_timedec(branch_outages=[], stretch=stretch, **TIGHT) == OPTIMAL
+    assert_within_gap(n, optimum, 1e-5)
+    out = n.generators_t.maintenance["gas"] > 0.5
+    assert (out.sum(), n.generators_t.maintenance_start["gas"].sum()) == (6, 2)
+    assert n.generators_t.p["gas"][out].abs().max() < 1e-3
+
+
+def test_a_users_integers_and_special_ordered_sets():
+    def in_blocks_and_apart(n, snapshots):
+        m, p = n.model, n.model["Generator-p"]
+        blocks = m.add_variables(0, coords=[snapshots], integer=True, name="blocks")
+        m.add_constraints(p.sel(name="cheap", drop=True) == 30 * blocks, name="in blocks")
+        rivals = pd.Index(["one", "other"], name="name")
+        share = m.add_variables(0, 8, coords=[snapshots, rivals], name="share")
+        m.add_constraints(p.sel(name=rivals) == share, name="shares")
+        m.add_sos_constraints(share, sos_type=1, sos_dim="name")
+
+    n = one_bus([50, 70, 100, 20])
+    n.add("Generator", ["one", "other"], bus="a", p_nom=8, marginal_cost=[20, 21])
+    assert n.optimize_timedec(extra_functionality=in_blocks_and_apart, **TIGHT) == OPTIMAL
+    assert n.model["blocks"].solution.values.tolist() == [1, 2, 3, 0]
+    assert n.objective == pytest.approx(180 * 10 + 32 * 20 + 28 * 50)
+    assert list(n.model.variables.sos) == ["share"] and not list(n.model.binaries)
+
+
+def test_compare_counts_a_rolling_horizons_starts():
+    # The dip is cheaper to ride through, but a window that ends there cannot know.
+    n = one_bus([60, 20, 60, 60])
+    n.add("Generator", "dump", bus="a", p_nom=100, p_min_pu=-1, p_max_pu=0)
+    columns = ["committable", "p_min_pu", "stand_by_cost", "start_up_cost"]
+    n.generators.loc["cheap", columns] = True, 0.5, 600, 500
+    table = compare(n, horizon=2, overlap=0)
+    best = 230 * 10 + 4 * 600
+    assert table["cost"].tolist() == pytest.approx([best, best, best - 1100 + 20 * 50 + 500])
+    assert (table["violation"] < 1e-6).all()
