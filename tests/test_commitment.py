@@ -5,6 +5,9 @@ import pandas as pd
 import pytest
 
 from pypsa_timedec import add_contingency_constraints, audit_contingencies, compare
+from pypsa_timedec.comparison.referee import Referee
+from pypsa_timedec.network.outages.contingencies import Security
+from pypsa_timedec.network.reading.recipe import Recipe
 from tests import reference
 from tests.networks import committed, meshed, one_bus, seeds, two_lines, with_features
 
@@ -194,3 +197,16 @@ def test_compare_counts_a_rolling_horizons_starts():
     best = 230 * 10 + 4 * 600
     assert table["cost"].tolist() == pytest.approx([best, best, best - 1100 + 20 * 50 + 500])
     assert (table["violation"] < 1e-6).all()
+
+
+def test_the_referee_ignores_starts_that_never_happen_and_counts_violations_in_mw():
+    n = one_bus([60, 60, 0, 0])
+    n.generators.loc["cheap", ["committable", "min_up_time", "up_time_before"]] = True, 2, 5
+    solved = reference.solve(n).model.variables
+    window = {name: variable.solution.copy() for name, variable in solved.items()}
+    referee = Referee(n, n.snapshots, Security(), Recipe({}, None, False))
+    window["Generator-status"][:] = [[1], [1], [0], [0]]
+    window["Generator-start_up"][:] = [[0], [1], [0], [0]]
+    assert referee.judge([window, window]) == pytest.approx((1200, 0))
+    window["Generator-status"][1] = 0
+    assert referee.judge([window, window]) == pytest.approx((1200, 60))

@@ -1,0 +1,49 @@
+"""The program that is read from PyPSA's model: its timeless columns, and linopy's two forms."""
+
+import numpy as np
+import pytest
+
+from pypsa_timedec.network.model import WholeModel
+from pypsa_timedec.network.outages.contingencies import Security, resolve
+from pypsa_timedec.network.reading.recipe import Recipe
+from tests.networks import committed, expandable
+
+
+def read(n, extra_functionality=None, sparse=False):
+    contingencies = resolve(n, n.snapshots, Security())
+    source = WholeModel(
+        n, n.snapshots, contingencies, Recipe({}, extra_functionality, False, sparse)
+    )
+    return source, source.build()
+
+
+def test_only_what_spans_the_horizon_is_timeless():
+    def peaks(n, snapshots):
+        m, p = n.model, n.model["Generator-p"].sel(name="coal", drop=True)
+        for name, hours in [("morning", [6, 7]), ("overall", [0, 47])]:
+            m.add_constraints(p.isel(snapshot=hours) <= m.add_variables(name=name), name=name)
+
+    source, problem = read(expandable(hours=48), peaks)
+    timeless = {source.describe_column(k)[0] for k in np.flatnonzero(problem.snapshot < 0)}
+    assert timeless == {"Generator-p_nom", "Line-s_nom", "StorageUnit-p_nom", "overall"}
+    assert source.describe_column(np.flatnonzero(problem.snapshot == 6)[-1])[0] == "morning"
+    assert problem.flows[0].columns.shape == (48, 7)
+
+
+def every_kind_of_unit():
+    n = committed()
+    n.generators.loc[["gas", "peak"], "p_nom_extendable"] = True
+    n.generators.loc[["gas", "peak"], ["p_nom_max", "capital_cost"]] = 200.0, 9.0
+    n.generators.loc["peak", "p_nom_mod"] = 40
+    columns = ["maintainable", "maintenance_duration", "maintenance_events"]
+    n.generators.loc[["coal", "gas", "peak", "wind"], columns] = True, 2, 1
+    return n
+
+
+@pytest.mark.parametrize("make", [committed, expandable, every_kind_of_unit])
+def test_the_sparse_form_gives_the_same_program(make):
+    (_, dense), (_, sparse) = (read(make(), sparse=form) for form in (False, True))
+    for name in ("cost", "lower", "upper", "row_lower", "row_upper"):
+        np.testing.assert_allclose(getattr(sparse.program, name), getattr(dense.program, name))
+    np.testing.assert_allclose(sparse.program.matrix.toarray(), dense.program.matrix.toarray())
+    assert (sparse.integer == dense.integer).all() and (sparse.snapshot == dense.snapshot).all()
