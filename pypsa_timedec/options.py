@@ -20,7 +20,8 @@ from pypsa_timedec.problem.scaled import Scaled
 from pypsa_timedec.problem.tolerances import Tolerances
 from pypsa_timedec.solvers.base import Settings
 from pypsa_timedec.solvers.highs import configured
-from pypsa_timedec.solvers.linopy import check_solver
+from pypsa_timedec.solvers.linopy import check_integers, check_solver
+from pypsa_timedec.solvers.integer import GAP_OPTIONS
 from pypsa_timedec.strategy.convex import Plan
 
 #: The default `gap_tolerance`, without integer variables and with them.
@@ -77,11 +78,22 @@ class Options:
     def tolerances(self, scaled: Scaled) -> Tolerances:
         default = INTEGER_GAP if scaled.problem.integer.any() else CONTINUOUS_GAP
         violation = self.feasibility_tolerance / scaled.scaling.power
+        if scaled.problem.integer.any():
+            default = next(iter(self._solvers_gap().values()), default)
         return Tolerances(violation, self.gap_tolerance or default)
+
+    def _solvers_gap(self) -> dict[str, float]:
+        """Return the solver's own option for the gap, if given: the user means it for the whole."""
+        option = GAP_OPTIONS.get(self.solver_name, "").lower()
+        given = {name: value for name, value in self.solver_options.items() if name.lower() == option}
+        return {name: max(float(value), CONTINUOUS_GAP) for name, value in given.items()}
 
     def settings(self, scaled: Scaled) -> Settings:
         each = self.tolerances(scaled).for_one_solve()
-        return Settings(each, self.solver_name, self.solver_options, self.deadline)
+        if scaled.problem.integer.any():
+            check_integers(self.solver_name, bool(scaled.problem.program.curvature.any()))
+        options = {k: v for k, v in self.solver_options.items() if k not in self._solvers_gap()}
+        return Settings(each, self.solver_name, options, self.deadline)
 
     def plan(self, scaled: Scaled, partition: Partition) -> Plan:
         """Whoever sets APP's own arguments wants to see it run."""

@@ -46,8 +46,11 @@ class Observer(Protocol):
         """Note a finished pass, and return whether the user asks to stop iterating."""
 
 
-class Unobserved:
-    """For work on the side, which is no part of the history."""
+class Aside:
+    """For work that is no part of the history, though an `observer` still sees it progress."""
+
+    def __init__(self, observer: Observer | None = None) -> None:
+        self._observer = observer
 
     def measure_in(self, scaling: Scaling) -> None:
         pass
@@ -56,7 +59,8 @@ class Unobserved:
         pass
 
     def progress(self, done: int, total: int) -> None:
-        pass
+        if self._observer is not None:
+            self._observer.progress(done, total)
 
     def record(self, step: Step) -> bool:
         return False

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 
 from pypsa_timedec.problem.dispatch import Dispatch, Point
+from pypsa_timedec.problem.tidying import tidier_points
 from pypsa_timedec.problem.tolerances import Certificate, Tolerances
 
 
@@ -26,3 +27,10 @@ class Incumbent:
         widest = max(self.certificate.gap, self.tolerances.gap) if self.certificate else math.inf
         if found.violation <= self.tolerances.violation and found.gap <= widest:
             self.point, self.certificate = point, found
+
+    def tidy(self) -> None:
+        """Clear as much noise from the point as leaves it within the tolerances."""
+        for tidier in tidier_points(self.problem, self.point) if self.point else ():
+            self.offer(tidier)
+            if self.point is tidier:
+                return

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import uuid
 from collections import Counter
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -34,6 +35,15 @@ class Workforce:
     polish_share: float = 0.0
     longest_window: int = 0
 
+    @contextmanager
+    def unhurried(self) -> Iterator[Workforce]:
+        """Yield the same workers without the deadline."""
+        deadline, self.pool.deadline = self.pool.deadline, np.inf
+        try:
+            yield replace(self, settings=replace(self.settings, deadline=np.inf))
+        finally:
+            self.pool.deadline = deadline
+
 
 class Residents:
     """`build` makes subproblem `k`, which starts from its last answer if there is one."""
@@ -61,7 +71,7 @@ class Residents:
         )
         for k, replies in zip(terms, results, strict=True):
             for reply in replies or []:
-                workforce.solvers += reply.solvers
+                workforce.solvers.update(reply.solvers)
                 if reply.point is not None:
                     self.points[k] = reply.point
         return dict(zip(terms, results, strict=True))

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from pypsa_timedec.arrays import Floats, Ints, sums
 from pypsa_timedec.failures import InfeasibleError
 from pypsa_timedec.problem.dispatch import Dispatch, Point
+from pypsa_timedec.problem.program import Program
 from pypsa_timedec.screening.screened import Screened
 from pypsa_timedec.solvers.base import Settings
 
@@ -24,6 +25,18 @@ class Terms(NamedTuple):
     weight: Floats
     anchor: Floats
     bounds: tuple[Floats, Floats] | None = None
+
+    def applied_to(self, program: Program, copies: Ints) -> Program:
+        lower, upper, size = program.lower.copy(), program.upper.copy(), program.n_columns
+        if self.bounds is not None:
+            lower[copies], upper[copies] = self.bounds
+        return replace(
+            program,
+            cost=program.cost + sums(copies, self.price - self.weight * self.anchor, size),
+            curvature=program.curvature + sums(copies, self.weight, size),
+            lower=lower,
+            upper=upper,
+        )
 
 
 class Reply(NamedTuple):
@@ -65,7 +78,7 @@ class Subproblem:
         solver = self._solved(terms)
         point, own = solver.point, self._problem.program
         program = replace(solver.program, cost=own.cost, curvature=own.curvature)
-        priced = replace(program, cost=own.cost + self._spread(terms.price))
+        priced = replace(program, cost=own.cost + sums(copies, terms.price, own.n_columns))
         return Reply(
             point.x[copies],
             program.reduced_costs(point.x, solver.duals)[copies],
@@ -79,17 +92,7 @@ class Subproblem:
         )
 
     def _solved(self, terms: Terms) -> Screened:
-        own = self._problem.program
-        lower, upper = own.lower.copy(), own.upper.copy()
-        if terms.bounds is not None:
-            lower[self._copies], upper[self._copies] = terms.bounds
-        program = replace(
-            own,
-            cost=own.cost + self._spread(terms.price - terms.weight * terms.anchor),
-            curvature=own.curvature + self._spread(terms.weight),
-            lower=lower,
-            upper=upper,
-        )
+        program = terms.applied_to(self._problem.program, self._copies)
         if self._solver is None:
             problem = replace(self._problem, program=program)
             self._solver = Screened(problem, self._settings, self._start)
@@ -98,5 +101,3 @@ class Subproblem:
         self._solver.solve()
         return self._solver
 
-    def _spread(self, values: Floats) -> Floats:
-        return sums(self._copies, values, self._problem.program.n_columns)

@@ -20,6 +20,7 @@ from pypsa_timedec.arrays import (
     Ints,
     Mask,
     Sparse,
+    entry_rows,
     mask_of,
     placed,
     positions_of,
@@ -78,9 +79,23 @@ class Windows:
             upper,
             np.where(np.isinf(upper), lower, np.clip(activity, lower, upper)),
         )
-        weight = parts.extent / np.bincount(row, parts.extent)[row]
+        weight = parts.extent * ((self.lower < self.upper)[: len(parts)] + 1e-12)
+        weight /= np.bincount(row, weight)[row]
         values = parts.matrix @ x + weight * (target - activity)[row]
         return np.append(values, np.tile(x[self.timeless], len(self)))
+
+    def tighten(self) -> Mask:
+        """Keep each part to what the rest of its row allows; return those whose rest is fixed."""
+        program, parts, count = self.problem.program, self.parts, len(self.parts)
+        rest = program.matrix[parts.row]
+        holder = self.window_of[self.problem.snapshot[rest.indices]]
+        rest.data *= holder != parts.holder[entry_rows(rest)]
+        rest.eliminate_zeros()
+        least, most = activity_range(rest, program.lower, program.upper)
+        lower, upper = self.lower[:count], self.upper[:count]
+        upper[:] = np.clip(program.row_upper[parts.row] - least, lower, upper)
+        lower[:] = np.clip(program.row_lower[parts.row] - most, lower, upper)
+        return np.append(least == most, np.zeros(len(self.holder) - count, dtype=bool))
 
     def prices(self, point: Point) -> Floats:
         """Return what each copy must cost, for the point's duals to stay as good in each window."""
@@ -100,13 +115,14 @@ class Windows:
         paid = np.abs(self.problem.program.cost[np.abs(point.x) > AT_BOUND]).max(initial=1.0)
         return PREMIUM * max(float(paid), float(np.abs(point.y).max(initial=0.0)))
 
-    def held(self, k: int, anchors: Floats, penalty: float) -> Terms:
-        dear = np.full(len(self.copies[k]), penalty)
-        return self._terms(k, anchors, 0 * dear, dear, dear)
-
-    def priced(self, k: int, anchors: Floats, prices: Floats) -> Terms:
-        price = prices[self.copies[k]]
-        return self._terms(k, anchors, price, price, -price)
+    def terms(self, k: int, anchors: Floats, prices: Floats | float, penalty: Floats | float) -> Terms:
+        """Let window `k`'s copies leave their anchors at `prices`, plus `penalty` either way."""
+        mine = self.copies[k]
+        anchor, price, dear = (np.broadcast_to(v, self.holder.shape)[mine] for v in (anchors, prices, penalty))
+        room = np.maximum([self.upper[mine] - anchor, anchor - self.lower[mine]], 0.0)
+        zero, none = np.zeros(2 * len(mine)), np.zeros(3 * len(mine))
+        bounds = np.append(anchor, zero), np.append(anchor, room)
+        return Terms(np.concatenate([price, dear + price, dear - price]), none, none, bounds)
 
     def apart(self, k: int) -> tuple[Dispatch, Sparse]:
         """Return window `k` with only the rows that are its alone, and its parts of the others."""
@@ -139,13 +155,13 @@ class Windows:
             cuts = replace(cuts, matrix=cuts.matrix @ _totals(anchors, len(x)))
         return Point(x, point.y[np.append(rows, parts.row)], cuts)
 
-    def values(self, x: Floats, answers: dict[int, Point]) -> Floats:
+    def values(self, x: Floats, answers: dict[int, Floats]) -> Floats:
         """Return `x` with the windows' values in it; timeless columns stay."""
         x = x.copy()
         for k, answer in answers.items():
             columns = self._contents(k)[0]
             timed = ~self.problem.timeless[columns]
-            x[columns[timed]] = answer.x[: len(columns)][timed]
+            x[columns[timed]] = answer[: len(columns)][timed]
         return x
 
     def stitch(self, point: Point, answers: dict[int, Point]) -> Point:
@@ -157,15 +173,8 @@ class Windows:
             y[rows] = answer.y[: len(rows)]
             position = np.append(columns, np.full(len(answer.x) - len(columns), -1))
             cuts.append(answer.cuts.renumbered(position, width))
-        return Point(self.values(point.x, answers), y, Cuts.join(cuts, width))
-
-    def _terms(self, k: int, anchors: Floats, price: Floats, rise: Floats, fall: Floats) -> Terms:
-        mine = self.copies[k]
-        anchor, zero = anchors[mine], np.zeros(len(mine))
-        room = np.maximum([self.upper[mine] - anchor, anchor - self.lower[mine]], 0.0)
-        bounds = np.concatenate([anchor, zero, zero]), np.append(anchor, room)
-        none = np.zeros(3 * len(mine))
-        return Terms(np.concatenate([price, rise, fall]), none, none, bounds)
+        x = self.values(point.x, {k: answer.x for k, answer in answers.items()})
+        return Point(x, y, Cuts.join(cuts, width))
 
     def _anchor_columns(self, columns: Ints, parts: Parts) -> Ints:
         timeless = np.searchsorted(columns, self.timeless)

@@ -10,18 +10,20 @@ where `room` is the distance to the lower bound in its first line, and to the up
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pypsa_timedec.arrays import Floats, Ints
 
-#: The least curvature that a variable is given, so that a free one has a finite weight.
-STIFFNESS = 1e-9
+#: The least curvature that a variable is given, so that a free one has a finite weight. It is
+#: slight while seasonal levels have far to move, and firmer when rounding is the greater danger.
+STIFFNESS, STIFFNESS_WHEN_SETTLED = 1e-10, 1e-6
 #: Products within this factor of `mu` count as centred.
 CENTRED = 10.0
+ARRAYS = "cost", "curvature", "values", "moving", "bounded", "room", "duals"
 SIDES = np.array([[1.0], [-1.0]])
 
 
@@ -55,6 +57,7 @@ class Barrier:
     bounded: Floats
     room: Floats
     duals: Floats
+    least_stiffness: float = STIFFNESS
 
     @classmethod
     def at(
@@ -70,17 +73,20 @@ class Barrier:
         return len(self.values)
 
     def __getitem__(self, chosen: slice) -> Barrier:
-        return Barrier(*(array[..., chosen] for array in self._arrays()))
+        return self._with([array[..., chosen] for array in self._arrays()])
 
     def take(self, chosen: Ints) -> Barrier:
-        return Barrier(*(array.take(chosen, axis=-1) for array in self._arrays()))
+        return self._with([array.take(chosen, axis=-1) for array in self._arrays()])
 
     def __add__(self, other: Barrier) -> Barrier:
         pairs = zip(self._arrays(), other._arrays(), strict=True)
-        return Barrier(*(np.concatenate(pair, axis=-1) for pair in pairs))
+        return self._with([np.concatenate(pair, axis=-1) for pair in pairs])
 
     def _arrays(self) -> list[Floats]:
-        return [getattr(self, field.name) for field in fields(self)]
+        return [getattr(self, name) for name in ARRAYS]
+
+    def _with(self, arrays: list[Any]) -> Barrier:
+        return replace(self, **dict(zip(ARRAYS, arrays, strict=True)))
 
     @cached_property
     def closeness(self) -> Floats:
@@ -89,7 +95,7 @@ class Barrier:
     @cached_property
     def stiffness(self) -> Floats:
         """By variable, the curvature of its cost and its barriers."""
-        return np.einsum("sv,sv->v", self.duals, self.closeness) + self.curvature + STIFFNESS
+        return np.einsum("sv,sv->v", self.duals, self.closeness) + self.curvature + self.least_stiffness
 
     @cached_property
     def weights(self) -> Floats:
@@ -166,13 +172,14 @@ class Barrier:
         shift -= products
         return target + np.maximum(shift, -mu * CENTRED, out=shift)
 
-    def moved(self, direction: Direction, step: Reach) -> Barrier:
+    def moved(self, direction: Direction, step: Reach, settled: bool) -> Barrier:
         change = step.primal * direction.values
         room = self.bounded * change
         room[1] *= -1.0
         room += self.room
         duals = self.duals + step.dual * direction.duals
-        return replace(self, values=self.values + change, room=room, duals=duals)
+        least = STIFFNESS_WHEN_SETTLED if settled else STIFFNESS
+        return replace(self, values=self.values + change, room=room, duals=duals, least_stiffness=least)
 
 
 def centre(cost: Floats, bounds: Floats, mu: float, farthest: float) -> Floats:

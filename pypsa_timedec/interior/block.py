@@ -11,13 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pypsa_timedec.arrays import Floats, Ints, Mask, Sparse, rank_within
+from pypsa_timedec.arrays import Floats, Ints, Mask, Sparse, mask_of, rank_within
 from pypsa_timedec.interior.barrier import Reach
 from pypsa_timedec.interior.party import Aim, Newton, Party, Proposal, Standing
 from pypsa_timedec.interior.pivots import pivots_of
 from pypsa_timedec.interior.system import Layout, System
 from pypsa_timedec.problem.cuts import Cuts
 from pypsa_timedec.problem.dispatch import Dispatch, Point
+from pypsa_timedec.screening.families import Families
 from pypsa_timedec.screening.rows import limits
 
 #: A row joins within this share of its limit, and leaves beyond the second.
@@ -61,13 +62,16 @@ class Block(Party):
         self._working_parts = np.zeros(parts.shape[0], dtype=bool)
         self._system: System | None = None
         self._permanent = problem.is_permanent
+        self._families = Families(problem)
         self._pivots = pivots_of(problem)
+        #: A row is dropped once at most, so that rows cannot come and go for ever.
+        self._dropped: Ints = np.empty(0, dtype=int)
         self._kept: tuple[Floats, Ints, Floats]
 
     def advance(self, move: Move) -> Position:
         """Take the step, bring the working rows up to date, and say where that leaves us."""
         if move.step is not None:
-            self._step(move.step)
+            self.step(move.step, move.settled)
         self._update_x(move.timeless)
         activity, violation = self._screen(move)
         self._use(move.working)
@@ -157,11 +161,9 @@ class Block(Party):
             kept = np.empty(0, dtype=bool)
         else:
             new = self._nearest(excess, size)
-            kept = (
-                permanent[self.rows]
-                | (excess > -FAR * size - np.sqrt(move.mu))[self.rows]
-                | move.settled
-            )
+            far = excess < -FAR * size - np.sqrt(move.mu)
+            kept = (permanent | ~far | move.settled)[self.rows] | np.isin(self.rows, self._dropped)
+            self._dropped = np.append(self._dropped, self.rows[~kept])
         if len(new) or not kept.all():
             self._work_on(
                 self._ordered(np.append(self.rows[kept], new)), program, activity, move.mu
@@ -180,14 +182,20 @@ class Block(Party):
     def _nearest(self, excess: Floats, size: Floats) -> Ints:
         """Return the rows to add: in each snapshot the relatively worst, up to a quota."""
         near = excess >= -NEAR * size
-        near[self.rows] = False
-        near[: len(self._permanent)] &= ~self._problem.is_kirchhoff
+        stubborn = self._families.stubborn(self._is_waiting() & (excess > self._tolerance))
+        near &= self._is_waiting() & ~stubborn
         rows = np.flatnonzero(near)
         home = np.append(self._problem.home, self._cuts.tags["snapshot"])
         lazy = self.rows[self._program.row_lower[self.rows] < self._program.row_upper[self.rows]]
         quota = QUOTA + self._problem.count(home[lazy]) // 2
         severity = excess[rows] / (size[rows] + 1e-3)
-        return rows[rank_within(home[rows], -severity) < quota[home[rows]]]
+        chosen = rows[rank_within(home[rows], -severity) < quota[home[rows]]]
+        return np.append(chosen, np.flatnonzero(stubborn & self._is_waiting()))
+
+    def _is_waiting(self) -> Mask:
+        waiting = ~mask_of(self.rows, self._program.n_rows)
+        waiting[: len(self._permanent)] &= ~self._problem.is_kirchhoff
+        return waiting
 
     def _ordered(self, rows: Ints) -> Ints:
         """Put the pivots first, then rows by their last time; those that reach back go first."""

@@ -14,9 +14,12 @@ from pypsa_timedec.decomposition.windows import Windows
 from pypsa_timedec.failures import SolverError
 from pypsa_timedec.interior.barrier import Reach
 from pypsa_timedec.interior.block import NEAR, Move, Position
-from pypsa_timedec.interior.party import Aim, Newton, Party, Proposal, Standing
+from pypsa_timedec.interior.party import FARTHEST, Aim, Newton, Party, Proposal, Standing
 from pypsa_timedec.interior.system import SOFTNESS
 from pypsa_timedec.screening.rows import limits
+
+#: A step changes no timeless column by more than this multiple of its size.
+MOST_GROWTH = 3.0
 
 
 class Master(Party):
@@ -45,9 +48,6 @@ class Master(Party):
     def all_duals(self) -> Floats:
         return sums(self.rows, self.duals, self._program.n_rows)
 
-    def step(self, step: Reach) -> None:
-        self._step(step)
-
     def advance(self, positions: list[Position], mu: float) -> Standing:
         program = self._program
         activity = program.matrix @ self.values
@@ -58,6 +58,8 @@ class Master(Party):
         wanted = self._permanent | (excess >= -NEAR * size)
         new = np.flatnonzero(wanted & ~mask_of(self.rows, program.n_rows))
         self._work_on(np.append(self.rows, new), program, activity, mu)
+        # The sub-horizons have not heard of these rows yet.
+        self.duals[len(self.rows) - len(new) :] = 0.0
         paid = self.all_duals() @ program.matrix + sum(position.rents for position in positions)
         return self._linearise(paid, activity[self.rows], float(excess.max(initial=0.0)))
 
@@ -108,7 +110,14 @@ class Master(Party):
         change, duals = np.split(solution, [count])
         change = trial.change + np.append(change, -barrier.weights[count:] * duals)
         self._trial = trial._replace(change=change, row_duals=trial.row_duals + duals)
-        return [solution[nodes] for nodes in self._nodes], self._propose(aim.kind == "predictor")
+        return [solution[nodes] for nodes in self._nodes], self._restrained(self._propose(aim.kind == "predictor"))
+
+    def _restrained(self, proposal: Proposal) -> Proposal:
+        """No barrier stops an unlimited capacity, which early steps would overshoot by far."""
+        change = np.abs(self._trial.change[: self._n_columns])
+        growth = float((change / (np.abs(self.values) + FARTHEST)).max(initial=1e-9))
+        primal = min(proposal.reach.primal, MOST_GROWTH / growth)
+        return proposal._replace(reach=proposal.reach._replace(primal=primal))
 
     def _first_trial(self, target: Floats | None, pull: Floats) -> Newton:
         change = pull * self._barrier.weights

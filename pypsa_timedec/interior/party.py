@@ -14,6 +14,7 @@ import numpy as np
 from pypsa_timedec.arrays import Floats, Ints, positions_of
 from pypsa_timedec.interior.barrier import Barrier, Direction, Reach, centre
 from pypsa_timedec.problem.program import Program
+from pypsa_timedec.problem.tolerances import Certificate
 
 #: No variable starts farther from its bound than this many typical loads.
 FARTHEST = 10.0
@@ -30,11 +31,15 @@ class Standing(NamedTuple):
     violation: float
     #: The largest reduced cost that pushes a variable towards an infinite bound.
     runaway: float
+    sunk: float = 0.0
 
     @classmethod
     def total(cls, parts: list[Standing]) -> Standing:
         table = np.array(parts)
         return cls(*table[:, :5].sum(axis=0).tolist(), *table[:, 5:7].max(axis=0).tolist())
+
+    def plus(self, constant: float, sunk: float) -> Standing:
+        return self._replace(cost=self.cost + constant, lower_bound=self.lower_bound + constant, sunk=sunk)
 
     @property
     def mu(self) -> float:
@@ -42,7 +47,7 @@ class Standing(NamedTuple):
 
     @property
     def gap(self) -> float:
-        return self.error / max(abs(self.cost), 1.0)
+        return Certificate(self.cost, self.lower_bound, self.error, self.violation, self.sunk).gap
 
 
 class Aim(NamedTuple):
@@ -136,8 +141,8 @@ class Party(ABC):
         terms = barrier.product_terms(direction) if predicting else np.zeros(4)
         return Proposal(barrier.reach(direction), terms)
 
-    def _step(self, step: Reach) -> None:
-        self._barrier = self._barrier.moved(self._direction, step)
+    def step(self, step: Reach, settled: bool) -> None:
+        self._barrier = self._barrier.moved(self._direction, step, settled)
         self.duals = self.duals + step.dual * self._accepted.row_duals[: len(self.duals)]
 
     def _work_on(self, rows: Ints, program: Program, activity: Floats, mu: float) -> None:
@@ -151,9 +156,10 @@ class Party(ABC):
         )
         margin = np.minimum(np.sqrt(mu), (bounds[1] - bounds[0]) / 4)
         values = np.clip(activity[new], bounds[0] + margin, bounds[1] - margin)
-        slacks = self._barrier[self._n_columns :] + Barrier.at(values, zero, zero, bounds, mu)
+        joining = Barrier.at(values, zero, zero, bounds, mu)
+        slacks = self._barrier[self._n_columns :] + joining
         self._barrier = self._barrier[: self._n_columns] + slacks.take(place)
-        self.rows, self.duals = rows, np.append(self.duals, zero)[place]
+        self.rows, self.duals = rows, np.append(self.duals, joining.duals[0] - joining.duals[1])[place]
 
     def _linearise(self, paid: Floats, activity: Floats, violation: float) -> Standing:
         """Take what the duals pay each column, and the working rows' activity."""

@@ -60,6 +60,7 @@ class _Path:
         self._master = Master(windows, self._first_mu)
         self._team = Team(workforce.pool, self._block, len(windows))
         self._progress = Progress(tolerances)
+        self._constant = _fixed_cost(windows.problem)
         self._is_linear = not windows.problem.program.curvature.any()
         self._best: tuple[Floats, Floats] | None = None
 
@@ -89,12 +90,13 @@ class _Path:
     def _advance(self, step: Reach | None, mu: float) -> Standing:
         master, settled = self._master, self._progress.settled
         if step is not None:
-            master.step(step)
+            master.step(step, settled)
         positions: list[Position] = self._team.ask(
             "advance", lambda k: (master.move(k, step, mu, settled),)
         )
         own = master.advance(positions, mu)
-        return Standing.total([own, *(position.standing for position in positions)])
+        total = Standing.total([own, *(position.standing for position in positions)])
+        return total.plus(self._constant, self._windows.problem.sunk)
 
     def _find_step(self, mu: float) -> tuple[Reach, float]:
         """Leave an accepted direction with all parties; return its step, and where `mu` goes."""
@@ -176,7 +178,6 @@ class _Path:
         return Block(*windows.apart(k), time, self._first_mu, tolerance)
 
     def _as_step(self, standing: Standing) -> Step:
-        constant = self._windows.problem.constant
         bounded = standing.runaway <= DUAL_NOISE
         return Step(
             STAGE,
@@ -184,10 +185,17 @@ class _Path:
             snapshots=self._windows.problem.n_snapshots,
             mismatch=standing.violation,
             relative_mismatch=np.nan,
-            cost=standing.cost + constant,
-            lower_bound=standing.lower_bound + constant if bounded else -np.inf,
+            cost=standing.cost,
+            lower_bound=standing.lower_bound if bounded else -np.inf,
             gap=standing.gap,
         )
+
+
+def _fixed_cost(problem: Dispatch) -> float:
+    """Return the cost of all that no party has among its variables."""
+    program = problem.program
+    is_fixed = (program.lower == program.upper) & ~problem.timeless
+    return problem.constant + program.objective(np.where(is_fixed, program.lower, 0.0))
 
 
 def _first_mu(problem: Dispatch) -> float:

@@ -85,9 +85,11 @@ class Pivots:
 
     def __init__(self, matrix: Sparse, counts: list[int]) -> None:
         self._passes: list[tuple[slice, Floats, Sparse]] = []
-        start = 0
+        start, original = 0, matrix.diagonal() if counts else np.empty(0)
         for count in counts:
             diagonal, rows = matrix[:count, :count].diagonal(), matrix[:count, count:]
+            # Cancellation in an earlier pass may have left a pivot nothing but rounding.
+            diagonal = np.maximum(diagonal, 1e-15 * original[start : start + count])
             scaled = rows.copy()
             scaled.data /= diagonal[entry_rows(rows)]
             matrix = matrix[count:, count:] - rows.T.tocsr() @ scaled

@@ -11,43 +11,46 @@ from pypsa_timedec.problem.tolerances import DUAL_NOISE, Tolerances
 MARGIN = 1e-3
 #: Below this gap rows are no longer dropped, and directions are refined.
 SETTLED = 1e-4
-#: It gives up after this many iterations without progress; fewer once the tolerances are met.
-PATIENCE, PATIENCE_WHEN_MET = 20, 3
-MOST_ITERATIONS = 300
+#: It gives up after this many iterations without progress; sooner once the tolerances are met.
+PATIENCE, PATIENCE_WHEN_MET = 25, 3
+MOST_ITERATIONS = 400
 
 
 class Progress:
     def __init__(self, tolerances: Tolerances) -> None:
         self._tolerances = tolerances
-        self._best = self._mark = (True, math.inf)
+        self._best = (True, True, math.inf)
+        self._error = self._violation = math.inf
         self._iterations = self._waited = 0
         self.settled = False
 
     def improves(self, standing: Standing) -> bool:
-        """Note an iterate, and tell whether it is the best so far. Feasible ones come first."""
-        excess = standing.violation / self._tolerances.violation
-        distance = max(standing.gap, standing.runaway / DUAL_NOISE * self._tolerances.gap * MARGIN)
-        distance = max(
-            distance,
-            standing.violation * self._tolerances.gap * MARGIN / self._tolerances.violation * 10,
-        )
-        self._iterations += 1
-        self._waited += 1
+        """Note an iterate, and tell whether it is the best so far.
+
+        Feasible ones come first, and then those whose duals give a bound.
+        """
+        self._note_progress(standing)
         self.settled |= standing.gap < SETTLED
-        if distance < 0.7 * self._mark[1]:
-            self._mark, self._waited = (excess > 1, distance), 0
-        rank = (not excess <= 1, distance)
+        is_feasible = standing.violation <= self._tolerances.violation
+        rank = not is_feasible, not standing.runaway <= DUAL_NOISE, standing.gap
         if not rank < self._best:
             return False
         self._best = rank
         return True
 
     def ends(self, standing: Standing) -> bool:
-        infeasible, distance = self._best
-        met = not infeasible and distance <= self._tolerances.gap
+        is_met = self._best <= (False, False, self._tolerances.gap)
         return (
-            (met and distance <= MARGIN * self._tolerances.gap)
-            or self._waited >= (PATIENCE_WHEN_MET if met else PATIENCE)
+            self._best <= (False, False, MARGIN * self._tolerances.gap)
+            or self._waited >= (PATIENCE_WHEN_MET if is_met else PATIENCE)
             or self._iterations >= MOST_ITERATIONS
             or not math.isfinite(standing.error)
         )
+
+    def _note_progress(self, standing: Standing) -> None:
+        self._iterations += 1
+        self._waited += 1
+        if standing.error < 0.7 * self._error:
+            self._error, self._waited = standing.error, 0
+        if self._tolerances.violation < standing.violation < 0.7 * self._violation:
+            self._violation, self._waited = standing.violation, 0

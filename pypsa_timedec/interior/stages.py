@@ -157,8 +157,8 @@ def _cholesky(block: Floats, diagonal: Floats) -> Floats:
     factor, failed = dpotrf(block, 1, 0)
     shift = 1e-14
     while failed:
-        if shift > 1:
+        if shift > 1e8:
             raise SolverError("the interior-point method met a matrix that is not definite")
-        factor, failed = dpotrf(block + np.diag(shift * np.abs(diagonal)), 1, 0)
-        shift *= 100
+        factor, failed = dpotrf(block + np.diag(shift * (np.abs(diagonal) + 1e-4)), 1, 0)
+        shift *= 30
     return np.asarray(factor)

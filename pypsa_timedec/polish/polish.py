@@ -96,7 +96,7 @@ class Polish:
             )
 
         terms = {
-            k: [windows.held(k, anchors, penalty), windows.priced(k, anchors, prices)]
+            k: [windows.terms(k, anchors, 0.0, penalty), windows.terms(k, anchors, prices, 0.0)]
             for k in range(len(windows))
         }
         answers = Residents(self._workforce, build, stay=False).ask(terms)
@@ -104,7 +104,7 @@ class Polish:
         if failed := [snapshots[k] for k, replies in answers.items() if replies is None]:
             raise InfeasibleError(failed[0].tolist())
         replies = [pair for pair in answers.values() if pair is not None]
-        self._dispatch = windows.values(self._dispatch, _points(replies, 0))
+        self._dispatch = windows.values(self._dispatch, {k: p.x for k, p in _points(replies, 0).items()})
         self._priced = windows.stitch(start, _points(replies, 1))
         return replies
 

@@ -115,14 +115,21 @@ class Dispatch:
     def is_permanent(self) -> Mask:
         """The rows that cannot wait until they are violated, apart from Kirchhoff's.
 
-        These are the equalities, and the rows without which an unlimited column would run away.
+        These are the equalities, and the rows within a snapshot that limit an unlimited column.
         """
         program = self.program
         unlimited = (np.isinf(program.lower) | np.isinf(program.upper)) & ~self.is_flow
         unlimited &= ~self.timeless | (program.cost < 0) | np.isinf(program.lower)
         has_limit = np.isfinite(program.row_lower) | np.isfinite(program.row_upper)
         needed = rows_touching(program.matrix, unlimited) & has_limit
+        needed[self.coupling] = False
         return np.asarray((needed | (program.row_lower == program.row_upper)) & ~self.is_kirchhoff)
+
+    @cached_property
+    def sunk(self) -> float:
+        """The cost that fixed timeless columns take off, as PyPSA's objective constant does."""
+        fixed = self.timeless & (self.program.lower == self.program.upper)
+        return max(-float(self.program.cost[fixed] @ self.program.lower[fixed]), 0.0)
 
     @cached_property
     def n_movable(self) -> int:
@@ -190,7 +197,12 @@ class Dispatch:
         program, y = self.with_cuts(point)
         found = program.certify(point.x, y)
         cost, bound = found.cost + self.constant, found.lower_bound + self.constant
-        return replace(found, cost=cost, lower_bound=bound)
+        return replace(found, cost=cost, lower_bound=bound, sunk=self.sunk)
+
+    def fixed(self, columns: Mask, x: Floats) -> Dispatch:
+        """Return the problem with `columns` held at `x`."""
+        lower, upper = (np.where(columns, x, b) for b in (self.program.lower, self.program.upper))
+        return replace(self, program=replace(self.program, lower=lower, upper=upper))
 
     def extended(self, program: Program, snapshot: Ints) -> Dispatch:
         """Return the problem with a `program` that has more columns, which are in `snapshot`."""

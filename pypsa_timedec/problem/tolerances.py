@@ -27,11 +27,13 @@ class Certificate:
     lower_bound: float
     error: float
     violation: float
+    #: What existing capacity costs, if PyPSA has taken that off the objective.
+    sunk: float = 0.0
 
     @property
     def gap(self) -> float:
-        """The error relative to the cost, or to one scaled unit where that is near zero."""
-        return self.error / max(abs(self.cost), 1.0)
+        """The error relative to the total cost, or to one scaled unit where that is near zero."""
+        return self.error / max(abs(self.cost), abs(self.cost + self.sunk), 1.0)
 
 
 @dataclass(frozen=True)

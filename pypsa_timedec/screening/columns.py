@@ -40,7 +40,7 @@ class ColumnSet:
             rows[short & (program.row_lower[rows] == program.row_upper[rows])]
         ]
         self._unparkable = mask_of(balances.indices, program.n_columns) & ~problem.timeless
-        self._unparkable |= auxiliary
+        self._unparkable |= auxiliary | problem.integer
         self._parkings_left = np.where(self._unparkable, 0, PARKINGS).astype(np.int8)
 
     @property

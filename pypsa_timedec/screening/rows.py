@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
-from pypsa_timedec.arrays import Floats, Ints, Mask, Sparse, rank_within, rows_touching
+from pypsa_timedec.arrays import Floats, Ints, Mask, Sparse, entry_rows, rank_within, rows_touching
 from pypsa_timedec.problem.cuts import Cuts
 from pypsa_timedec.problem.dispatch import Dispatch
-from pypsa_timedec.problem.tolerances import DUAL_NOISE
+from pypsa_timedec.problem.tolerances import AT_BOUND, DUAL_NOISE
+from pypsa_timedec.screening.families import Families
 
 #: A row joins within this share of its bound, and leaves beyond the second.
 NEAR, FAR = 0.1, 0.5
@@ -36,6 +39,7 @@ class RowSet:
         self._stays = problem.is_permanent | rows_touching(program.matrix, auxiliary)
         self.active = self._stays & ~self.kirchhoff
         self.home = problem.home
+        self._families = Families(problem)
         self._on_flows = rows_touching(program.matrix, is_flow)
         self._known: Ints = np.empty(0, dtype=np.int64)
 
@@ -62,7 +66,7 @@ class RowSet:
         return np.asarray(rank_within(snapshot, -severity) < quota[snapshot])
 
     def start_from(self, excess: Floats, size: Floats, y: Floats) -> None:
-        self.active |= ((excess > -NEAR * size) | (np.abs(y) > DUAL_NOISE)) & ~self.kirchhoff
+        self.active |= ((excess > AT_BOUND - NEAR * size) | (np.abs(y) > DUAL_NOISE)) & ~self.kirchhoff
 
     def update(
         self, excess: Floats, size: Floats, y: Floats, snapshots: Mask, tolerance: float
@@ -73,7 +77,8 @@ class RowSet:
         idle &= excess < -FAR * size - 1e-6
         self.active &= ~idle
         self._stays |= idle
-        wanted = here & ~self.active & (excess >= -NEAR * size)
+        wanted = here & ~self.active & (excess > tolerance - NEAR * size)
+        wanted |= self._families.stubborn(wanted & (excess > tolerance)) & ~self.active
         on_flows = np.flatnonzero(wanted & self._on_flows)
         wanted[on_flows] = self.within_quota(
             self.home[on_flows], excess[on_flows], size[on_flows], tolerance

@@ -56,7 +56,7 @@ class Screened:
         # What has no cost and balances nothing, such as room to move, has no margin either.
         equalities = program.matrix[np.flatnonzero(program.row_lower == program.row_upper)]
         auxiliary = (program.cost == 0) & ~mask_of(equalities.indices, program.n_columns)
-        auxiliary &= ~problem.timeless
+        auxiliary &= ~problem.timeless & ~problem.integer
         self._rows = RowSet(problem, auxiliary)
         self._columns = ColumnSet(problem, auxiliary)
         self._tags = Cuts.join([], 0).tags

@@ -15,6 +15,7 @@ from pypsa_timedec.arrays import Floats, Mask, mask_of
 from pypsa_timedec.failures import InfeasibleError, SolverError, TimeLimitError, UnboundedError
 from pypsa_timedec.problem.program import Program
 from pypsa_timedec.solvers.base import Settings
+from pypsa_timedec.solvers.integer import Found, IntegerProgram
 from pypsa_timedec.solvers.solution import Basis, Solution
 
 DEFAULTS: dict[str, Any] = {
@@ -25,6 +26,20 @@ DEFAULTS: dict[str, Any] = {
     "small_matrix_value": 1e-12,
     "simplex_scale_strategy": 0,
 }
+#: Branch and bound needs HiGHS's own presolve, scaling and tolerances.
+FOR_INTEGERS: dict[str, Any] = {
+    "presolve": "on",
+    "primal_feasibility_tolerance": 1e-7,
+    "dual_feasibility_tolerance": 1e-7,
+    "small_matrix_value": 1e-9,
+    "simplex_scale_strategy": 2,
+    "mip_rel_gap": 0.0,
+    # These two take a fifth of the time on unit commitment, and find nothing of use.
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_heuristic_run_feasibility_jump": False,
+}
+#: The cuts at the root give nearly all of a bound.
+FOR_BOUNDS: dict[str, Any] = {"mip_max_nodes": 1, "mip_heuristic_effort": 0.0, "mip_heuristic_run_rins": False, "mip_heuristic_run_rens": False}
 #: From a guess without a basis that violates a larger share of the rows, a cold start is faster.
 NEARBY = 0.02
 FAILURES = {
@@ -68,26 +83,7 @@ class Highs:
         self._settings = settings
 
     def solve(self, program: Program, guess: Solution | None) -> Solution:
-        settings, matrix = self._settings, program.matrix
-        options = dict(settings.options) if settings.name == "highs" else {}
-        highs = configured(self.preset | options)
-        _, users_limit = highs.getOptionValue("time_limit")
-        highs.setOptionValue("time_limit", min(users_limit, settings.seconds_left()))
-        nothing = np.empty(0, dtype=np.int32)
-        highs.addCols(
-            program.n_columns,
-            program.cost,
-            program.lower,
-            program.upper,
-            0,
-            nothing,
-            nothing,
-            np.empty(0),
-        )
-        highs.addRows(
-            program.n_rows, program.row_lower, program.row_upper,
-            matrix.nnz, matrix.indptr, matrix.indices, matrix.data,
-        )  # fmt: skip
+        highs = self._loaded(program, self.preset)
         if program.curvature.any():
             _pass_curvature(highs, program.curvature)
         elif guess is not None and (basis := guess.basis or _basis_near(program, guess)):
@@ -103,6 +99,40 @@ class Highs:
             raise SolverError(f"HiGHS ended with '{highs.modelStatusToString(status)}'")
         x, y = np.array(solution.col_value), np.array(solution.row_dual)
         return Solution(x, y, _final_basis(highs, program))
+
+
+    def search(self, task: IntegerProgram) -> Found:
+        preset = FOR_INTEGERS | (FOR_BOUNDS if task.for_bound else {}) | {"mip_abs_gap": task.gap}
+        preset = {name: value for name, value in preset.items() if has_option(name)}
+        highs = self._loaded(task.program, preset, task.seconds)
+        columns = np.flatnonzero(task.integer).astype(np.int32)
+        highs.changeColsIntegrality(len(columns), columns, np.ones(len(columns), dtype=np.uint8))
+        if task.hint is not None:
+            highs.setSolution(len(task.hint), np.arange(len(task.hint), dtype=np.int32), task.hint)
+        highs.run()
+        status, solution = highs.getModelStatus(), highs.getSolution()
+        if status == HighsModelStatus.kInfeasible:
+            raise InfeasibleError
+        is_feasible = highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible
+        if not is_feasible and status not in (HighsModelStatus.kTimeLimit, HighsModelStatus.kSolutionLimit):
+            raise SolverError(f"HiGHS ended with '{highs.modelStatusToString(status)}'")
+        return Found(np.array(solution.col_value) if is_feasible else None, highs.getInfo().mip_dual_bound)
+
+    def _loaded(self, program: Program, preset: dict[str, Any], seconds: float = np.inf) -> Core:
+        settings, matrix = self._settings, program.matrix
+        highs = configured(preset | (dict(settings.options) if settings.name == "highs" else {}))
+        _, users_limit = highs.getOptionValue("time_limit")
+        highs.setOptionValue("time_limit", min(users_limit, seconds, settings.seconds_left()))
+        nothing = np.empty(0, dtype=np.int32)
+        highs.addCols(
+            program.n_columns, program.cost, program.lower, program.upper,
+            0, nothing, nothing, np.empty(0),
+        )  # fmt: skip
+        highs.addRows(
+            program.n_rows, program.row_lower, program.row_upper,
+            matrix.nnz, matrix.indptr, matrix.indices, matrix.data,
+        )  # fmt: skip
+        return highs
 
 
 class Hipo(Highs):

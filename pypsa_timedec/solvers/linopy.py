@@ -14,12 +14,13 @@ import scipy.sparse as sp
 import xarray as xr
 from linopy.solvers import SolverFeature, SolverName
 
-from pypsa_timedec.arrays import Sparse, entry_rows, ranges
+from pypsa_timedec.arrays import Mask, Sparse, entry_rows, ranges
 from pypsa_timedec.failures import InfeasibleError, SolverError, TimeLimitError, UnboundedError
 from pypsa_timedec.problem.program import Program
 from pypsa_timedec.problem.tolerances import Tolerances
 from pypsa_timedec.quiet import quiet_libraries, quiet_stdout
 from pypsa_timedec.solvers.base import Settings
+from pypsa_timedec.solvers.integer import GAP_OPTIONS, Found, IntegerProgram
 from pypsa_timedec.solvers.solution import Solution
 
 FAILURES = {
@@ -28,6 +29,8 @@ FAILURES = {
     "time_limit": TimeLimitError,
 }
 GUROBI_TIME_LIMIT = 9
+#: The widest relative gap that a search is given, and that of a solver whose option is unknown.
+WIDEST_GAP, USUAL_GAP = 1e-2, 1e-4
 #: The option that holds each solver's time limit, in seconds.
 TIME_LIMITS = {
     "gurobi": "TimeLimit",
@@ -47,8 +50,7 @@ class Linopy:
 
     def solve(self, program: Program, guess: Solution | None) -> Solution:
         name = self._settings.name
-        solver = getattr(linopy.solvers, SolverName(name).name)
-        if program.curvature.any() and not solver.supports(SolverFeature.QUADRATIC_OBJECTIVE):
+        if program.curvature.any() and not _supports(name, SolverFeature.QUADRATIC_OBJECTIVE):
             raise SolverError(f"{name} takes no quadratic costs")
         with tempfile.TemporaryDirectory() as folder, quiet_libraries(), quiet_stdout():
             model, blocks = _as_model(program, folder)
@@ -65,15 +67,55 @@ class Linopy:
             raise SolverError(f"{name} gave no duals") from error
         return Solution(np.nan_to_num(model["x"].solution.to_numpy()), np.nan_to_num(y))
 
-    def _options(self) -> dict[str, Any]:
+    def search(self, task: IntegerProgram) -> Found:
+        name, options = self._settings.name, self._options(task.seconds)
+        gap = min(task.gap / max(task.size, 1.0), WIDEST_GAP) if name in GAP_OPTIONS else USUAL_GAP
+        if name in GAP_OPTIONS:
+            options[GAP_OPTIONS[name]] = gap
+        with tempfile.TemporaryDirectory() as folder, quiet_libraries(), quiet_stdout():
+            model, _ = _as_model(task.program, folder, task.integer)
+            condition = _solve(model, name, options)
+        if condition == "infeasible":
+            raise InfeasibleError
+        if condition not in ("optimal", "time_limit"):
+            raise SolverError(f"{name} ended with '{condition}'")
+        if model.status != "ok" or not np.isfinite(model.objective.value or 0.0):
+            return Found(None, -np.inf)
+        x = np.nan_to_num(model["x"].solution.to_numpy())
+        cost = task.program.objective(x)
+        bound = getattr(getattr(model.solver, "report", None), "dual_bound", None)
+        if bound is None:
+            bound = cost - gap * abs(cost) if condition == "optimal" else -np.inf
+        return Found(x, min(bound, cost))
+
+    def _options(self, seconds: float = np.inf) -> dict[str, Any]:
         name, options = self._settings.name, dict(self._settings.options)
-        left = self._settings.seconds_left()
+        left = min(self._settings.seconds_left(), seconds)
         if left < np.inf and (option := TIME_LIMITS.get(name)):
             users = [options.pop(key) for key in list(options) if key.lower() == option.lower()]
             options[option] = min([int(left) + 1, *users], key=float)
         if name == "gurobi" and isinstance(env := options.get("env", {}), Mapping):
             options["env"] = {"LogToConsole": 0, **env}
         return options
+
+
+def check_integers(name: str, is_quadratic: bool) -> None:
+    """Refuse a solver that cannot take a model with integer variables."""
+    if not _supports(name, SolverFeature.INTEGER_VARIABLES):
+        raise NotImplementedError(
+            f"The model has integer variables, which {name} cannot take. Choose another "
+            "`solver_name`, or pass `linearized_unit_commitment=True`."
+        )
+    if is_quadratic and (name == "highs" or not _supports(name, SolverFeature.QUADRATIC_OBJECTIVE)):
+        raise NotImplementedError(
+            f"{name} cannot take quadratic costs (`marginal_cost_quadratic`) beside integer "
+            "variables, such as those of committable units. Choose a `solver_name` that can, such "
+            'as "gurobi" or "scip", or use piecewise costs or `linearized_unit_commitment=True`.'
+        )
+
+
+def _supports(name: str, feature: SolverFeature) -> bool:
+    return bool(getattr(linopy.solvers, SolverName(name).name).supports(feature))
 
 
 def _solve(model: linopy.Model, name: str, options: Mapping[str, Any]) -> str:
@@ -143,12 +185,17 @@ def rows_as_expression(
     return linopy.LinearExpression(data, model)
 
 
-def _as_model(program: Program, folder: str) -> tuple[linopy.Model, list[linopy.Constraint]]:
+def _as_model(program: Program, folder: str, integer: Mask | None = None) -> tuple[linopy.Model, list[linopy.Constraint]]:
     model = linopy.Model(solver_dir=folder)
     columns = [pd.RangeIndex(program.n_columns, name="column")]
     x = model.add_variables(
         xr.DataArray(program.lower, columns), xr.DataArray(program.upper, columns), name="x"
     )
+    if integer is not None:
+        chosen = [pd.Index(np.flatnonzero(integer), name="column")]
+        bounds = (xr.DataArray(bound[integer], chosen) for bound in (program.lower, program.upper))
+        whole = model.add_variables(*bounds, name="whole", integer=True)
+        model.add_constraints(x.sel(column=chosen[0]) - whole == 0)
     objective = (x * xr.DataArray(program.cost, columns)).sum()
     if program.curvature.any():
         objective = (x * x * xr.DataArray(program.curvature / 2, columns)).sum() + objective

@@ -13,6 +13,7 @@ from pypsa_timedec.problem.program import Program
 from pypsa_timedec.solvers.base import Settings, Solver
 from pypsa_timedec.solvers.clarabel import Clarabel
 from pypsa_timedec.solvers.highs import Highs, Hipo
+from pypsa_timedec.solvers.integer import Found, IntegerProgram
 from pypsa_timedec.solvers.piqp import Piqp
 from pypsa_timedec.solvers.presolve import Presolved
 from pypsa_timedec.solvers.segments import in_segments
@@ -51,6 +52,12 @@ class Routes:
             return Solution(x[: program.n_columns], y[: program.n_rows])
         presolved = Presolved(program, guess, self._settings.tolerances.violation / 10)
         return presolved.restore(self._try_in_turn(presolved.program, presolved.guess))
+
+    def search(self, task: IntegerProgram) -> Found:
+        """Branch and bound, by the user's solver."""
+        found: Found = self._solver(self._settings.name).search(task)  # type: ignore[attr-defined]
+        self.used[self._settings.name] += 1
+        return found
 
     def _try_in_turn(self, program: Program, guess: Solution) -> Solution:
         """Return the first answer that passes the optimality test, or else the nearest."""

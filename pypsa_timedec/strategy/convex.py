@@ -11,7 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from pypsa_timedec.coordination.consensus import Consensus, Method
-from pypsa_timedec.coordination.steps import Step, Unobserved
+from pypsa_timedec.coordination.steps import Step, Aside
 from pypsa_timedec.decomposition.decomposition import Decomposition, SharedVariables
 from pypsa_timedec.decomposition.incumbent import Incumbent
 from pypsa_timedec.decomposition.partition import Partition
@@ -35,6 +35,8 @@ class Plan:
     method: Callable[[SharedVariables], Method]
     app_first: bool
     own_horizon: bool
+    #: The length of the first windows, if the caller knows a better one than the usual.
+    first_window: int | None = None
 
 
 class Convex:
@@ -48,6 +50,12 @@ class Convex:
 
     def solve(self) -> str:
         """Leave the result with the incumbent; return the condition unless that is optimal."""
+        try:
+            return self._by_best_method()
+        finally:
+            self._incumbent.tidy()
+
+    def _by_best_method(self) -> str:
         plan = self._plan
         if plan.app_first or not self._ties:
             return self._by_app()
@@ -138,10 +146,11 @@ class Convex:
         partition = self._plan.partition
         if self._ties and self._is_small():
             return self._problem.n_snapshots
-        return min(SHORT_MEMORY, 2 * int((partition.stops - partition.starts).max()))
+        longest = int((partition.stops - partition.starts).max())
+        return self._plan.first_window or min(SHORT_MEMORY, 2 * longest)
 
     def _check_feasibility(self, point: Point) -> None:
         """Polish on the side, which raises if the problem is infeasible."""
-        aside = replace(self._workforce, observer=Unobserved())
+        aside = replace(self._workforce, observer=Aside())
         scratch = Incumbent(self._problem, self._incumbent.tolerances)
         Polish(scratch, point, aside, self._first_length()).run()

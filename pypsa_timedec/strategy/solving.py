@@ -15,6 +15,7 @@ from pypsa_timedec.problem.dispatch import Point
 from pypsa_timedec.problem.scaled import Scaled
 from pypsa_timedec.problem.tidying import tidier_points
 from pypsa_timedec.problem.tolerances import AT_BOUND, Certificate
+from pypsa_timedec.strategy.commitment import Commitment
 from pypsa_timedec.strategy.convex import Convex
 from pypsa_timedec.strategy.diagnosis import Shortfalls, diagnose
 
@@ -98,7 +99,8 @@ class Solving:
         tolerances = replace(tolerances, violation=max(tolerances.violation - given_way, 1e-9))
         incumbent = Incumbent(scaled.problem, tolerances)
         self._workforce.observer.measure_in(scaled.scaling)
-        method = Convex(incumbent, self._options.plan(scaled, self._partition), self._workforce)
+        kind = Commitment if scaled.problem.integer.any() else Convex
+        method = kind(incumbent, self._options.plan(scaled, self._partition), self._workforce)
         try:
             condition = method.solve()
         except TimeLimitError:
@@ -111,7 +113,6 @@ class Solving:
             condition = "suboptimal"
         finally:
             self.approach = method.approach
-        _tidy(incumbent)
         return _outcome(scaled, incumbent, condition, given_way)
 
 
@@ -120,14 +121,6 @@ def _outcome(scaled: Scaled, incumbent: Incumbent, condition: str, given_way: fl
     if found is not None:
         found = replace(found, violation=found.violation + given_way)
     return Outcome(scaled, "optimal" if incumbent.is_optimal else condition, incumbent.point, found)
-
-
-def _tidy(incumbent: Incumbent) -> None:
-    if (point := incumbent.point) is not None:
-        for tidier in tidier_points(incumbent.problem, point):
-            incumbent.offer(tidier)
-            if incumbent.point is tidier:
-                return
 
 
 def _mean_price(scaled: Scaled, point: Point) -> float:

@@ -22,21 +22,25 @@ def slow_ties(problem: Dispatch) -> list[str]:
     filling = _filling_times(problem, coupling[is_equality])
     found = {
         "capacities": (problem.timeless & (program.lower < program.upper)).any(),
-        "budgets": _has_budget(problem),
+        "budgets": len(budgets(problem)) > 0,
         "storage": len(filling) > FEW_STORES * problem.n_snapshots
         or (filling > SHORT_MEMORY).any(),
     }
     return [name for name, present in found.items() if present]
 
 
-def _has_budget(problem: Dispatch) -> bool:
-    """Tell whether a row that can bind sums over many snapshots."""
+def budgets(problem: Dispatch) -> Ints:
+    """Return the rows that sum over many snapshots, and can bind."""
     program, coupling = problem.program, problem.coupling
     first, last = problem.span
     extent = np.minimum(np.diff(program.matrix.indptr), last - first + 1)[coupling]
-    rows = coupling[extent > max(SHORT_MEMORY, problem.n_snapshots // 4) - 1]
-    least, most = activity_range(program.matrix[rows], program.lower, program.upper)
-    return bool(((least < program.row_lower[rows]) | (most > program.row_upper[rows])).any())
+    rows = coupling[extent >= max(SHORT_MEMORY, problem.n_snapshots // 4)]
+    terms = program.matrix[rows]
+    least, most = activity_range(terms, program.lower, program.upper)
+    can_bind = (least < program.row_lower[rows]) | (most > program.row_upper[rows])
+    # A minimum up time is a sum that rolls on, so each of its terms is in many such rows.
+    uses = np.bincount(terms.indices, minlength=program.n_columns)[terms.indices]
+    return rows[can_bind & (reduce_rows(np.maximum, terms, uses) < SHORT_MEMORY // 2)]
 
 
 def _filling_times(problem: Dispatch, rows: Ints) -> Floats:

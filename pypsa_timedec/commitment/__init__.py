@@ -1,0 +1,1 @@
+"""Integer variables: mixed-integer programs on windows."""

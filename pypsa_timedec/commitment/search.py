@@ -1,0 +1,182 @@
+"""What a worker does for commitment: one mixed-integer solve, with its rows screened."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from pypsa_timedec.arrays import Floats, Mask, mask_of, rows_touching
+from pypsa_timedec.commitment.narrowing import decided, idle_ramps
+from pypsa_timedec.failures import InfeasibleError, UnboundedError
+from pypsa_timedec.problem.cuts import Cuts
+from pypsa_timedec.problem.dispatch import Dispatch, Point
+from pypsa_timedec.problem.tolerances import AT_BOUND
+from pypsa_timedec.screening.rows import NEAR, limits
+from pypsa_timedec.screening.screened import Screened
+from pypsa_timedec.screening.working import dense_form
+from pypsa_timedec.solvers.base import Settings
+from pypsa_timedec.solvers.integer import Found, IntegerProgram
+from pypsa_timedec.solvers.routes import Routes
+
+
+
+class Goal(NamedTuple):
+    """A search may stop within `gap` of the optimum, in units of cost, or after `seconds`.
+
+    A `narrow` one leaves alone what the relaxation has decided, and so proves no bound.
+    One `for_bound` need find no schedule.
+    """
+
+    gap: float
+    seconds: float = math.inf
+    narrow: bool = False
+    for_bound: bool = False
+    #: Or within this share of the relaxation's cost, if that is not known beforehand.
+    relative_gap: float = 0.0
+    #: The snapshots whose integers must be whole, if not all.
+    snapshots: Mask | None = None
+
+    def integers_of(self, problem: Dispatch) -> Mask:
+        if self.snapshots is None:
+            return problem.integer
+        return problem.integer & self.snapshots[problem.snapshot]
+
+
+class Schedule(NamedTuple):
+    """The best values, if there was time to find any.
+
+    `lift` is by how much the integers raise the relaxation's cost at least.
+    """
+
+    x: Floats | None
+    bound: float
+    lift: float
+    solvers: Counter[str]
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Search:
+    """`start` is near the relaxation's optimum, and `hint` is a schedule to improve on."""
+
+    problem: Dispatch
+    start: Point | None
+    hint: Floats | None
+    settings: Settings
+    goal: Goal
+
+    def run(self) -> Schedule | None:
+        """Return None if there is no schedule."""
+        started, routes = time.perf_counter(), Routes(self.settings)
+        try:
+            relaxed = _dispatch(self.problem, self.start, self.settings, routes)
+            floor = self.problem.program.objective(relaxed.x)
+            gap = self.goal.gap + self.goal.relative_gap * max(abs(floor + self.problem.constant), 1.0)
+            x, bound = replace(self, goal=self.goal._replace(gap=gap))._best(relaxed, routes)
+        except InfeasibleError:
+            return None
+        bound = max(bound, floor)
+        return Schedule(x, bound, bound - floor, routes.used, time.perf_counter() - started)
+
+    def _best(self, relaxed: Point, routes: Routes) -> Found:
+        problem, x = self.problem, relaxed.x
+        if (np.abs(x - np.round(x))[self.goal.integers_of(problem)] < AT_BOUND).all():
+            return Found(x, -np.inf)
+        if self.goal.narrow:
+            narrowed = problem.fixed(decided(problem, relaxed, self.hint), np.round(x))
+            try:
+                return Found(_Branching(replace(self, problem=narrowed), relaxed, routes).best().x, -np.inf)
+            except InfeasibleError:
+                pass
+        return _Branching(self, relaxed, routes).best()
+
+
+class _Branching:
+    """Searches with the branch limits that dispatches have come near, until it misses none."""
+
+    def __init__(self, search: Search, relaxed: Point, routes: Routes) -> None:
+        self._search, self._relaxed, self._routes = search, relaxed, routes
+        self._problem = problem = search.problem
+        program, self._integer = problem.program, search.goal.integers_of(problem)
+        self._columns = (program.lower < program.upper) & ~problem.is_flow
+        self._rows = ~rows_touching(program.matrix, problem.is_flow) | problem.is_permanent
+        self._rows &= ~problem.is_kirchhoff & ~idle_ramps(problem)
+        self._cuts = relaxed.cuts
+        self._learn_from(relaxed.x)
+
+    def best(self) -> Found:
+        goal, objective = self._search.goal, self._problem.program.objective
+        best, bound = None, -np.inf
+        while True:
+            found = self._branch(self._search.hint if best is None else best)
+            bound = max(bound, found.bound)
+            if found.x is None or goal.for_bound:
+                return Found(best, bound)
+            x = found.x if (is_secure := not self._learn_from(found.x)) else self._secured(found.x)
+            if x is not None and (best is None or objective(x) < objective(best)):
+                best = x
+            # What the missed limits cost is often too little to search again for.
+            if is_secure or (best is not None and objective(best) <= objective(found.x) + goal.gap):
+                return Found(best, bound)
+
+    def _learn_from(self, x: Floats) -> bool:
+        """Add the rows that `x` comes near, and tell whether it violates any of the new ones."""
+        problem, program = self._problem, self._problem.program
+        tolerance, excess = 10 * self._search.settings.tolerances.violation, program.excess(x)
+        size = limits(program.matrix, program.row_lower, program.row_upper, x * problem.timeless)
+        rows = (excess > tolerance - NEAR * size) & ~self._rows & ~problem.is_kirchhoff
+        cuts = problem.cuts(x, problem.mask(problem.snapshot), tolerance, NEAR / 2)
+        cuts = cuts[~np.isin(cuts.keys, self._cuts.keys)]
+        self._rows, self._cuts = self._rows | rows, Cuts.join([self._cuts, cuts], len(x))
+        return bool((excess[rows] > tolerance).any() or (cuts.matrix @ x - cuts.limit > tolerance).any())
+
+    def _secured(self, x: Floats) -> Floats | None:
+        """Return the best dispatch of this schedule within all limits, if there is one."""
+        fixed = self._problem.fixed(self._integer, np.round(x))
+        start = Point(x, self._relaxed.y, self._cuts)
+        try:
+            x = _dispatch(fixed, start, self._search.settings, self._routes).x
+        except InfeasibleError:
+            return None
+        self._learn_from(x)
+        return x
+
+    def _branch(self, hint: Floats | None) -> Found:
+        problem, columns, goal = self._problem, self._columns, self._search.goal
+        program, _ = problem.with_cuts(replace(self._relaxed, cuts=self._cuts))
+        rows = np.append(self._rows, np.ones(len(self._cuts), dtype=bool))
+        x = np.clip(self._relaxed.x, program.lower, program.upper)
+        working = dense_form(program, problem.flows, x, columns, rows).program
+        task = IntegerProgram(
+            program=working,
+            integer=self._integer[columns],
+            gap=goal.gap,
+            size=abs(working.objective(x[columns])),
+            seconds=goal.seconds,
+            hint=None if hint is None else hint[columns],
+            for_bound=goal.for_bound,
+        )
+        found = self._routes.search(task)
+        bound = found.bound + program.objective(np.where(columns, 0.0, x))
+        if found.x is None:
+            return Found(None, bound)
+        x[columns] = found.x
+        for flows in problem.flows:
+            flows.complete(program, x)
+        return Found(x, bound)
+
+
+def _dispatch(problem: Dispatch, start: Point | None, settings: Settings, routes: Routes) -> Point:
+    """Solve with integers relaxed, and count the solves with those of `routes`."""
+    solver = Screened(problem, settings, start)
+    solver.solve()
+    routes.used.update(solver.routes.used)
+    if solver.runaway is not None:
+        raise UnboundedError(solver.runaway)
+    return solver.point

@@ -1,0 +1,99 @@
+"""Mixed-integer solves on windows, in parallel, on terms that the relaxation sets."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from pypsa_timedec.arrays import Floats, Ints, Mask, rows_touching
+from pypsa_timedec.commitment.search import Goal, Schedule, Search
+from pypsa_timedec.decomposition.residents import Workforce
+from pypsa_timedec.decomposition.windows import Windows
+from pypsa_timedec.failures import InfeasibleError
+from pypsa_timedec.problem.dispatch import Dispatch, Point
+from pypsa_timedec.workers.pool import Call
+
+#: Stores and budgets may leave the relaxation's path at this share above or below its prices.
+LEEWAY = 0.25
+#: A sweep takes at most this share of the time that is left.
+TIME_SHARE = 0.4
+
+
+@dataclass(frozen=True)
+class Swept:
+    """The values with the windows' schedules in them, and what each window answered."""
+
+    x: Floats
+    windows: list[Ints]
+    schedules: list[Schedule]
+
+    @property
+    def lift(self) -> float:
+        return sum(schedule.lift for schedule in self.schedules)
+
+
+@dataclass(frozen=True)
+class Sweeps:
+    """A goal's gap is for the whole horizon, and each window gets its share."""
+
+    relaxation: Point
+    workforce: Workforce
+
+    def priced(self, problem: Dispatch, snapshots: list[Ints], x: Floats, goal: Goal) -> Swept:
+        """Price every seam, and obey the statuses that are fixed beyond it.
+
+        In a search for a bound the prices are pure, so that the windows' bounds add up.
+        """
+        windows = Windows(problem, snapshots)
+        is_alone = windows.tighten() & (not goal.for_bound)
+        anchors = np.clip(windows.anchors(self.relaxation.x), windows.lower, windows.upper)
+        prices = np.where(is_alone, 0.0, windows.prices(self.relaxation))
+        leeway = 0.0 if goal.for_bound else LEEWAY * ~_of_integers(windows)
+        return self._sweep(windows, x, (anchors, prices, leeway * np.abs(prices)), goal, None)
+
+    def held(self, problem: Dispatch, snapshots: list[Ints], x: Floats, goal: Goal) -> Swept:
+        """Hold every seam at `x`, and so improve on that schedule or mend it."""
+        windows = Windows(problem, snapshots)
+        anchors, penalty = windows.anchors(x), windows.penalty(self.relaxation)
+        return self._sweep(windows, x, (anchors, 0 * anchors, 0 * anchors + penalty), goal, x)
+
+    def _sweep(
+        self,
+        windows: Windows,
+        x: Floats,
+        terms: tuple[Floats, Floats, Floats],
+        goal: Goal,
+        hint: Floats | None,
+    ) -> Swept:
+        workforce, count = self.workforce, len(windows)
+        turns = -(-count // len(workforce.pool))
+        seconds = min(goal.seconds, TIME_SHARE * workforce.settings.seconds_left() / turns)
+
+        def search(k: int) -> Search:
+            problem, copies = windows.subproblem(k)
+            program = windows.terms(k, *terms).applied_to(problem.program, copies)
+            share = len(windows.snapshots[k]) / problem.n_snapshots
+            own = goal._replace(gap=goal.gap * share, seconds=seconds)
+            start = windows.start(k, self.relaxation)
+            near = None
+            if hint is not None:
+                near = np.clip(windows.start(k, replace(self.relaxation, x=hint)).x, program.lower, program.upper)
+            return Search(replace(problem, program=program), start, near, workforce.settings, own)
+
+        calls = [Call(partial(search, k), "run") for k in range(count)]
+        answers = workforce.pool.run(calls, lambda done: workforce.observer.progress(done, count))
+        schedules = [answer for answer in answers if answer is not None]
+        for schedule in schedules:
+            workforce.solvers.update(schedule.solvers)
+        found = {k: a.x for k, a in enumerate(answers) if a is not None and a.x is not None}
+        return Swept(windows.values(x, found), windows.snapshots, schedules)
+
+
+def _of_integers(windows: Windows) -> Mask:
+    """Return the copies that are parts of rows among integers alone, such as a minimum up time."""
+    problem = windows.problem
+    among = ~rows_touching(problem.program.matrix[windows.parts.row], ~problem.integer)
+    return np.append(among, np.zeros(len(windows.holder) - len(among), dtype=bool))

@@ -1,0 +1,44 @@
+"""Mixed-integer programs, by the user's solver."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from pypsa_timedec.arrays import Floats, Mask
+from pypsa_timedec.problem.program import Program
+
+#: The option that holds each solver's relative gap.
+GAP_OPTIONS = {
+    "highs": "mip_rel_gap",
+    "gurobi": "MIPGap",
+    "cplex": "mip.tolerances.mipgap",
+    "xpress": "miprelstop",
+    "copt": "RelGap",
+    "mosek": "MSK_DPAR_MIO_TOL_REL_GAP",
+    "scip": "limits/gap",
+    "cbc": "ratio",
+    "glpk": "mipgap",
+}
+
+
+@dataclass(frozen=True)
+class IntegerProgram:
+    """A search may stop within `gap` of the optimum, in units of cost, or after `seconds`."""
+
+    program: Program
+    integer: Mask
+    gap: float
+    #: About the size of the optimum, for solvers that take only a relative gap.
+    size: float
+    seconds: float = math.inf
+    hint: Floats | None = None
+    for_bound: bool = False
+
+
+class Found(NamedTuple):
+    """The best point, if the search had time to find one, and a lower bound."""
+
+    x: Floats | None
+    bound: float

@@ -1,0 +1,229 @@
+"""Solve a problem with integer variables, such as unit commitment.
+
+1. The relaxation gives a lower bound, and a price for every row across a seam.
+2. The first day of each run of four is scheduled, with relaxed hours on each side.
+3. The other days follow in turn, each after the statuses before it are fixed.
+4. With all statuses fixed, a convex solve gives the dispatch and its prices.
+
+While the gap is too wide, windows with priced seams raise the bound, and windows with held seams
+improve the schedule. They double in length each time, up to the whole horizon.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from dataclasses import replace
+from functools import partial
+from pypsa_timedec.coordination.consensus import Method
+from pypsa_timedec.decomposition.decomposition import SharedVariables
+
+import numpy as np
+
+from pypsa_timedec.arrays import Floats, Ints, Mask, rows_touching
+from pypsa_timedec.commitment.search import Goal, Schedule, Search
+from pypsa_timedec.commitment.sweeps import Sweeps, Swept
+from pypsa_timedec.coordination.steps import Aside, Step
+from pypsa_timedec.decomposition.incumbent import Incumbent
+from pypsa_timedec.decomposition.partition import Partition
+from pypsa_timedec.decomposition.residents import Workforce
+from pypsa_timedec.failures import InfeasibleError, SolverError, TimeLimitError
+from pypsa_timedec.polish.placement import place_windows
+from pypsa_timedec.problem.dispatch import Dispatch, Point
+from pypsa_timedec.problem.tolerances import AT_BOUND, Certificate, Tolerances
+from pypsa_timedec.strategy.convex import Convex, Plan
+from pypsa_timedec.strategy.ties import budgets
+from pypsa_timedec.workers.pool import Call
+
+#: The snapshots of a "day", unless the user chose a horizon.
+DAY = 24
+#: The days that are scheduled one after another. Runs of this many go in parallel.
+RUN = 4
+#: The shares of the gap tolerance that the relaxation, and a sweep of searches, may leave.
+RELAXATION_SHARE, SEARCH_SHARE = 0.02, 0.05
+#: With fewer integers than this, one search of the whole horizon is quickest.
+FEW_INTEGERS = 1500
+#: The gap of the dispatch, which decides how sharp its prices are.
+DISPATCH_GAP = 1e-6
+
+
+class Commitment:
+    """`approach` says in words what was done."""
+
+    def __init__(self, incumbent: Incumbent, plan: Plan, workforce: Workforce) -> None:
+        self._incumbent, self._problem, self._workforce = incumbent, incumbent.problem, workforce
+        self._plan = replace(plan, app_first=False, method=partial(_polishing, plan))
+        count = self._problem.n_snapshots
+        self._day = int(plan.partition.stops[0]) if plan.own_horizon else DAY
+        self._everywhere = np.ones(count, dtype=bool)
+        self._bound = -math.inf
+        self.approach = ""
+
+    def solve(self) -> str:
+        """Leave the result with the incumbent; return the condition unless that is optimal."""
+        if obstacle := self._obstacle():
+            self.approach = f"one undecomposed mixed-integer solve with screening: {obstacle}"
+        else:
+            self._by_windows()
+        if not self._incumbent.is_optimal:
+            self._at_once()
+        self._workforce.settings.seconds_left()
+        return "suboptimal"
+
+    def _obstacle(self) -> str:
+        problem, program = self._problem, self._problem.program
+        if (problem.timeless & (program.lower < program.upper)).any():
+            return "capacities or other timeless variables tie all snapshots"
+        if not rows_touching(program.matrix[budgets(problem)], ~problem.integer).all():
+            return "a count of integers, as of maintenance events, ties all snapshots"
+        is_small = problem.integer.sum() < FEW_INTEGERS and not self._plan.own_horizon
+        return "the model is small" if is_small or problem.n_snapshots <= self._day else ""
+
+    def _by_windows(self) -> None:
+        self._relax()
+        length = 2 * self._day
+        self._note_length(length)
+        x = self._day_by_day()
+        unmet = self._dispatch(x)
+        while not self._incumbent.is_optimal and length < self._problem.n_snapshots:
+            self._note_length(length)
+            x = self._improve(x if self._incumbent.point is None else self._incumbent.point.x, unmet, length)
+            unmet = self._dispatch(x)
+            if self._incumbent.point is not None and not self._incumbent.is_optimal:
+                self._raise_bound(length)
+            length *= 2
+
+    def _note_length(self, length: int) -> None:
+        longest = min(length, self._problem.n_snapshots)
+        self.approach = f"mixed-integer windows of about {longest} snapshots, priced by the relaxation"
+
+    def _relax(self) -> None:
+        self._workforce.observer.begin("relax")
+        count, length = self._problem.n_snapshots, RUN * self._day
+        starts = np.linspace(0, count, 2 * -(-count // (2 * length)), endpoint=False).astype(int)
+        plan = replace(self._plan, partition=Partition(np.unique(starts), count, 0), first_window=length)
+        # Its duals are what counts, so its dispatch need not fit across seams.
+        tolerances = Tolerances(math.inf, RELAXATION_SHARE * self._incumbent.tolerances.gap)
+        relaxed = _convex(Incumbent(self._problem, tolerances), plan, self._workforce)
+        assert relaxed.point is not None and relaxed.certificate is not None
+        self._sweeps = Sweeps(relaxed.point, self._workforce)
+        self._floor = self._bound = relaxed.certificate.lower_bound
+        self._gap = SEARCH_SHARE * self._incumbent.tolerances.gap * max(abs(self._floor), 1.0)
+        self._record("relax", [np.flatnonzero(self._everywhere)], [])
+
+    def _day_by_day(self) -> Floats:
+        problem, day, x = self._problem, self._day, self._sweeps.relaxation.x
+        time = np.arange(problem.n_snapshots)
+        for turn in range(min(RUN, -(-len(time) // day))):
+            self._workforce.observer.begin("commit")
+            today = problem.mask(time[time // day % RUN == turn])
+            before = day // 2 if turn == 0 else day // 6
+            after = day // 6 + day * (turn < RUN - 1)
+            starts = time[turn * day :: RUN * day]
+            windows = [time[max(start - before, 0) : start + day + after] for start in starts]
+            goal = Goal(self._gap, narrow=True, snapshots=today)
+            swept = self._sweeps.priced(problem, windows, x, goal)
+            settled, x = goal.integers_of(problem), swept.x
+            problem = problem.fixed(settled, np.round(x))
+            self._record("commit", swept.windows, swept.schedules)
+        return x
+
+    def _raise_bound(self, length: int) -> None:
+        self._workforce.observer.begin("bound")
+        windows = _split(np.arange(self._problem.n_snapshots), length // 2, 0)
+        swept = self._sweeps.priced(self._problem, windows, self._sweeps.relaxation.x, Goal(self._gap, for_bound=True))
+        self._learn_bound(self._floor + swept.lift)
+        self._record("bound", swept.windows, swept.schedules)
+
+    def _improve(self, x: Floats, unmet: Mask, length: int) -> Floats:
+        """Search again around the snapshots that are `unmet`, or else everywhere."""
+        self._workforce.observer.begin("commit")
+        problem = self._problem
+        if self._incumbent.point is None:
+            windows = place_windows(problem, 1.0 * unmet, unmet, length)
+        else:
+            windows = _split(np.arange(problem.n_snapshots), length, length // 2)
+        swept = self._sweeps.held(problem, windows, x, Goal(self._gap, narrow=length == 2 * self._day))
+        self._record("commit", swept.windows, swept.schedules)
+        return swept.x
+
+    def _at_once(self) -> None:
+        """Search the whole horizon, and again more exactly if its cost proves to be smaller."""
+        incumbent, workforce = self._incumbent, self._workforce
+        if math.isfinite(self._bound):
+            self.approach += ", widened to the whole horizon"
+        workforce.observer.begin("commit")
+        workforce.polish_share = 1.0
+        hint = None if incumbent.point is None else incumbent.point.x
+        start = self._sweeps.relaxation if math.isfinite(self._bound) else None
+        goal = Goal(0.0, 0.9 * workforce.settings.seconds_left(), relative_gap=incumbent.tolerances.gap / 2.5)
+        search = Search(self._problem, start, hint, workforce.settings, goal)
+        found: Schedule | None = workforce.pool.run([Call(lambda: search, "run")])[0]
+        if found is None:
+            raise InfeasibleError
+        workforce.solvers += found.solvers
+        self._learn_bound(found.bound + self._problem.constant)
+        self._record("commit", [np.flatnonzero(self._everywhere)], [found])
+        if found.x is not None:
+            self._dispatch(found.x)
+        if found.seconds >= goal.seconds or found.x is None:
+            raise TimeLimitError
+
+    def _dispatch(self, x: Floats) -> Mask:
+        """Offer the best dispatch of this schedule; if there is none, return where it fails.
+
+        Like writing, this goes on past a time limit: a schedule is nothing without it.
+        """
+        problem, program, workforce = self._problem, self._problem.program, self._workforce
+        x = np.where(problem.integer, np.round(x) + 0.0, x)
+        broken = (program.excess(x) > AT_BOUND) & ~rows_touching(program.matrix, ~problem.integer)
+        if broken.any():
+            return problem.mask(np.append(*(end[broken] for end in problem.span)))[:-1]
+        workforce.observer.begin("dispatch")
+        tolerances = self._incumbent.tolerances
+        tolerances = replace(tolerances, gap=min(tolerances.gap, DISPATCH_GAP))
+        try:
+            with workforce.unhurried() as unhurried:
+                fixed = _convex(Incumbent(problem.fixed(problem.integer, x), tolerances), self._plan, unhurried)
+        except InfeasibleError as error:
+            suspects = problem.mask(np.array(error.snapshots, dtype=int))[:-1]
+            return suspects if suspects.any() else self._everywhere
+        assert fixed.point is not None and fixed.certificate is not None
+        best = self._incumbent.certificate
+        if best is None or fixed.certificate.cost < best.cost:
+            self._incumbent.point, self._incumbent.certificate = fixed.point, fixed.certificate
+            self._learn_bound(self._bound)
+        self._record("dispatch", [np.flatnonzero(self._everywhere)], [])
+        return self._everywhere
+
+    def _learn_bound(self, bound: float) -> None:
+        self._bound = max(self._bound, bound)
+        if (found := self._incumbent.certificate) is not None:
+            error = max(found.cost - self._bound, 0.0)
+            self._incumbent.certificate = replace(found, lower_bound=self._bound, error=error)
+
+    def _record(self, stage: str, windows: list[Ints], schedules: list[Schedule]) -> None:
+        unknown = Certificate(math.nan, self._bound, math.nan, math.nan)
+        seconds = [schedule.seconds for schedule in schedules]
+        step = Step.of(stage, self._incumbent.certificate or unknown, list(map(len, windows)), seconds)
+        self._workforce.observer.record(step)
+
+
+def _convex(result: Incumbent, plan: Plan, workforce: Workforce) -> Incumbent:
+    """Solve with integers relaxed, outside the history."""
+    Convex(result, plan, replace(workforce, observer=Aside(workforce.observer))).solve()
+    if result.point is None:
+        raise SolverError("no feasible dispatch was found")
+    return result
+
+
+def _polishing(plan: Plan, shared: SharedVariables) -> Method:
+    """The convex solves inside must be exact, and are not the user's to tune."""
+    method = plan.method(shared)
+    stopping = replace(method.stopping, impatient=True, max_iterations=0)
+    return replace(method, polish=True, flat=False, stopping=stopping)
+
+
+def _split(time: Ints, length: int, shift: int) -> list[Ints]:
+    """Return windows of this length, of which the first is shorter by `shift`."""
+    return np.split(time, np.flatnonzero(np.diff((time + shift) // max(length, 1))) + 1)
