@@ -40,11 +40,20 @@ def run(tmp_path, monkeypatch, capsys):
     return run
 
 
-@pytest.mark.parametrize(
-    "script", ["examples/expand_then_dispatch.py", "pypsa_timedec/__main__.py"]
-)
-def test_examples(script, run):
-    run(script)
+def test_the_first_run(run):
+    run("pypsa_timedec/__main__.py")
+
+
+def test_the_commitment_example_starts_units(run):
+    n = run("examples/commitment.py")
+    assert set(n.timedec.commitment.stack().round(6)) == {0, 1}
+    assert n.generators_t.start_up.sum().sum() > 0
+    assert n.buses_t.marginal_price.mean().min() > 0
+
+
+def test_the_expansion_example_builds_each_kind(run):
+    built = run("examples/expansion.py").statistics.expanded_capacity()
+    assert set(built[built > 1].index.get_level_values("carrier")) == {"AC", "battery", "wind"}
 
 
 def test_the_quickstart_shows_coordination(run):
