@@ -20,8 +20,8 @@ from pypsa_timedec.problem.scaled import Scaled
 from pypsa_timedec.problem.tolerances import Tolerances
 from pypsa_timedec.solvers.base import Settings
 from pypsa_timedec.solvers.highs import configured
-from pypsa_timedec.solvers.linopy import check_integers, check_solver
 from pypsa_timedec.solvers.integer import GAP_OPTIONS
+from pypsa_timedec.solvers.linopy import check_integers, check_solver
 from pypsa_timedec.strategy.convex import Plan
 
 #: The default `gap_tolerance`, without integer variables and with them.
@@ -85,7 +85,9 @@ class Options:
     def _solvers_gap(self) -> dict[str, float]:
         """Return the solver's own option for the gap, if given: the user means it for the whole."""
         option = GAP_OPTIONS.get(self.solver_name, "").lower()
-        given = {name: value for name, value in self.solver_options.items() if name.lower() == option}
+        given = {
+            name: value for name, value in self.solver_options.items() if name.lower() == option
+        }
         return {name: max(float(value), CONTINUOUS_GAP) for name, value in given.items()}
 
     def settings(self, scaled: Scaled) -> Settings:

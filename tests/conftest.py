@@ -34,3 +34,12 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr("pypsa_timedec.screening.columns.SPARE", 1)
     monkeypatch.setattr("pypsa_timedec.screening.columns.PER_VIOLATION", 1)
     monkeypatch.setattr("pypsa_timedec.screening.rows.QUOTA", 1)
+
+
+@pytest.fixture
+def as_if_tightly_tied(monkeypatch):
+    """Send small networks to the interior-point method, with a block for each sub-horizon."""
+    monkeypatch.setattr("pypsa_timedec.strategy.convex.slow_ties", lambda _: ["storage"])
+    monkeypatch.setattr("pypsa_timedec.strategy.convex.SMALL", 0)
+    monkeypatch.setattr("pypsa_timedec.strategy.convex.is_narrow", lambda _: True)
+    monkeypatch.setattr("pypsa_timedec.interior.planning.LEAST_VARIABLES", 1)

@@ -25,7 +25,9 @@ def decided(problem: Dispatch, relaxed: Point, hint: Floats | None) -> Mask:
     if hint is not None:
         is_on &= hint > 0.5
     # A start or a stop links each status to the one before.
-    links = matrix[np.flatnonzero(~rows_touching(matrix, ~problem.integer) & (np.diff(matrix.indptr) <= 3))]
+    links = matrix[
+        np.flatnonzero(~rows_touching(matrix, ~problem.integer) & (np.diff(matrix.indptr) <= 3))
+    ]
     for _ in range(REACH):
         is_on &= ~mask_of(links[rows_touching(links, status & ~is_on)].indices, len(x))
     return is_on

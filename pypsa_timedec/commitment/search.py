@@ -9,9 +9,8 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from pypsa_timedec.arrays import Floats, Mask, mask_of, rows_touching
+from pypsa_timedec.arrays import Floats, Mask, rows_touching
 from pypsa_timedec.commitment.narrowing import decided, idle_ramps
 from pypsa_timedec.failures import InfeasibleError, UnboundedError
 from pypsa_timedec.problem.cuts import Cuts
@@ -23,7 +22,6 @@ from pypsa_timedec.screening.working import dense_form
 from pypsa_timedec.solvers.base import Settings
 from pypsa_timedec.solvers.integer import Found, IntegerProgram
 from pypsa_timedec.solvers.routes import Routes
-
 
 
 class Goal(NamedTuple):
@@ -77,7 +75,9 @@ class Search:
         try:
             relaxed = _dispatch(self.problem, self.start, self.settings, routes)
             floor = self.problem.program.objective(relaxed.x)
-            gap = self.goal.gap + self.goal.relative_gap * max(abs(floor + self.problem.constant), 1.0)
+            gap = self.goal.gap + self.goal.relative_gap * max(
+                abs(floor + self.problem.constant), 1.0
+            )
             x, bound = replace(self, goal=self.goal._replace(gap=gap))._best(relaxed, routes)
         except InfeasibleError:
             return None
@@ -91,7 +91,9 @@ class Search:
         if self.goal.narrow:
             narrowed = problem.fixed(decided(problem, relaxed, self.hint), np.round(x))
             try:
-                return Found(_Branching(replace(self, problem=narrowed), relaxed, routes).best().x, -np.inf)
+                return Found(
+                    _Branching(replace(self, problem=narrowed), relaxed, routes).best().x, -np.inf
+                )
             except InfeasibleError:
                 pass
         return _Branching(self, relaxed, routes).best()
@@ -134,7 +136,9 @@ class _Branching:
         cuts = problem.cuts(x, problem.mask(problem.snapshot), tolerance, NEAR / 2)
         cuts = cuts[~np.isin(cuts.keys, self._cuts.keys)]
         self._rows, self._cuts = self._rows | rows, Cuts.join([self._cuts, cuts], len(x))
-        return bool((excess[rows] > tolerance).any() or (cuts.matrix @ x - cuts.limit > tolerance).any())
+        return bool(
+            (excess[rows] > tolerance).any() or (cuts.matrix @ x - cuts.limit > tolerance).any()
+        )
 
     def _secured(self, x: Floats) -> Floats | None:
         """Return the best dispatch of this schedule within all limits, if there is one."""

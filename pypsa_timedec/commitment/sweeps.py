@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -12,7 +11,6 @@ from pypsa_timedec.arrays import Floats, Ints, Mask, rows_touching
 from pypsa_timedec.commitment.search import Goal, Schedule, Search
 from pypsa_timedec.decomposition.residents import Workforce
 from pypsa_timedec.decomposition.windows import Windows
-from pypsa_timedec.failures import InfeasibleError
 from pypsa_timedec.problem.dispatch import Dispatch, Point
 from pypsa_timedec.workers.pool import Call
 
@@ -80,7 +78,11 @@ class Sweeps:
             start = windows.start(k, self.relaxation)
             near = None
             if hint is not None:
-                near = np.clip(windows.start(k, replace(self.relaxation, x=hint)).x, program.lower, program.upper)
+                near = np.clip(
+                    windows.start(k, replace(self.relaxation, x=hint)).x,
+                    program.lower,
+                    program.upper,
+                )
             return Search(replace(problem, program=program), start, near, workforce.settings, own)
 
         calls = [Call(partial(search, k), "run") for k in range(count)]

@@ -25,8 +25,19 @@ class Incumbent:
         """Keep a feasible point, unless its gap is too wide and wider than the last one's."""
         found = certificate or self.problem.certify(point)
         widest = max(self.certificate.gap, self.tolerances.gap) if self.certificate else math.inf
-        if found.violation <= self.tolerances.violation and found.gap <= widest:
+        if (
+            found.violation <= self.tolerances.violation
+            and found.gap <= widest
+            and self._is_secure(point)
+        ):
             self.point, self.certificate = point, found
+
+    def _is_secure(self, point: Point) -> bool:
+        """Each solve checks its own outages, but perhaps at other capacities than these."""
+        problem, allowed = self.problem, self.tolerances.violation
+        if not (problem.has_capacities and math.isfinite(allowed)):
+            return True
+        return not len(problem.cuts(point.x, problem.mask(problem.snapshot), allowed))
 
     def tidy(self) -> None:
         """Clear as much noise from the point as leaves it within the tolerances."""

@@ -100,4 +100,3 @@ class Subproblem:
             self._solver.change_columns(program)
         self._solver.solve()
         return self._solver
-

@@ -115,10 +115,14 @@ class Windows:
         paid = np.abs(self.problem.program.cost[np.abs(point.x) > AT_BOUND]).max(initial=1.0)
         return PREMIUM * max(float(paid), float(np.abs(point.y).max(initial=0.0)))
 
-    def terms(self, k: int, anchors: Floats, prices: Floats | float, penalty: Floats | float) -> Terms:
+    def terms(
+        self, k: int, anchors: Floats, prices: Floats | float, penalty: Floats | float
+    ) -> Terms:
         """Let window `k`'s copies leave their anchors at `prices`, plus `penalty` either way."""
         mine = self.copies[k]
-        anchor, price, dear = (np.broadcast_to(v, self.holder.shape)[mine] for v in (anchors, prices, penalty))
+        anchor, price, dear = (
+            np.broadcast_to(v, self.holder.shape)[mine] for v in (anchors, prices, penalty)
+        )
         room = np.maximum([self.upper[mine] - anchor, anchor - self.lower[mine]], 0.0)
         zero, none = np.zeros(2 * len(mine)), np.zeros(3 * len(mine))
         bounds = np.append(anchor, zero), np.append(anchor, room)

@@ -95,7 +95,11 @@ class Barrier:
     @cached_property
     def stiffness(self) -> Floats:
         """By variable, the curvature of its cost and its barriers."""
-        return np.einsum("sv,sv->v", self.duals, self.closeness) + self.curvature + self.least_stiffness
+        return (
+            np.einsum("sv,sv->v", self.duals, self.closeness)
+            + self.curvature
+            + self.least_stiffness
+        )
 
     @cached_property
     def weights(self) -> Floats:
@@ -179,7 +183,9 @@ class Barrier:
         room += self.room
         duals = self.duals + step.dual * direction.duals
         least = STIFFNESS_WHEN_SETTLED if settled else STIFFNESS
-        return replace(self, values=self.values + change, room=room, duals=duals, least_stiffness=least)
+        return replace(
+            self, values=self.values + change, room=room, duals=duals, least_stiffness=least
+        )
 
 
 def centre(cost: Floats, bounds: Floats, mu: float, farthest: float) -> Floats:

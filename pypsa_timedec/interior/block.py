@@ -134,7 +134,9 @@ class Block(Party):
         for flows in self._problem.flows:
             flows.complete_duals(program, y)
         cuts = replace(self._cuts, dual=y[size:])
-        return Point(x, y[:size], cuts[rows[rows >= size] - size])
+        # Those that wait for their turn count too if they are violated.
+        matter = mask_of(rows, program.n_rows) | (program.excess(x) > 0)
+        return Point(x, y[:size], cuts[matter[size:]])
 
     def _first_trial(self, target: Floats | None, pull: Floats) -> Newton:
         pull *= self._barrier.weights
@@ -149,8 +151,7 @@ class Block(Party):
     def _screen(self, move: Move) -> tuple[Floats, float]:
         """Add the rows that have come near and drop those far off; return all activities."""
         problem, x = self._problem, self._x
-        if move.step is not None:
-            self._learn(problem.cuts(x, problem.mask(problem.snapshot), self._tolerance, NEAR))
+        self._learn(problem.cuts(x, problem.mask(problem.snapshot), self._tolerance, NEAR))
         program = self._program
         activity = program.matrix @ x
         excess = np.maximum(program.row_lower - activity, activity - program.row_upper)

@@ -110,7 +110,9 @@ class Master(Party):
         change, duals = np.split(solution, [count])
         change = trial.change + np.append(change, -barrier.weights[count:] * duals)
         self._trial = trial._replace(change=change, row_duals=trial.row_duals + duals)
-        return [solution[nodes] for nodes in self._nodes], self._restrained(self._propose(aim.kind == "predictor"))
+        return [solution[nodes] for nodes in self._nodes], self._restrained(
+            self._propose(aim.kind == "predictor")
+        )
 
     def _restrained(self, proposal: Proposal) -> Proposal:
         """No barrier stops an unlimited capacity, which early steps would overshoot by far."""

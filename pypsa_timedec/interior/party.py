@@ -31,15 +31,19 @@ class Standing(NamedTuple):
     violation: float
     #: The largest reduced cost that pushes a variable towards an infinite bound.
     runaway: float
+    #: The worst violation of an equality.
+    imbalance: float
     sunk: float = 0.0
 
     @classmethod
     def total(cls, parts: list[Standing]) -> Standing:
         table = np.array(parts)
-        return cls(*table[:, :5].sum(axis=0).tolist(), *table[:, 5:7].max(axis=0).tolist())
+        return cls(*table[:, :5].sum(axis=0).tolist(), *table[:, 5:8].max(axis=0).tolist())
 
     def plus(self, constant: float, sunk: float) -> Standing:
-        return self._replace(cost=self.cost + constant, lower_bound=self.lower_bound + constant, sunk=sunk)
+        return self._replace(
+            cost=self.cost + constant, lower_bound=self.lower_bound + constant, sunk=sunk
+        )
 
     @property
     def mu(self) -> float:
@@ -159,7 +163,10 @@ class Party(ABC):
         joining = Barrier.at(values, zero, zero, bounds, mu)
         slacks = self._barrier[self._n_columns :] + joining
         self._barrier = self._barrier[: self._n_columns] + slacks.take(place)
-        self.rows, self.duals = rows, np.append(self.duals, joining.duals[0] - joining.duals[1])[place]
+        self.rows, self.duals = (
+            rows,
+            np.append(self.duals, joining.duals[0] - joining.duals[1])[place],
+        )
 
     def _linearise(self, paid: Floats, activity: Floats, violation: float) -> Standing:
         """Take what the duals pay each column, and the working rows' activity."""
@@ -176,4 +183,7 @@ class Party(ABC):
             float(barrier.bounded.sum()),
             violation,
             runaway,
+            float(
+                np.abs(self._shortfall * (1 - barrier.moving[self._n_columns :])).max(initial=0.0)
+            ),
         )

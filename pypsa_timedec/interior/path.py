@@ -42,15 +42,15 @@ RESTARTS = 2
 
 def follow_path(
     problem: Dispatch, blocks: list[Ints], workforce: Workforce, tolerances: Tolerances
-) -> Point | None:
-    """Return the best iterate, which the caller must judge; also when time has run out."""
+) -> tuple[Point | None, bool]:
+    """Return the best iterate, which the caller must judge, and whether time ran out."""
     windows = Windows(problem, blocks, LONGEST_OWN_ROW)
     for _ in range(RESTARTS):
         try:
             return _Path(windows, workforce, tolerances).follow()
         except BlockLostError:
             continue
-    return None
+    return None, False
 
 
 class _Path:
@@ -64,11 +64,14 @@ class _Path:
         self._is_linear = not windows.problem.program.curvature.any()
         self._best: tuple[Floats, Floats] | None = None
 
-    def follow(self) -> Point | None:
+    def follow(self) -> tuple[Point | None, bool]:
         try:
-            with contextlib.suppress(TimeLimitError, SolverError), np.errstate(all="ignore"):
+            with contextlib.suppress(SolverError), np.errstate(all="ignore"):
                 self._iterate()
-            return self._best_point()
+        except TimeLimitError:
+            return self._best_point(), True
+        else:
+            return self._best_point(), False
         finally:
             self._team.release()
 

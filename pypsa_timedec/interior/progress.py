@@ -27,12 +27,18 @@ class Progress:
     def improves(self, standing: Standing) -> bool:
         """Note an iterate, and tell whether it is the best so far.
 
-        Feasible ones come first, and then those whose duals give a bound.
+        Those come first that can be mended to a dispatch, then those whose duals give a bound.
         """
         self._note_progress(standing)
         self.settled |= standing.gap < SETTLED
-        is_feasible = standing.violation <= self._tolerances.violation
-        rank = not is_feasible, not standing.runaway <= DUAL_NOISE, standing.gap
+        tolerances = self._tolerances
+        is_balanced = standing.imbalance <= tolerances.violation / 2
+        mending = (
+            0.0
+            if standing.violation <= tolerances.violation
+            else standing.gap + 10 * tolerances.gap
+        )
+        rank = not is_balanced, not standing.runaway <= DUAL_NOISE, standing.gap + mending
         if not rank < self._best:
             return False
         self._best = rank

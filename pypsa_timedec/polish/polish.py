@@ -15,11 +15,11 @@ import numpy as np
 from pypsa_timedec.arrays import Ints
 from pypsa_timedec.coordination.steps import Step
 from pypsa_timedec.decomposition.incumbent import Incumbent
-from pypsa_timedec.decomposition.residents import Residents, Workforce, solve_whole
-from pypsa_timedec.decomposition.subproblem import Reply, Subproblem
+from pypsa_timedec.decomposition.residents import Workforce, solve_whole
+from pypsa_timedec.decomposition.subproblem import Reply
 from pypsa_timedec.decomposition.windows import Windows
-from pypsa_timedec.failures import InfeasibleError
 from pypsa_timedec.polish.placement import place_windows
+from pypsa_timedec.polish.sweep import sweep
 from pypsa_timedec.polish.unrest import Unrest
 from pypsa_timedec.problem.dispatch import Point
 
@@ -89,24 +89,13 @@ class Polish:
         windows, start = Windows(self._problem, snapshots), self._priced
         anchors, prices = windows.anchors(self._dispatch), windows.prices(start)
         penalty = windows.penalty(replace(start, x=self._dispatch))
-
-        def build(k: int, _: Point | None) -> Subproblem:
-            return Subproblem(
-                *windows.subproblem(k), self._workforce.settings, windows.start(k, start)
-            )
-
-        terms = {
-            k: [windows.terms(k, anchors, 0.0, penalty), windows.terms(k, anchors, prices, 0.0)]
-            for k in range(len(windows))
-        }
-        answers = Residents(self._workforce, build, stay=False).ask(terms)
-        # A held seam gives way at a price, so a window fails only by its own rows.
-        if failed := [snapshots[k] for k, replies in answers.items() if replies is None]:
-            raise InfeasibleError(failed[0].tolist())
-        replies = [pair for pair in answers.values() if pair is not None]
-        self._dispatch = windows.values(self._dispatch, {k: p.x for k, p in _points(replies, 0).items()})
-        self._priced = windows.stitch(start, _points(replies, 1))
-        return replies
+        swept = sweep(
+            windows, start, [(anchors, 0.0, penalty), (anchors, prices, 0.0)], self._workforce
+        )
+        held = {k: point.x for k, point in swept.points(0).items()}
+        self._dispatch = windows.values(self._dispatch, held)
+        self._priced = windows.stitch(start, swept.points(1))
+        return swept.replies
 
     def _record(self, snapshots: list[Ints], replies: list[list[Reply]]) -> None:
         found, workforce = self._unrest.certificate, self._workforce
@@ -115,12 +104,3 @@ class Polish:
         workforce.longest_window = max(workforce.longest_window, len(snapshots[0]))
         seconds = [sum(reply.seconds for reply in pair) for pair in replies]
         workforce.observer.record(Step.of(STAGE, found, list(map(len, snapshots)), seconds))
-
-
-def _points(replies: list[list[Reply]], turn: int) -> dict[int, Point]:
-    """Return each window's answer of one turn, unless something in it runs away."""
-    return {
-        k: point
-        for k, pair in enumerate(replies)
-        if (point := pair[turn].point) is not None and pair[turn].runaway is None
-    }

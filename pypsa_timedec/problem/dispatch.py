@@ -126,6 +126,11 @@ class Dispatch:
         return np.asarray((needed | (program.row_lower == program.row_upper)) & ~self.is_kirchhoff)
 
     @cached_property
+    def has_capacities(self) -> bool:
+        """Whether some timeless column is free to move."""
+        return bool((self.timeless & (self.program.lower < self.program.upper)).any())
+
+    @cached_property
     def sunk(self) -> float:
         """The cost that fixed timeless columns take off, as PyPSA's objective constant does."""
         fixed = self.timeless & (self.program.lower == self.program.upper)

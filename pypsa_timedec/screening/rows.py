@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
-from pypsa_timedec.arrays import Floats, Ints, Mask, Sparse, entry_rows, rank_within, rows_touching
+from pypsa_timedec.arrays import Floats, Ints, Mask, Sparse, rank_within, rows_touching
 from pypsa_timedec.problem.cuts import Cuts
 from pypsa_timedec.problem.dispatch import Dispatch
 from pypsa_timedec.problem.tolerances import AT_BOUND, DUAL_NOISE
@@ -66,7 +64,9 @@ class RowSet:
         return np.asarray(rank_within(snapshot, -severity) < quota[snapshot])
 
     def start_from(self, excess: Floats, size: Floats, y: Floats) -> None:
-        self.active |= ((excess > AT_BOUND - NEAR * size) | (np.abs(y) > DUAL_NOISE)) & ~self.kirchhoff
+        self.active |= (
+            (excess > AT_BOUND - NEAR * size) | (np.abs(y) > DUAL_NOISE)
+        ) & ~self.kirchhoff
 
     def update(
         self, excess: Floats, size: Floats, y: Floats, snapshots: Mask, tolerance: float

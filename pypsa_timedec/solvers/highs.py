@@ -39,7 +39,12 @@ FOR_INTEGERS: dict[str, Any] = {
     "mip_heuristic_run_feasibility_jump": False,
 }
 #: The cuts at the root give nearly all of a bound.
-FOR_BOUNDS: dict[str, Any] = {"mip_max_nodes": 1, "mip_heuristic_effort": 0.0, "mip_heuristic_run_rins": False, "mip_heuristic_run_rens": False}
+FOR_BOUNDS: dict[str, Any] = {
+    "mip_max_nodes": 1,
+    "mip_heuristic_effort": 0.0,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+}
 #: From a guess without a basis that violates a larger share of the rows, a cold start is faster.
 NEARBY = 0.02
 FAILURES = {
@@ -100,7 +105,6 @@ class Highs:
         x, y = np.array(solution.col_value), np.array(solution.row_dual)
         return Solution(x, y, _final_basis(highs, program))
 
-
     def search(self, task: IntegerProgram) -> Found:
         preset = FOR_INTEGERS | (FOR_BOUNDS if task.for_bound else {}) | {"mip_abs_gap": task.gap}
         preset = {name: value for name, value in preset.items() if has_option(name)}
@@ -114,9 +118,14 @@ class Highs:
         if status == HighsModelStatus.kInfeasible:
             raise InfeasibleError
         is_feasible = highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible
-        if not is_feasible and status not in (HighsModelStatus.kTimeLimit, HighsModelStatus.kSolutionLimit):
+        if not is_feasible and status not in (
+            HighsModelStatus.kTimeLimit,
+            HighsModelStatus.kSolutionLimit,
+        ):
             raise SolverError(f"HiGHS ended with '{highs.modelStatusToString(status)}'")
-        return Found(np.array(solution.col_value) if is_feasible else None, highs.getInfo().mip_dual_bound)
+        return Found(
+            np.array(solution.col_value) if is_feasible else None, highs.getInfo().mip_dual_bound
+        )
 
     def _loaded(self, program: Program, preset: dict[str, Any], seconds: float = np.inf) -> Core:
         settings, matrix = self._settings, program.matrix

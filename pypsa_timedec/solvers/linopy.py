@@ -185,7 +185,9 @@ def rows_as_expression(
     return linopy.LinearExpression(data, model)
 
 
-def _as_model(program: Program, folder: str, integer: Mask | None = None) -> tuple[linopy.Model, list[linopy.Constraint]]:
+def _as_model(
+    program: Program, folder: str, integer: Mask | None = None
+) -> tuple[linopy.Model, list[linopy.Constraint]]:
     model = linopy.Model(solver_dir=folder)
     columns = [pd.RangeIndex(program.n_columns, name="column")]
     x = model.add_variables(
@@ -193,8 +195,10 @@ def _as_model(program: Program, folder: str, integer: Mask | None = None) -> tup
     )
     if integer is not None:
         chosen = [pd.Index(np.flatnonzero(integer), name="column")]
-        bounds = (xr.DataArray(bound[integer], chosen) for bound in (program.lower, program.upper))
-        whole = model.add_variables(*bounds, name="whole", integer=True)
+        lower, upper = (
+            xr.DataArray(bound[integer], chosen) for bound in (program.lower, program.upper)
+        )
+        whole = model.add_variables(lower, upper, name="whole", integer=True)
         model.add_constraints(x.sel(column=chosen[0]) - whole == 0)
     objective = (x * xr.DataArray(program.cost, columns)).sum()
     if program.curvature.any():

@@ -11,25 +11,23 @@ improve the schedule. They double in length each time, up to the whole horizon.
 
 from __future__ import annotations
 
-import contextlib
 import math
 from dataclasses import replace
 from functools import partial
-from pypsa_timedec.coordination.consensus import Method
-from pypsa_timedec.decomposition.decomposition import SharedVariables
 
 import numpy as np
 
 from pypsa_timedec.arrays import Floats, Ints, Mask, rows_touching
 from pypsa_timedec.commitment.search import Goal, Schedule, Search
-from pypsa_timedec.commitment.sweeps import Sweeps, Swept
+from pypsa_timedec.commitment.sweeps import Sweeps
+from pypsa_timedec.coordination.consensus import Method
 from pypsa_timedec.coordination.steps import Aside, Step
+from pypsa_timedec.decomposition.decomposition import SharedVariables
 from pypsa_timedec.decomposition.incumbent import Incumbent
 from pypsa_timedec.decomposition.partition import Partition
 from pypsa_timedec.decomposition.residents import Workforce
 from pypsa_timedec.failures import InfeasibleError, SolverError, TimeLimitError
 from pypsa_timedec.polish.placement import place_windows
-from pypsa_timedec.problem.dispatch import Dispatch, Point
 from pypsa_timedec.problem.tolerances import AT_BOUND, Certificate, Tolerances
 from pypsa_timedec.strategy.convex import Convex, Plan
 from pypsa_timedec.strategy.ties import budgets
@@ -72,7 +70,7 @@ class Commitment:
 
     def _obstacle(self) -> str:
         problem, program = self._problem, self._problem.program
-        if (problem.timeless & (program.lower < program.upper)).any():
+        if problem.has_capacities:
             return "capacities or other timeless variables tie all snapshots"
         if not rows_touching(program.matrix[budgets(problem)], ~problem.integer).all():
             return "a count of integers, as of maintenance events, ties all snapshots"
@@ -87,7 +85,9 @@ class Commitment:
         unmet = self._dispatch(x)
         while not self._incumbent.is_optimal and length < self._problem.n_snapshots:
             self._note_length(length)
-            x = self._improve(x if self._incumbent.point is None else self._incumbent.point.x, unmet, length)
+            x = self._improve(
+                x if self._incumbent.point is None else self._incumbent.point.x, unmet, length
+            )
             unmet = self._dispatch(x)
             if self._incumbent.point is not None and not self._incumbent.is_optimal:
                 self._raise_bound(length)
@@ -95,13 +95,17 @@ class Commitment:
 
     def _note_length(self, length: int) -> None:
         longest = min(length, self._problem.n_snapshots)
-        self.approach = f"mixed-integer windows of about {longest} snapshots, priced by the relaxation"
+        self.approach = (
+            f"mixed-integer windows of about {longest} snapshots, priced by the relaxation"
+        )
 
     def _relax(self) -> None:
         self._workforce.observer.begin("relax")
         count, length = self._problem.n_snapshots, RUN * self._day
         starts = np.linspace(0, count, 2 * -(-count // (2 * length)), endpoint=False).astype(int)
-        plan = replace(self._plan, partition=Partition(np.unique(starts), count, 0), first_window=length)
+        plan = replace(
+            self._plan, partition=Partition(np.unique(starts), count, 0), first_window=length
+        )
         # Its duals are what counts, so its dispatch need not fit across seams.
         tolerances = Tolerances(math.inf, RELAXATION_SHARE * self._incumbent.tolerances.gap)
         relaxed = _convex(Incumbent(self._problem, tolerances), plan, self._workforce)
@@ -120,7 +124,9 @@ class Commitment:
             before = day // 2 if turn == 0 else day // 6
             after = day // 6 + day * (turn < RUN - 1)
             starts = time[turn * day :: RUN * day]
-            windows = [time[max(start - before, 0) : start + day + after] for start in starts]
+            windows: list[Ints] = [
+                time[max(start - before, 0) : start + day + after] for start in starts
+            ]
             goal = Goal(self._gap, narrow=True, snapshots=today)
             swept = self._sweeps.priced(problem, windows, x, goal)
             settled, x = goal.integers_of(problem), swept.x
@@ -131,7 +137,9 @@ class Commitment:
     def _raise_bound(self, length: int) -> None:
         self._workforce.observer.begin("bound")
         windows = _split(np.arange(self._problem.n_snapshots), length // 2, 0)
-        swept = self._sweeps.priced(self._problem, windows, self._sweeps.relaxation.x, Goal(self._gap, for_bound=True))
+        swept = self._sweeps.priced(
+            self._problem, windows, self._sweeps.relaxation.x, Goal(self._gap, for_bound=True)
+        )
         self._learn_bound(self._floor + swept.lift)
         self._record("bound", swept.windows, swept.schedules)
 
@@ -140,10 +148,12 @@ class Commitment:
         self._workforce.observer.begin("commit")
         problem = self._problem
         if self._incumbent.point is None:
-            windows = place_windows(problem, 1.0 * unmet, unmet, length)
+            windows = place_windows(problem, unmet.astype(float), unmet, length)
         else:
             windows = _split(np.arange(problem.n_snapshots), length, length // 2)
-        swept = self._sweeps.held(problem, windows, x, Goal(self._gap, narrow=length == 2 * self._day))
+        swept = self._sweeps.held(
+            problem, windows, x, Goal(self._gap, narrow=length == 2 * self._day)
+        )
         self._record("commit", swept.windows, swept.schedules)
         return swept.x
 
@@ -156,7 +166,11 @@ class Commitment:
         workforce.polish_share = 1.0
         hint = None if incumbent.point is None else incumbent.point.x
         start = self._sweeps.relaxation if math.isfinite(self._bound) else None
-        goal = Goal(0.0, 0.9 * workforce.settings.seconds_left(), relative_gap=incumbent.tolerances.gap / 2.5)
+        goal = Goal(
+            0.0,
+            0.9 * workforce.settings.seconds_left(),
+            relative_gap=incumbent.tolerances.gap / 2.5,
+        )
         search = Search(self._problem, start, hint, workforce.settings, goal)
         found: Schedule | None = workforce.pool.run([Call(lambda: search, "run")])[0]
         if found is None:
@@ -184,7 +198,9 @@ class Commitment:
         tolerances = replace(tolerances, gap=min(tolerances.gap, DISPATCH_GAP))
         try:
             with workforce.unhurried() as unhurried:
-                fixed = _convex(Incumbent(problem.fixed(problem.integer, x), tolerances), self._plan, unhurried)
+                fixed = _convex(
+                    Incumbent(problem.fixed(problem.integer, x), tolerances), self._plan, unhurried
+                )
         except InfeasibleError as error:
             suspects = problem.mask(np.array(error.snapshots, dtype=int))[:-1]
             return suspects if suspects.any() else self._everywhere
@@ -205,7 +221,9 @@ class Commitment:
     def _record(self, stage: str, windows: list[Ints], schedules: list[Schedule]) -> None:
         unknown = Certificate(math.nan, self._bound, math.nan, math.nan)
         seconds = [schedule.seconds for schedule in schedules]
-        step = Step.of(stage, self._incumbent.certificate or unknown, list(map(len, windows)), seconds)
+        step = Step.of(
+            stage, self._incumbent.certificate or unknown, list(map(len, windows)), seconds
+        )
         self._workforce.observer.record(step)
 
 

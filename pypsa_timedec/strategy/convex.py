@@ -7,24 +7,27 @@ unsettled, the polish finishes.
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from pypsa_timedec.coordination.consensus import Consensus, Method
-from pypsa_timedec.coordination.steps import Step, Aside
+from pypsa_timedec.coordination.steps import Aside, Step
 from pypsa_timedec.decomposition.decomposition import Decomposition, SharedVariables
 from pypsa_timedec.decomposition.incumbent import Incumbent
 from pypsa_timedec.decomposition.partition import Partition
 from pypsa_timedec.decomposition.residents import Workforce, solve_whole
+from pypsa_timedec.failures import SolverError, TimeLimitError
 from pypsa_timedec.interior.path import follow_path
 from pypsa_timedec.interior.planning import blocks_of, is_narrow
+from pypsa_timedec.polish.mending import mend
 from pypsa_timedec.polish.polish import Polish
 from pypsa_timedec.problem.dispatch import Point
 from pypsa_timedec.strategy.ties import SHORT_MEMORY, slow_ties
 
 #: With fewer free variables than this, the simplex is as quick on the whole horizon as the
-#: interior-point method. Capacities slow it down much sooner.
-SMALL, SMALL_WITH_CAPACITIES = 20_000, 4_000
+#: interior-point method. Capacities slow it down so many times sooner.
+SMALL, CAPACITY_BURDEN = 20_000, 5
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,7 @@ class Convex:
 
     def _is_small(self) -> bool:
         return self._problem.n_movable < (
-            SMALL_WITH_CAPACITIES if "capacities" in self._ties else SMALL
+            SMALL / (CAPACITY_BURDEN if self._problem.has_capacities else 1)
         )
 
     def _suits_interior(self) -> bool:
@@ -81,12 +84,18 @@ class Convex:
         incumbent, plan, ties = self._incumbent, self._plan, " and ".join(self._ties or ["ties"])
         blocks = blocks_of(self._problem, plan.partition, plan.own_horizon)
         self.approach = f"interior-point steps in {len(blocks)} parallel block(s), for the {ties}"
-        point = follow_path(self._problem, blocks, self._workforce, incumbent.tolerances)
+        point, is_cut_short = follow_path(
+            self._problem, blocks, self._workforce, incumbent.tolerances
+        )
         if point is not None:
             incumbent.offer(point)
         if incumbent.is_optimal:
             return True
-        self._workforce.settings.seconds_left()
+        if point is not None and incumbent.point is None:
+            with self._workforce.unhurried() as unhurried, contextlib.suppress(SolverError):
+                mend(incumbent, point, unhurried)
+        if is_cut_short:
+            raise TimeLimitError
         if point is None or not self._problem.certify(point).gap < 1e-2:
             return False
         self._polish(point)

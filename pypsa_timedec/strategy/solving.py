@@ -13,7 +13,6 @@ from pypsa_timedec.failures import InfeasibleError, SolverError, TimeLimitError,
 from pypsa_timedec.options import Options
 from pypsa_timedec.problem.dispatch import Point
 from pypsa_timedec.problem.scaled import Scaled
-from pypsa_timedec.problem.tidying import tidier_points
 from pypsa_timedec.problem.tolerances import AT_BOUND, Certificate
 from pypsa_timedec.strategy.commitment import Commitment
 from pypsa_timedec.strategy.convex import Convex

@@ -21,7 +21,7 @@ def slow_ties(problem: Dispatch) -> list[str]:
     is_equality = program.row_lower[coupling] == program.row_upper[coupling]
     filling = _filling_times(problem, coupling[is_equality])
     found = {
-        "capacities": (problem.timeless & (program.lower < program.upper)).any(),
+        "capacities": problem.has_capacities,
         "budgets": len(budgets(problem)) > 0,
         "storage": len(filling) > FEW_STORES * problem.n_snapshots
         or (filling > SHORT_MEMORY).any(),

@@ -1,0 +1,165 @@
+"""The interior-point method, on networks small enough to hold against PyPSA."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse as sp
+from distributed import Client, LocalCluster
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from pypsa_timedec import audit_contingencies
+from pypsa_timedec.failures import TimeLimitError
+from pypsa_timedec.interior.stages import Entries, Shape, Stages
+from pypsa_timedec.workers import resident
+from tests import reference
+from tests.networks import (
+    FEATURES,
+    known_optimum,
+    meshed,
+    needs_shared,
+    one_bus,
+    seeds,
+    shared,
+    with_features,
+)
+
+OPTIMAL = ("ok", "optimal")
+
+
+def assert_interior_alone(n):
+    assert set(n.timedec.history["stage"]) == {"interior"} and not n.timedec.fallback
+
+
+@settings(max_examples=30)
+@given(seed=st.integers(0, 10**6), size=st.integers(0, 300), border=st.integers(0, 6))
+def test_stages_solve_a_bordered_band(seed, size, border):
+    rng, total = np.random.default_rng(seed), size + border
+    row, column = np.indices((total, total))
+    reach = rng.integers(0, 50, total)
+    first = rng.choice([0, max(size - 3, 0)], total)
+    pattern = (row < column) & np.where(
+        column < size, column - row <= reach[row], row >= first[column]
+    )
+    upper = rng.normal(size=(total, total)) * pattern + np.eye(total) * total
+    matrix, rhs, terms = upper + np.triu(upper, 1).T, rng.normal(size=total), sp.coo_array(upper)
+    entries = [Entries(terms.row, terms.col, terms.data)]
+    stages, x = Stages(Shape(entries, size, border), entries), rhs.copy()
+    stages.backward(x, np.linalg.solve(stages.schur, stages.forward(x)))
+    assert matrix @ x == pytest.approx(rhs)
+
+
+@pytest.mark.parametrize("seed", seeds(10))
+def test_random_networks(as_if_tightly_tied, seed):
+    rng = np.random.default_rng(1000 + seed)
+    n, secure = meshed(seed, int(rng.integers(14, 30))), rng.random() < 0.5
+    names = sorted(rng.choice(list(FEATURES), 7, replace=False), key=lambda f: f != "weightings")
+    arguments = with_features(n, names, seed)
+    expected = (reference.solve_secure if secure else reference.solve)(n, **arguments)
+    horizon, outages = int(rng.integers(1, 9)), None if secure else []
+    assert n.optimize_timedec(horizon=horizon, branch_outages=outages, **arguments) == OPTIMAL
+    assert_interior_alone(n)
+    reference.assert_same_optimum(n, expected)
+    reference.assert_duals_optimal(n)
+
+
+@pytest.fixture(scope="module")
+def tied():
+    n = meshed(hours=24)
+    with_features(n, ["battery", "cyclic_reservoir", "hydrogen", "co2_cap"])
+    return n, reference.solve_secure(n, assign_all_duals=True)
+
+
+def test_prices_are_pypsas(as_if_tightly_tied, tied):
+    n, expected = tied[0].copy(), tied[1]
+    assert n.optimize_timedec(horizon=5, assign_all_duals=True) == OPTIMAL
+    assert_interior_alone(n)
+    assert expected.global_constraints.mu["co2"] < 0
+    np.testing.assert_allclose(n.global_constraints.mu, expected.global_constraints.mu, rtol=1e-5)
+    # Where the cavern is empty, hydrogen has a range of prices.
+    ours, theirs = (m.buses_t.marginal_price.drop(columns="h2") for m in (n, expected))
+    pd.testing.assert_frame_equal(ours, theirs, atol=1e-2)
+    reference.assert_duals_optimal(n)
+
+
+def test_with_redispatch(as_if_tightly_tied, tied):
+    n = tied[0].copy()
+    n.remove("Link", n.links.index)
+    n.remove("Store", "cavern")
+    n.remove("Bus", "h2")
+    outages = ["l0", "l4", "l5"]
+    secured = reference.post_outage_angles([("Line", name) for name in outages], 0.05)
+    expected = reference.solve(n, extra_functionality=secured)
+    assert n.optimize_timedec(horizon=6, branch_outages=outages, redispatch_limit=0.05) == OPTIMAL
+    assert n.objective == pytest.approx(expected.objective, rel=1e-6)
+
+
+def test_on_dask_and_in_stretches_after_losing_a_block(as_if_tightly_tied, tied):
+    n, expected = tied[0].copy(), tied[1]
+    passes = []
+
+    def lose_blocks_once(row):
+        passes.append(row)
+        if len(passes) == 3:
+            resident._RESIDENTS.clear()
+
+    with (
+        LocalCluster(n_workers=2, processes=False, dashboard_address=None) as cluster,
+        Client(cluster) as client,
+    ):
+        result = n.optimize_timedec(horizon=6, stretch=12, client=client, callback=lose_blocks_once)
+    assert result == OPTIMAL and n.objective == pytest.approx(expected.objective, rel=1e-6)
+    assert_interior_alone(n)
+    assert passes[3]["cost"] == passes[0]["cost"]
+
+
+def test_cut_short_it_leaves_a_secure_dispatch_and_a_bound(as_if_tightly_tied, tied):
+    n, expected = tied[0].copy(), tied[1]
+
+    def run_out_of_time(row):
+        if row["gap"] < 1e-2:
+            raise TimeLimitError
+
+    assert n.optimize_timedec(horizon=6, callback=run_out_of_time) == ("ok", "time_limit")
+    assert n.timedec.lower_bound <= expected.objective < n.objective
+    assert 1e-6 < n.timedec.gap < 2e-2
+    assert reference.worst_violation(expected.model, n.model) < 1e-3
+    assert audit_contingencies(n)["loading"].max() < 1 + 1e-5
+
+
+def test_an_infeasible_budget_is_named(as_if_tightly_tied):
+    n = one_bus([50] * 30)
+    n.add("Carrier", "coal", co2_emissions=1.0)
+    n.generators["carrier"] = "coal"
+    n.add("GlobalConstraint", "co2", carrier_attribute="co2_emissions", sense="<=", constant=1400)
+    assert n.optimize_timedec(horizon=10) == ("warning", "infeasible")
+    assert_interior_alone(n)
+    found = n.timedec.infeasibilities
+    assert found[["constraint", "amount"]].values.tolist() == [
+        ["GlobalConstraint-co2", pytest.approx(100)]
+    ]
+
+
+def test_expansion_pays_each_new_unit_its_capital_cost(as_if_tightly_tied):
+    n = meshed(hours=24)
+    n.generators.loc["wind", ["p_nom_extendable", "capital_cost"]] = True, 300.0
+    n.lines[["s_nom_extendable", "capital_cost", "s_nom_min"]] = True, 60.0, 20.0
+    expected = reference.solve_secure(n)
+    assert n.optimize_timedec(horizon=5) == OPTIMAL
+    assert_interior_alone(n)
+    assert n.objective == pytest.approx(expected.objective, rel=1e-6)
+    margin = (n.buses_t.marginal_price["b4"] - 0.3) @ n.generators_t.p["wind"]
+    assert margin / n.generators.p_nom_opt["wind"] == pytest.approx(300, rel=1e-5)
+
+
+@needs_shared
+@pytest.mark.parametrize(
+    ("name", "hours", "other"),
+    [("rts-gmlc-budget", 878, "prorated"), ("scigrid-de-quarter", 168, "")],
+)
+def test_known_optimum(name, hours, other):
+    n = shared(name, hours)
+    n.global_constraints["constant"] *= hours / 8784
+    assert n.optimize_timedec(branch_outages=[]) == OPTIMAL
+    assert_interior_alone(n)
+    assert n.objective == pytest.approx(known_optimum(name, hours, "none", other), rel=1e-7)
