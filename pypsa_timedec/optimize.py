@@ -17,7 +17,7 @@ from pypsa_timedec.network.model import Source, WholeModel
 from pypsa_timedec.network.outages.contingencies import Names, Security, resolve
 from pypsa_timedec.network.private import Savepoint, store_report
 from pypsa_timedec.network.reading.recipe import Recipe
-from pypsa_timedec.network.split import Length, partition, variables_per_snapshot
+from pypsa_timedec.network.split import Length, has_commitment, partition, variables_per_snapshot
 from pypsa_timedec.network.stretches.choosing import stretch_starts
 from pypsa_timedec.network.stretches.source import Stretches
 from pypsa_timedec.network.writing.findings import Findings
@@ -32,6 +32,9 @@ if TYPE_CHECKING:
     from distributed import Client
 
 logger = logging.getLogger(__name__)
+
+#: With committable units, a variable takes so many times as long, and a worker pays sooner.
+INTEGER_BURDEN = 10
 
 
 def optimize_timedec(
@@ -213,7 +216,7 @@ def optimize_timedec(
         workers,
         client,
         n_subhorizons=len(split),
-        n_variables=size,
+        n_variables=size * (INTEGER_BURDEN if has_commitment(n) else 1),
         with_pypsa=len(starts) > 1,
         deadline=options.deadline,
     )

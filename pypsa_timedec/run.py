@@ -98,7 +98,10 @@ class Run:
         try:
             return solving.solve(scaled)
         finally:
-            report.solvers, report.polish_share = dict(workforce.solvers), workforce.polish_share
+            report.solvers, report.polish_share = (
+                dict(workforce.tally.solvers),
+                workforce.tally.polish_share,
+            )
             report.approach = solving.approach
 
     def _write(self, source: Source, outcome: Outcome) -> None:

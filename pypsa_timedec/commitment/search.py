@@ -165,6 +165,7 @@ class _Branching:
             seconds=goal.seconds,
             hint=None if hint is None else hint[columns],
             for_bound=goal.for_bound,
+            is_hasty=goal.narrow,
         )
         found = self._routes.search(task)
         bound = found.bound + program.objective(np.where(columns, 0.0, x))

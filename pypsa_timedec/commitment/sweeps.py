@@ -89,7 +89,7 @@ class Sweeps:
         answers = workforce.pool.run(calls, lambda done: workforce.observer.progress(done, count))
         schedules = [answer for answer in answers if answer is not None]
         for schedule in schedules:
-            workforce.solvers.update(schedule.solvers)
+            workforce.tally.solvers.update(schedule.solvers)
         found = {k: a.x for k, a in enumerate(answers) if a is not None and a.x is not None}
         return Swept(windows.values(x, found), windows.snapshots, schedules)
 

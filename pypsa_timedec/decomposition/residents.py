@@ -20,6 +20,16 @@ from pypsa_timedec.workers.pool import Call, Pool
 
 
 @dataclass
+class Tally:
+    """The answers of each solver, and the size of the largest solve after APP."""
+
+    solvers: Counter[str] = field(default_factory=Counter)
+    #: Its share of all free variables, and its snapshots.
+    polish_share: float = 0.0
+    longest_window: int = 0
+
+
+@dataclass(frozen=True)
 class Workforce:
     """Who solves a run's subproblems, and a tally of what they did.
 
@@ -30,10 +40,7 @@ class Workforce:
     settings: Settings
     lean: bool
     observer: Observer
-    solvers: Counter[str] = field(default_factory=Counter)
-    #: The largest share of all free variables, and the most snapshots, in one solve of the polish.
-    polish_share: float = 0.0
-    longest_window: int = 0
+    tally: Tally = field(default_factory=Tally)
 
     @contextmanager
     def unhurried(self) -> Iterator[Workforce]:
@@ -71,7 +78,7 @@ class Residents:
         )
         for k, replies in zip(terms, results, strict=True):
             for reply in replies or []:
-                workforce.solvers.update(reply.solvers)
+                workforce.tally.solvers.update(reply.solvers)
                 if reply.point is not None:
                     self.points[k] = reply.point
         return dict(zip(terms, results, strict=True))

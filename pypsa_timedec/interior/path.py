@@ -120,7 +120,7 @@ class _Path:
         self._master.factorise(list(complements))
         reach, terms = self._solve(Aim("predictor"), list(borders))
         self._accept()
-        self._workforce.solvers["interior"] += 1
+        self._workforce.tally.solvers["interior"] += 1
         primal, dual = reach.times(1.0)
         left = terms @ [1, primal, dual, primal * dual] / max(terms[0], np.finfo(float).tiny)
         return float(np.clip(left**2, *CENTRING))

@@ -33,12 +33,17 @@ def blocks_of(problem: Dispatch, partition: Partition, own_horizon: bool) -> lis
 def is_narrow(problem: Dispatch) -> bool:
     """Tell whether few enough rows meet in each snapshot, and few enough tie them all."""
     first, last = problem.span
+    border = ((last - first)[problem.coupling] > LONGEST_OWN_ROW).sum() + problem.timeless.sum()
+    return bool(border <= WIDEST_BORDER) and dense_work(problem) <= MOST_WORK
+
+
+def dense_work(problem: Dispatch) -> float:
+    """Estimate the operations of one factorisation, for each variable."""
+    first, last = problem.span
     span = (last - first)[problem.coupling]
-    border = (span > LONGEST_OWN_ROW).sum() + problem.timeless.sum()
     reach = span[span <= LONGEST_OWN_ROW].max(initial=1)
-    work = _dense_rows(problem) ** 3 * reach**2
-    return bool(
-        border <= WIDEST_BORDER and work <= MOST_WORK * problem.n_movable / problem.n_snapshots
+    return float(
+        _dense_rows(problem) ** 3 * reach**2 * problem.n_snapshots / max(problem.n_movable, 1)
     )
 
 

@@ -39,6 +39,10 @@ def variables_per_snapshot(n: pypsa.Network) -> int:
     return max(sum(count * len(n.components[c].static) for c, count in VARIABLES.items()), 1)
 
 
+def has_commitment(n: pypsa.Network) -> bool:
+    return any(n.components[c].static["committable"].any() for c in ("Generator", "Link"))
+
+
 def partition(
     n: pypsa.Network, horizon: pd.Index, length: Length | None, overlap: int
 ) -> Partition:

@@ -100,7 +100,7 @@ class Polish:
     def _record(self, snapshots: list[Ints], replies: list[list[Reply]]) -> None:
         found, workforce = self._unrest.certificate, self._workforce
         widest = max(pair[-1].columns for pair in replies) / max(self._problem.n_movable, 1)
-        workforce.polish_share = max(workforce.polish_share, min(widest, 1.0))
-        workforce.longest_window = max(workforce.longest_window, len(snapshots[0]))
+        workforce.tally.polish_share = max(workforce.tally.polish_share, min(widest, 1.0))
+        workforce.tally.longest_window = max(workforce.tally.longest_window, len(snapshots[0]))
         seconds = [sum(reply.seconds for reply in pair) for pair in replies]
         workforce.observer.record(Step.of(STAGE, found, list(map(len, snapshots)), seconds))

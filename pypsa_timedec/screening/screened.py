@@ -57,8 +57,8 @@ class Screened:
         equalities = program.matrix[np.flatnonzero(program.row_lower == program.row_upper)]
         auxiliary = (program.cost == 0) & ~mask_of(equalities.indices, program.n_columns)
         auxiliary &= ~problem.timeless & ~problem.integer
-        self._rows = RowSet(problem, auxiliary)
-        self._columns = ColumnSet(problem, auxiliary)
+        self._rows = RowSet(problem, auxiliary, settings.many_ties)
+        self._columns = ColumnSet(problem, auxiliary, settings.many_ties)
         self._tags = Cuts.join([], 0).tags
         self._x: Floats = np.clip(0.0, program.lower, program.upper)
         self.duals: Floats = np.zeros(program.n_rows)

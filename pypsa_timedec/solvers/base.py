@@ -26,6 +26,8 @@ class Settings:
     deadline: float = math.inf
     #: Whether curvature may be approximated, because a polish follows.
     rough: bool = False
+    #: Whether many variables cost the same. The simplex is quick then, and screening slow.
+    many_ties: bool = False
 
     def seconds_left(self) -> float:
         """Return the time to the deadline, or raise once it has passed."""

@@ -38,6 +38,8 @@ FOR_INTEGERS: dict[str, Any] = {
     "mip_heuristic_run_root_reduced_cost": False,
     "mip_heuristic_run_feasibility_jump": False,
 }
+#: A hasty search ends after this many nodes without a better schedule.
+STALL_NODES = 20
 #: The cuts at the root give nearly all of a bound.
 FOR_BOUNDS: dict[str, Any] = {
     "mip_max_nodes": 1,
@@ -107,6 +109,7 @@ class Highs:
 
     def search(self, task: IntegerProgram) -> Found:
         preset = FOR_INTEGERS | (FOR_BOUNDS if task.for_bound else {}) | {"mip_abs_gap": task.gap}
+        preset |= {"mip_max_stall_nodes": STALL_NODES} if task.is_hasty else {}
         preset = {name: value for name, value in preset.items() if has_option(name)}
         highs = self._loaded(task.program, preset, task.seconds)
         columns = np.flatnonzero(task.integer).astype(np.int32)

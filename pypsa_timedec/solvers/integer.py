@@ -35,6 +35,8 @@ class IntegerProgram:
     seconds: float = math.inf
     hint: Floats | None = None
     for_bound: bool = False
+    #: Whether a good schedule will do, if the gap proves hard to close.
+    is_hasty: bool = False
 
 
 class Found(NamedTuple):

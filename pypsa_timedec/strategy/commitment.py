@@ -25,7 +25,7 @@ from pypsa_timedec.coordination.steps import Aside, Step
 from pypsa_timedec.decomposition.decomposition import SharedVariables
 from pypsa_timedec.decomposition.incumbent import Incumbent
 from pypsa_timedec.decomposition.partition import Partition
-from pypsa_timedec.decomposition.residents import Workforce
+from pypsa_timedec.decomposition.residents import Tally, Workforce
 from pypsa_timedec.failures import InfeasibleError, SolverError, TimeLimitError
 from pypsa_timedec.polish.placement import place_windows
 from pypsa_timedec.problem.tolerances import AT_BOUND, Certificate, Tolerances
@@ -163,7 +163,7 @@ class Commitment:
         if math.isfinite(self._bound):
             self.approach += ", widened to the whole horizon"
         workforce.observer.begin("commit")
-        workforce.polish_share = 1.0
+        workforce.tally.polish_share = 1.0
         hint = None if incumbent.point is None else incumbent.point.x
         start = self._sweeps.relaxation if math.isfinite(self._bound) else None
         goal = Goal(
@@ -175,7 +175,7 @@ class Commitment:
         found: Schedule | None = workforce.pool.run([Call(lambda: search, "run")])[0]
         if found is None:
             raise InfeasibleError
-        workforce.solvers += found.solvers
+        workforce.tally.solvers.update(found.solvers)
         self._learn_bound(found.bound + self._problem.constant)
         self._record("commit", [np.flatnonzero(self._everywhere)], [found])
         if found.x is not None:
@@ -229,7 +229,8 @@ class Commitment:
 
 def _convex(result: Incumbent, plan: Plan, workforce: Workforce) -> Incumbent:
     """Solve with integers relaxed, outside the history."""
-    Convex(result, plan, replace(workforce, observer=Aside(workforce.observer))).solve()
+    observer, tally = Aside(workforce.observer), Tally(workforce.tally.solvers)
+    Convex(result, plan, replace(workforce, observer=observer, tally=tally)).solve()
     if result.point is None:
         raise SolverError("no feasible dispatch was found")
     return result

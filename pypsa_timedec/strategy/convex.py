@@ -16,18 +16,22 @@ from pypsa_timedec.coordination.steps import Aside, Step
 from pypsa_timedec.decomposition.decomposition import Decomposition, SharedVariables
 from pypsa_timedec.decomposition.incumbent import Incumbent
 from pypsa_timedec.decomposition.partition import Partition
-from pypsa_timedec.decomposition.residents import Workforce, solve_whole
+from pypsa_timedec.decomposition.residents import Tally, Workforce, solve_whole
 from pypsa_timedec.failures import SolverError, TimeLimitError
 from pypsa_timedec.interior.path import follow_path
-from pypsa_timedec.interior.planning import blocks_of, is_narrow
+from pypsa_timedec.interior.planning import blocks_of, dense_work, is_narrow
 from pypsa_timedec.polish.mending import mend
 from pypsa_timedec.polish.polish import Polish
 from pypsa_timedec.problem.dispatch import Point
-from pypsa_timedec.strategy.ties import SHORT_MEMORY, slow_ties
+from pypsa_timedec.strategy.ties import SHORT_MEMORY, has_free_surplus, slow_ties
 
 #: With fewer free variables than this, the simplex is as quick on the whole horizon as the
 #: interior-point method. Capacities slow it down so many times sooner.
 SMALL, CAPACITY_BURDEN = 20_000, 5
+
+#: Dozens of stores make the dense work for each variable this heavy. The simplex can beat that,
+#: but its time grows with the square of the horizon: only up to this many variables.
+HEAVY_WORK, LARGE_FOR_SIMPLEX = 2_000, 1_500_000
 
 
 @dataclass(frozen=True)
@@ -62,17 +66,28 @@ class Convex:
         plan = self._plan
         if plan.app_first or not self._ties:
             return self._by_app()
+        if self._suits_simplex():
+            settings = replace(self._workforce.settings, many_ties=True)
+            self._workforce = replace(self._workforce, settings=settings)
+            return self._at_once("has so much free power that the simplex is quickest")
         if self._suits_interior():
             if self._by_interior():
                 return "suboptimal"
         elif not (self._is_small() and plan.own_horizon):
-            return self._at_once()
+            return self._at_once(self._why_at_once())
         return self._by_app()
 
     def _is_small(self) -> bool:
         return self._problem.n_movable < (
             SMALL / (CAPACITY_BURDEN if self._problem.has_capacities else 1)
         )
+
+    def _suits_simplex(self) -> bool:
+        """While prices are zero, stores do not interact, and the simplex's steps stay cheap."""
+        problem = self._problem
+        if self._ties != ["storage"] or not SMALL < problem.n_movable < LARGE_FOR_SIMPLEX:
+            return False
+        return has_free_surplus(problem) and dense_work(problem) > HEAVY_WORK
 
     def _suits_interior(self) -> bool:
         """Another solver than the default is the user's choice, and takes every program."""
@@ -101,10 +116,12 @@ class Convex:
         self._polish(point)
         return True
 
-    def _at_once(self) -> str:
-        reason = "is small" if self._is_small() else "is too wide to gain from decomposition"
-        if self._workforce.settings.name != "highs":
-            reason = f"goes to {self._workforce.settings.name}"
+    def _why_at_once(self) -> str:
+        if (name := self._workforce.settings.name) != "highs":
+            return f"goes to {name}"
+        return "is small" if self._is_small() else "is too wide to gain from decomposition"
+
+    def _at_once(self, reason: str) -> str:
         ties = " and ".join(self._ties or ["ties"])
         self.approach = f"one undecomposed solve with screening: the model has {ties}, and {reason}"
         self._workforce.observer.begin("start")
@@ -112,7 +129,7 @@ class Convex:
         assert reply.point is not None
         found = self._problem.certify(reply.point)
         self._incumbent.offer(reply.point, found)
-        self._workforce.polish_share = 1.0
+        self._workforce.tally.polish_share = 1.0
         self._workforce.observer.record(
             Step.of("start", found, [self._problem.n_snapshots], [reply.seconds])
         )
@@ -126,7 +143,7 @@ class Convex:
             decomposition, method, self._workforce, self._incumbent, self._check_feasibility
         ).reach()
         if agreement.unbounded:
-            self._at_once()
+            self._at_once("may be unbounded")
         elif not method.polish:
             self._incumbent.offer(agreement.point)
             return agreement.condition
@@ -144,10 +161,10 @@ class Convex:
     def _polish(self, point: Point, patient: bool = True) -> bool:
         workforce = self._workforce
         finished = Polish(self._incumbent, point, workforce, self._first_length()).run(patient)
-        if workforce.longest_window == self._problem.n_snapshots:
+        if workforce.tally.longest_window == self._problem.n_snapshots:
             self.approach += ", then one undecomposed solve with screening"
-        elif workforce.longest_window:
-            self.approach += f", then windows of up to {workforce.longest_window} snapshots"
+        elif workforce.tally.longest_window:
+            self.approach += f", then windows of up to {workforce.tally.longest_window} snapshots"
         return finished
 
     def _first_length(self) -> int:
@@ -160,6 +177,6 @@ class Convex:
 
     def _check_feasibility(self, point: Point) -> None:
         """Polish on the side, which raises if the problem is infeasible."""
-        aside = replace(self._workforce, observer=Aside())
+        aside = replace(self._workforce, observer=Aside(), tally=Tally())
         scratch = Incumbent(self._problem, self._incumbent.tolerances)
         Polish(scratch, point, aside, self._first_length()).run()
