@@ -1,20 +1,37 @@
-"""N-1 secure unit commitment: three days of the IEEE 118-bus system, with its plot saved here."""
+"""N-1 secure unit commitment: a week of six buses, with its plot saved here."""
 
-import pypsa_timedec
+import numpy as np
+import pandas as pd
+import pypsa
 
-n = pypsa_timedec.examples.ieee118(hours=72, ramp_limit=1.0)
-units = n.generators
-# HiGHS takes no quadratic costs beside integers: use each unit's average at full output.
-units["marginal_cost"] += units.marginal_cost_quadratic * units.p_nom
-units["marginal_cost_quadratic"] = 0.0
-base = units.carrier == "base"
-units.loc[base, "committable"] = True
-units.loc[base, "p_min_pu"] = 0.4
-units.loc[base, ["min_up_time", "min_down_time", "up_time_before"]] = [8, 4, 8]
-units.loc[base, "start_up_cost"] = 5 * units.p_nom
-units.loc[base, "stand_by_cost"] = 3 * units.p_nom
+import pypsa_timedec  # noqa: F401
 
-status, condition = n.optimize_timedec(horizon="1D", emergency_rating=1.5)
+n = pypsa.Network(snapshots=pd.date_range("2030-01-07", periods=168, freq="h"))
+hour, buses = np.arange(168), list("abcdef")
+n.add("Bus", buses)
+n.add("Line", [*buses, "ad"], bus0=[*buses, "a"], bus1=[*buses[1:], "a", "d"], x=0.1, s_nom=260)
+load = 170 - 50 * np.cos((hour - 3) / 24 * 2 * np.pi) + 15 * np.sin(hour / 168 * 2 * np.pi)
+n.add("Load", buses, bus=buses, p_set=pd.DataFrame(dict.fromkeys(buses, load), n.snapshots))
+wind = 0.4 + 0.3 * np.sin(hour / 17)
+n.add("Generator", "wind", bus="a", carrier="wind", p_nom=400, p_max_pu=wind)
+n.add("Generator", buses, suffix=" peaker", bus=buses, carrier="oil", p_nom=200, marginal_cost=120)
+size = np.array([300, 300, 200, 200, 100, 100])
+n.add(
+    "Generator",
+    ["coal 1", "coal 2", "gas 1", "gas 2", "gas 3", "gas 4"],
+    bus=["a", "b", "d", "e", "c", "f"],
+    carrier=["coal"] * 2 + ["gas"] * 4,
+    p_nom=size,
+    marginal_cost=[25, 28, 42, 45, 55, 58],
+    committable=True,
+    p_min_pu=0.4,
+    min_up_time=[12, 12, 6, 6, 2, 2],
+    min_down_time=[12, 12, 4, 4, 2, 2],
+    start_up_cost=15 * size,
+    stand_by_cost=3 * size,
+)
+
+status, condition = n.optimize_timedec(horizon="1D")
 
 print(n.timedec)
 print(f"{n.generators_t.start_up.sum().sum():.0f} starts")
