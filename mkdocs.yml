@@ -9,6 +9,7 @@ nav:
   - Moving from PyPSA's solves: moving.md
   - What is supported: supported.md
   - Security: security.md
+  - Unit commitment: commitment.md
   - Reference: reference.md
   - Performance: performance.md
   - Clusters and long horizons: scaling.md

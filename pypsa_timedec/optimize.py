@@ -78,7 +78,7 @@ def optimize_timedec(
     compute_infeasibilities: bool = True,
     **kwargs: Any,
 ) -> tuple[str, str]:
-    """Solve N-1 secure dispatch by time decomposition, and write it into the network.
+    """Solve N-1 secure dispatch, commitment or expansion, and write it into the network.
 
     Parameters
     ----------

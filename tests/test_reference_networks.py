@@ -88,3 +88,11 @@ def test_the_example_network():
     assert n.objective == pytest.approx(expected.objective, rel=1e-6)
     assert n.optimize_timedec(horizon=4) == OPTIMAL
     reference.assert_feasible_and_secure(n)
+
+
+@needs_shared
+def test_many_stores_with_free_power():
+    n = shared("rts-gmlc-surplus", 744)
+    assert n.optimize_timedec(branch_outages=[]) == OPTIMAL
+    assert n.objective == pytest.approx(known_optimum("rts-gmlc-surplus", 744, "none"), rel=1e-6)
+    assert "simplex" in n.timedec.approach

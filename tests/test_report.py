@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from pypsa_timedec import compare
+from pypsa_timedec.failures import TimeLimitError
 from tests import reference
 from tests.networks import meshed, one_bus, two_lines, with_features
 
@@ -91,3 +92,12 @@ def test_a_peer_that_fails_or_overruns_is_a_row():
         table.loc["rolling_horizon", "condition"] == "time_limit"
         and np.isnan(table["cost"].iloc[1:]).all()
     )
+
+
+def test_a_limit_keeps_the_count_of_solvers():
+    def run_out_of_time(row):
+        raise TimeLimitError
+
+    n = one_bus([40, 40, 90, 70], ramp=20)
+    assert n.optimize_timedec(horizon=2, callback=run_out_of_time) == ("warning", "time_limit")
+    assert list(n.timedec.solvers) == ["highs"]

@@ -1,1 +1,1 @@
-"""APP, A-APP and the polish: from independent pieces to one dispatch."""
+"""APP and A-APP: from independent sub-horizons to agreement at the seams."""

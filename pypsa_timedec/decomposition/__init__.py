@@ -1,1 +1,1 @@
-"""Sub-horizons: the partition, the cut, and one piece's solve."""
+"""Sub-horizons and windows: how a problem is cut, and how its subproblems are solved."""

@@ -1,4 +1,4 @@
-"""A sub-horizon's share of the interior-point method. It lives on a worker.
+"""A block of sub-horizons, and its share of the interior-point method. It lives on a worker.
 
 Rows join as the iterate comes near them. Far from the optimum that does no harm, because
 the barrier of a row with room to spare hardly pushes.
@@ -92,12 +92,8 @@ class Block(Party):
         self._aim(aim)
         system, trial = self._system, self._trial
         assert system is not None
-        if aim.kind != "refinement":
-            self._timeless_change = np.zeros(len(self._layout.timeless))
-        else:
-            self._timeless_change = self._accepted_timeless
         columns, slacks = np.split(trial.change, [self._n_columns])
-        unmet = -system.apply(columns, self._timeless_change)
+        unmet = -system.apply(columns, trial.timeless_change)
         unmet[: system.n_own] += self._shortfall + slacks
         return system.forward(np.append(unmet, -trial.rents))
 
@@ -110,15 +106,13 @@ class Block(Party):
         change = np.append(paid, -duals[: system.n_own])
         change *= self._barrier.weights
         change += trial.change
-        self._timeless_change = self._timeless_change + border[len(border) - len(rents) :]
-        self._trial = Newton(
-            trial.target, change, trial.row_duals + duals[: system.n_own], trial.rents + rents
+        self._trial = trial._replace(
+            change=change,
+            row_duals=trial.row_duals + duals[: system.n_own],
+            rents=trial.rents + rents,
+            timeless_change=trial.timeless_change + border[len(border) - len(rents) :],
         )
         return self._propose(predicting)
-
-    def accept(self) -> None:
-        super().accept()
-        self._accepted_timeless = self._timeless_change
 
     def keep(self) -> None:
         """Remember the present iterate as the best."""
@@ -140,7 +134,8 @@ class Block(Party):
 
     def _first_trial(self, target: Floats | None, pull: Floats) -> Newton:
         pull *= self._barrier.weights
-        return Newton(target, pull, np.zeros(len(self.rows)), np.zeros(len(self._layout.timeless)))
+        none = np.zeros(len(self._layout.timeless))
+        return Newton(target, pull, np.zeros(len(self.rows)), none, none)
 
     def _update_x(self, timeless: Floats) -> None:
         self._x = x = self._x.copy()

@@ -124,4 +124,4 @@ class Master(Party):
     def _first_trial(self, target: Floats | None, pull: Floats) -> Newton:
         change = pull * self._barrier.weights
         change[: self._n_columns] = 0.0
-        return Newton(target, change, np.zeros(len(self.rows)), np.empty(0))
+        return Newton(target, change, np.zeros(len(self.rows)), np.empty(0), np.empty(0))

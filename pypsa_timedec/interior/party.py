@@ -86,8 +86,9 @@ class Newton(NamedTuple):
     target: Floats | None
     change: Floats
     row_duals: Floats
-    #: What `row_duals` pay the timeless columns.
+    #: In a block: what `row_duals` pay the timeless columns, and the change in those.
     rents: Floats
+    timeless_change: Floats
 
 
 class Party(ABC):

@@ -1,4 +1,4 @@
-"""Objects that many pieces refer to, and that each process should hold only once."""
+"""Objects that many subproblems refer to, and that each process should hold only once."""
 
 from __future__ import annotations
 

@@ -19,6 +19,11 @@ def unbounded_advice(variable: tuple[str, dict[str, Any]] | None) -> str:
 
 def advice(infeasibilities: pd.DataFrame) -> str:
     """Say where an infeasible network fails, and what to try."""
+    if infeasibilities.empty:
+        return (
+            "The network is infeasible. Try `n.optimize.add_load_shedding()`, and with committable "
+            "units check their minimum outputs, times and initial states."
+        )
     lines = ["The network is infeasible; `n.timedec.infeasibilities` lists where."]
     for row in infeasibilities.head(3).itertuples():
         parts = [row.constraint, pd.notna(row.name) and f"'{row.name}'"]

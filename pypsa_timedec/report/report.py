@@ -34,7 +34,7 @@ class Report:
     approach : str
         How the model was solved, in one sentence.
     history : pandas.DataFrame
-        One row for the start, each iteration, and each round of the polish.
+        One row for each pass of every stage.
     timings : pandas.Series
         Seconds by stage.
     subhorizons : pandas.DataFrame
@@ -60,7 +60,7 @@ class Report:
         The number of workers, and of PyPSA models that were built.
     polish_share : float
         The largest share of the problem's free variables, flows aside, in one solve
-        of the polish.
+        of the polish, or 1 if the problem was solved undecomposed.
 
     """
 
@@ -108,7 +108,7 @@ class Report:
 
     @property
     def fallback(self) -> bool:
-        """Whether the polish grew into what is nearly one undecomposed solve."""
+        """Whether one solve held over half of all free variables."""
         return len(self.subhorizons) > 1 and self.polish_share > 0.5
 
     def summary(self) -> dict[str, Any]:

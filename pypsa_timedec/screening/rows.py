@@ -14,7 +14,7 @@ from pypsa_timedec.screening.families import Families
 NEAR, FAR = 0.1, 0.5
 #: The flow limits that a snapshot may gain in one round, on top of as many as it has.
 QUOTA = 12
-#: Where costs tie, flows move far between rounds, so all three are this many times as large.
+#: Where costs are equal, flows move far between rounds, so all three are this many times as large.
 GENEROSITY = 3
 
 
@@ -31,7 +31,7 @@ class RowSet:
     A row is dropped at most once, so the search cannot cycle.
     """
 
-    def __init__(self, problem: Dispatch, auxiliary: Mask, many_ties: bool) -> None:
+    def __init__(self, problem: Dispatch, auxiliary: Mask, equal_costs: bool) -> None:
         program, is_flow = problem.program, problem.is_flow
         self._n_snapshots = problem.n_snapshots + 1
         self.kirchhoff = problem.is_kirchhoff
@@ -39,8 +39,8 @@ class RowSet:
         self._stays = problem.is_permanent | rows_touching(program.matrix, auxiliary)
         self.active = self._stays & ~self.kirchhoff
         self.home = problem.home
-        self._families = Families(problem, many_ties)
-        self._generosity = GENEROSITY if many_ties else 1
+        self._families = Families(problem, equal_costs)
+        self._generosity = GENEROSITY if equal_costs else 1
         self._on_flows = rows_touching(program.matrix, is_flow)
         self._known: Ints = np.empty(0, dtype=np.int64)
 

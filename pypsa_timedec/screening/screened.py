@@ -14,8 +14,8 @@ from pypsa_timedec.problem.program import Program
 from pypsa_timedec.problem.tolerances import DUAL_NOISE
 from pypsa_timedec.screening.box import Box
 from pypsa_timedec.screening.columns import ColumnSet
+from pypsa_timedec.screening.groups import tied_to
 from pypsa_timedec.screening.rows import NEAR, RowSet, limits
-from pypsa_timedec.screening.ties import tied_to
 from pypsa_timedec.screening.working import (
     DENSITY_LINEAR,
     DENSITY_QUADRATIC,
@@ -57,8 +57,8 @@ class Screened:
         equalities = program.matrix[np.flatnonzero(program.row_lower == program.row_upper)]
         auxiliary = (program.cost == 0) & ~mask_of(equalities.indices, program.n_columns)
         auxiliary &= ~problem.timeless & ~problem.integer
-        self._rows = RowSet(problem, auxiliary, settings.many_ties)
-        self._columns = ColumnSet(problem, auxiliary, settings.many_ties)
+        self._rows = RowSet(problem, auxiliary, settings.equal_costs)
+        self._columns = ColumnSet(problem, auxiliary, settings.equal_costs)
         self._tags = Cuts.join([], 0).tags
         self._x: Floats = np.clip(0.0, program.lower, program.upper)
         self.duals: Floats = np.zeros(program.n_rows)

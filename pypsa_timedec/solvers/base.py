@@ -27,7 +27,7 @@ class Settings:
     #: Whether curvature may be approximated, because a polish follows.
     rough: bool = False
     #: Whether many variables cost the same. The simplex is quick then, and screening slow.
-    many_ties: bool = False
+    equal_costs: bool = False
 
     def seconds_left(self) -> float:
         """Return the time to the deadline, or raise once it has passed."""

@@ -114,7 +114,7 @@ class Routes:
         if program.curvature.any():
             return [*own, *interior, ("highs", False)]
         is_cold_and_large = guess.basis is None and program.n_rows > SIMPLEX_LIMIT
-        first = [("hipo", False)] if is_cold_and_large and not self._settings.many_ties else []
+        first = [("hipo", False)] if is_cold_and_large and not self._settings.equal_costs else []
         return [*own, *first, ("highs", True), ("highs", False), *interior]
 
     def _solver(self, name: str) -> Solver:

@@ -1,4 +1,4 @@
-"""A piecewise-linear stand-in for curvature, which keeps a linear piece on warm simplex."""
+"""A piecewise-linear stand-in for curvature, which keeps a linear problem on warm simplex."""
 
 from __future__ import annotations
 

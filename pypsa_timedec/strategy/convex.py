@@ -67,7 +67,7 @@ class Convex:
         if plan.app_first or not self._ties:
             return self._by_app()
         if self._suits_simplex():
-            settings = replace(self._workforce.settings, many_ties=True)
+            settings = replace(self._workforce.settings, equal_costs=True)
             self._workforce = replace(self._workforce, settings=settings)
             return self._at_once("has so much free power that the simplex is quickest")
         if self._suits_interior():

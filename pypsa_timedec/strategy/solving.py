@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pypsa_timedec.arrays import Ints
 from pypsa_timedec.decomposition.incumbent import Incumbent
 from pypsa_timedec.decomposition.partition import Partition
 from pypsa_timedec.decomposition.residents import Workforce
@@ -51,19 +53,25 @@ class Solving:
         except InfeasibleError as error:
             return self._within_tolerance(scaled, np.array(error.snapshots, dtype=int))
 
-    def _within_tolerance(self, scaled: Scaled, suspects: np.ndarray) -> Outcome:
+    def _within_tolerance(self, scaled: Scaled, suspects: Ints) -> Outcome:
         """Let the rows give way, if what they lack is within the feasibility tolerance."""
         tolerance = self._options.tolerances(scaled).violation
         self._workforce.observer.begin("diagnose")
         try:
             found = diagnose(scaled, suspects, self._workforce, tolerance)
-            if found.worst > tolerance:
-                return Outcome(scaled, "infeasible", shortfalls=found if self._explain else None)
-            return self._at_any_size(
-                replace(scaled, problem=found.granted(scaled.problem)), found.worst
-            )
         except (TimeLimitError, SolverError, InfeasibleError):
             return Outcome(scaled, "infeasible")
+        if found.worst > tolerance:
+            return Outcome(scaled, "infeasible", shortfalls=found if self._explain else None)
+        # The diagnosis relaxes integers, so they may be the cause that it does not see.
+        has_integers = scaled.problem.integer.any()
+        if found.worst > 0 or not has_integers:
+            granted = replace(scaled, problem=found.granted(scaled.problem))
+            with contextlib.suppress(InfeasibleError):
+                return self._at_any_size(granted, found.worst)
+        if has_integers:
+            return Outcome(scaled, "infeasible")
+        raise SolverError("a problem that is feasible within the tolerance was called infeasible")
 
     def _at_any_size(self, scaled: Scaled, given_way: float) -> Outcome:
         """Solve without the remote bounds, and again with them if they prove to matter."""
@@ -83,15 +91,25 @@ class Solving:
         point = outcome.point
         if point is None or (unit := COARSEST * _mean_price(scaled, point)) >= 1:
             return outcome
-        finer = scaled.in_money(unit)
-        if not scaled.problem.integer.any():
-            point = Point(point.x, point.y / unit, replace(point.cuts, dual=point.cuts.dual / unit))
-            incumbent = Incumbent(finer.problem, self._options.tolerances(finer))
-            incumbent.offer(point)
-            if incumbent.is_optimal or outcome.condition not in ("optimal", "suboptimal"):
-                condition = "suboptimal" if outcome.condition == "optimal" else outcome.condition
-                return _outcome(finer, incumbent, condition, given_way)
-        return self._once(finer.in_money(1 / COARSEST), given_way)
+        if scaled.problem.integer.any():
+            # Its gap needs no duals, and is relative to a cost that is far above the scale.
+            if unit > 1e-2 or outcome.condition != "optimal":
+                return outcome
+            return self._once(scaled.in_money(unit / COARSEST), given_way)
+        outcome = self._judged_in(unit, outcome, given_way)
+        if outcome.condition != "suboptimal":
+            return outcome
+        again = self._once(scaled.in_money(unit / COARSEST), given_way)
+        return again if again.point is not None else outcome
+
+    def _judged_in(self, unit: float, outcome: Outcome, given_way: float) -> Outcome:
+        finer, point = outcome.scaled.in_money(unit), outcome.point
+        assert point is not None
+        incumbent = Incumbent(finer.problem, self._options.tolerances(finer))
+        cuts = replace(point.cuts, dual=point.cuts.dual / unit)
+        incumbent.offer(Point(point.x, point.y / unit, cuts))
+        condition = "suboptimal" if outcome.condition == "optimal" else outcome.condition
+        return _outcome(finer, incumbent, condition, given_way)
 
     def _once(self, scaled: Scaled, given_way: float) -> Outcome:
         tolerances = self._options.tolerances(scaled)

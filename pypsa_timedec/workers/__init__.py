@@ -1,1 +1,1 @@
-"""Where the pieces live: in this process, in local processes, or on Dask."""
+"""Where the subproblems live: in this process, in local processes, or on Dask."""
