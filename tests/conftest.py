@@ -1,3 +1,4 @@
+import gc
 import logging
 
 import matplotlib
@@ -9,6 +10,9 @@ from threadpoolctl import threadpool_limits
 import pypsa_timedec  # noqa: F401
 
 matplotlib.use("Agg")
+# Collecting garbage among the imports, again and again, slows PyPSA's builds.
+gc.freeze()
+gc.set_threshold(50_000)
 threadpool_limits(1)  # Tests run side by side.
 pypsa.options.api.legacy_string_dtype = True
 pypsa.options.params.optimize.include_objective_constant = False
