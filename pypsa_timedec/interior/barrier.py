@@ -18,9 +18,9 @@ import numpy as np
 
 from pypsa_timedec.arrays import Floats, Ints
 
-#: The least curvature that a variable is given, so that a free one has a finite weight. It is
-#: slight while seasonal levels have far to move, and firmer when rounding is the greater danger.
-STIFFNESS, STIFFNESS_WHEN_SETTLED = 1e-10, 1e-6
+#: Each variable is at least as stiff as with a bound this many typical loads away, so that no
+#: weight swamps the others. Seasonal levels have far to move at first; later, rounding matters more.
+ROAM, ROAM_WHEN_SETTLED = 300.0, 30.0
 #: Products within this factor of `mu` count as centred.
 CENTRED = 10.0
 ARRAYS = "cost", "curvature", "values", "moving", "bounded", "room", "duals"
@@ -57,7 +57,7 @@ class Barrier:
     bounded: Floats
     room: Floats
     duals: Floats
-    least_stiffness: float = STIFFNESS
+    least_stiffness: float
 
     @classmethod
     def at(
@@ -67,7 +67,8 @@ class Barrier:
         moving = bounds[0] < bounds[1]
         bounded = np.isfinite(bounds) & moving
         room = np.where(bounded, SIDES * (values - bounds), 1.0)
-        return cls(cost, curvature, values, 1.0 * moving, 1.0 * bounded, room, bounded * mu / room)
+        duals, least = bounded * mu / room, mu / ROAM**2
+        return cls(cost, curvature, values, 1.0 * moving, 1.0 * bounded, room, duals, least)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -176,13 +177,13 @@ class Barrier:
         shift -= products
         return target + np.maximum(shift, -mu * CENTRED, out=shift)
 
-    def moved(self, direction: Direction, step: Reach, settled: bool) -> Barrier:
+    def moved(self, direction: Direction, step: Reach, mu: float, settled: bool) -> Barrier:
         change = step.primal * direction.values
         room = self.bounded * change
         room[1] *= -1.0
         room += self.room
         duals = self.duals + step.dual * direction.duals
-        least = STIFFNESS_WHEN_SETTLED if settled else STIFFNESS
+        least = mu / (ROAM_WHEN_SETTLED if settled else ROAM) ** 2
         return replace(
             self, values=self.values + change, room=room, duals=duals, least_stiffness=least
         )

@@ -71,7 +71,7 @@ class Block(Party):
     def advance(self, move: Move) -> Position:
         """Take the step, bring the working rows up to date, and say where that leaves us."""
         if move.step is not None:
-            self.step(move.step, move.settled)
+            self.step(move.step, move.mu, move.settled)
         self._update_x(move.timeless)
         activity, violation = self._screen(move)
         self._use(move.working)

@@ -21,7 +21,7 @@ FARTHEST = 10.0
 
 
 class Standing(NamedTuple):
-    """How far an iterate is from the optimum. The first five add up over parties."""
+    """How far an iterate is from the optimum."""
 
     cost: float
     lower_bound: float
@@ -37,8 +37,9 @@ class Standing(NamedTuple):
 
     @classmethod
     def total(cls, parts: list[Standing]) -> Standing:
-        table = np.array(parts)
-        return cls(*table[:, :5].sum(axis=0).tolist(), *table[:, 5:8].max(axis=0).tolist())
+        worst = {"violation", "runaway", "imbalance"}
+        fields = zip(cls._fields, np.array(parts).T, strict=True)
+        return cls(*(float(v.max() if name in worst else v.sum()) for name, v in fields))
 
     def plus(self, constant: float, sunk: float) -> Standing:
         return self._replace(
@@ -146,8 +147,8 @@ class Party(ABC):
         terms = barrier.product_terms(direction) if predicting else np.zeros(4)
         return Proposal(barrier.reach(direction), terms)
 
-    def step(self, step: Reach, settled: bool) -> None:
-        self._barrier = self._barrier.moved(self._direction, step, settled)
+    def step(self, step: Reach, mu: float, settled: bool) -> None:
+        self._barrier = self._barrier.moved(self._direction, step, mu, settled)
         self.duals = self.duals + step.dual * self._accepted.row_duals[: len(self.duals)]
 
     def _work_on(self, rows: Ints, program: Program, activity: Floats, mu: float) -> None:

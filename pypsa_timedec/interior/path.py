@@ -18,6 +18,7 @@ from pypsa_timedec.decomposition.windows import Windows
 from pypsa_timedec.failures import InfeasibleError, SolverError, TimeLimitError
 from pypsa_timedec.interior.barrier import Reach
 from pypsa_timedec.interior.block import Block, Position
+from pypsa_timedec.interior.free_capacities import FreeCapacities
 from pypsa_timedec.interior.master import Master
 from pypsa_timedec.interior.party import Aim, Proposal, Ray, Standing
 from pypsa_timedec.interior.planning import LONGEST_OWN_ROW
@@ -34,7 +35,7 @@ BOLDNESS = 0.95
 CENTRING = 0.01, 0.9
 #: A direction is bent this often at most, and not once it allows a long step.
 LONG_STEP = 0.9
-RECENTRINGS = 2
+RECENTRINGS = 3
 #: The least first barrier weight, in typical prices times typical loads.
 FIRST_MU = 100.0
 RESTARTS = 2
@@ -44,12 +45,12 @@ def follow_path(
     problem: Dispatch, blocks: list[Ints], workforce: Workforce, tolerances: Tolerances
 ) -> tuple[Point | None, bool]:
     """Return the best iterate, which the caller must judge, and whether time ran out."""
-    windows = Windows(problem, blocks, LONGEST_OWN_ROW)
+    free = FreeCapacities(problem)
+    windows = Windows(free.lifted(), blocks, LONGEST_OWN_ROW)
     for _ in range(RESTARTS):
-        try:
-            return _Path(windows, workforce, tolerances).follow()
-        except BlockLostError:
-            continue
+        with contextlib.suppress(BlockLostError):
+            point, is_cut_short = _Path(windows, workforce, tolerances).follow()
+            return point and free.sized(point), is_cut_short
     return None, False
 
 
@@ -93,7 +94,7 @@ class _Path:
     def _advance(self, step: Reach | None, mu: float) -> Standing:
         master, settled = self._master, self._progress.settled
         if step is not None:
-            master.step(step, settled)
+            master.step(step, mu, settled)
         positions: list[Position] = self._team.ask(
             "advance", lambda k: (master.move(k, step, mu, settled),)
         )

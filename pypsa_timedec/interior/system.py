@@ -30,6 +30,8 @@ from pypsa_timedec.problem.dispatch import Dispatch
 
 #: Added to each own row's diagonal, so that dependent rows do no harm.
 SOFTNESS = 1e-10
+#: And this share of every diagonal, so that a pivot is never mere rounding, of either sign.
+ROUNDING = 1e-15
 
 
 @dataclass(frozen=True)
@@ -159,8 +161,8 @@ class System:
         weighted = sp.csr_array(
             (rows.data * weights[rows.indices], rows.indices, rows.indptr), rows.shape
         )
-        diagonal = np.zeros(rows.shape[0])
-        diagonal[: self.n_own] = slack_weights + SOFTNESS
+        diagonal = ROUNDING * reduce_rows(np.add, rows, rows.data * weighted.data)
+        diagonal[: self.n_own] += slack_weights + SOFTNESS
         return weighted @ self._transposed + (
             sp.diags_array(diagonal, format="csr") + self._timeless_terms
         )

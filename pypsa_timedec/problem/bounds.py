@@ -7,8 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_timedec.arrays import Floats, Ints, Mask, Sparse, entry_rows, reduce_rows
+from pypsa_timedec.arrays import Floats, Ints, Mask, Sparse, entry_rows, reduce_rows, rows_touching
 from pypsa_timedec.problem.program import Program
+
+#: How many rows an implied bound may pass through.
+LONGEST_CHAIN = 4
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,38 @@ def activity_range(rows: Sparse, lower: Floats, upper: Floats) -> tuple[Floats, 
     return reduce_rows(np.add, rows, np.minimum(*ends)), reduce_rows(
         np.add, rows, np.maximum(*ends)
     )
+
+
+def within_cost(program: Program, x: Floats) -> Program:
+    """Replace infinite bounds by those that every point obeys which costs no more than `x`.
+
+    The cost limits each capacity, a capacity its store's level, and the level its power.
+    """
+    unlimited = np.isinf(program.lower) | np.isinf(program.upper)
+    chosen = np.flatnonzero(rows_touching(program.matrix, unlimited))
+    rows, cost = program.matrix[chosen], sp.csr_array(program.cost[None, :])
+    limit = np.concatenate(
+        [[program.objective(x)], program.row_upper[chosen], -program.row_lower[chosen]]
+    )
+    at_most = sp.vstack([cost, rows, -rows], format="csr")[np.isfinite(limit)]
+    lower, upper = program.lower, program.upper
+    for _ in range(LONGEST_CHAIN):
+        lower, upper = _implied(at_most, limit[np.isfinite(limit)], lower, upper)
+    return replace(program, lower=np.minimum(lower, x), upper=np.maximum(upper, x))
+
+
+def _implied(rows: Sparse, limit: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    """Tighten the bounds by `rows @ x <= limit`: each term may use what the others leave."""
+    row, column, is_upper = entry_rows(rows), rows.indices, rows.data > 0
+    least = rows.data * np.where(is_upper, lower[column], upper[column])
+    is_open = np.isinf(least)
+    least[is_open] = 0.0
+    bound = ((limit - reduce_rows(np.add, rows, least))[row] + least) / rows.data
+    others_end = np.bincount(row[is_open], minlength=len(limit))[row] == is_open
+    lower, upper = lower.copy(), upper.copy()
+    np.minimum.at(upper, column[others_end & is_upper], bound[others_end & is_upper])
+    np.maximum.at(lower, column[others_end & ~is_upper], bound[others_end & ~is_upper])
+    return lower, upper
 
 
 def box_free_columns(program: Program, candidates: Mask) -> Program:

@@ -22,6 +22,7 @@ from pypsa_timedec.arrays import (
     reduce_rows,
     rows_touching,
 )
+from pypsa_timedec.problem.bounds import within_cost
 from pypsa_timedec.problem.cuts import Cuts
 from pypsa_timedec.problem.flows import Flows
 from pypsa_timedec.problem.program import Program
@@ -201,6 +202,8 @@ class Dispatch:
     def certify(self, point: Point) -> Certificate:
         program, y = self.with_cuts(point)
         found = program.certify(point.x, y)
+        if np.isinf(found.error):
+            found = within_cost(program, point.x).certify(point.x, y)
         cost, bound = found.cost + self.constant, found.lower_bound + self.constant
         return replace(found, cost=cost, lower_bound=bound, sunk=self.sunk)
 

@@ -73,9 +73,10 @@ class Convex:
         if self._suits_interior():
             if self._by_interior():
                 return "suboptimal"
-        elif not (self._is_small() and plan.own_horizon):
-            return self._at_once(self._why_at_once())
-        return self._by_app()
+            return self._at_once("stalled the interior-point method")
+        if self._is_small() and plan.own_horizon:
+            return self._by_app()
+        return self._at_once(self._why_at_once())
 
     def _is_small(self) -> bool:
         return self._problem.n_movable < (
@@ -111,7 +112,8 @@ class Convex:
                 mend(incumbent, point, unhurried)
         if is_cut_short:
             raise TimeLimitError
-        if point is None or not self._problem.certify(point).gap < 1e-2:
+        # No window can settle a capacity.
+        if point is None or self._problem.has_capacities or self._problem.certify(point).gap > 1e-2:
             return False
         self._polish(point)
         return True
