@@ -14,8 +14,6 @@ from pypsa_timedec.screening.families import Families
 NEAR, FAR = 0.1, 0.5
 #: The flow limits that a snapshot may gain in one round, on top of as many as it has.
 QUOTA = 12
-#: Where costs are equal, flows move far between rounds, so all three are this many times as large.
-GENEROSITY = 3
 
 
 def limits(matrix: Sparse, lower: Floats, upper: Floats, capacities: Floats) -> Floats:
@@ -40,7 +38,6 @@ class RowSet:
         self.active = self._stays & ~self.kirchhoff
         self.home = problem.home
         self._families = Families(problem, equal_costs)
-        self._generosity = GENEROSITY if equal_costs else 1
         self._on_flows = rows_touching(program.matrix, is_flow)
         self._known: Ints = np.empty(0, dtype=np.int64)
 
@@ -62,7 +59,7 @@ class RowSet:
 
     def within_quota(self, snapshot: Ints, excess: Floats, size: Floats, tolerance: float) -> Mask:
         """Choose the relatively worst candidates in each snapshot."""
-        quota = self._generosity * QUOTA + self.on_flows_by_snapshot()
+        quota = QUOTA + self.on_flows_by_snapshot()
         severity = excess / (size + 1e-3) + (excess > tolerance)
         return np.asarray(rank_within(snapshot, -severity) < quota[snapshot])
 
@@ -77,10 +74,10 @@ class RowSet:
         """Add the violated and the nearly binding rows of `snapshots`, and drop the idle ones."""
         here = snapshots[self.home] & ~self.kirchhoff
         idle = here & self.active & ~self._stays & (np.abs(y) < DUAL_NOISE)
-        idle &= excess < -self._generosity * FAR * size - 1e-6
+        idle &= excess < -FAR * size - 1e-6
         self.active &= ~idle
         self._stays |= idle
-        wanted = here & ~self.active & (excess > tolerance - self._generosity * NEAR * size)
+        wanted = here & ~self.active & (excess > tolerance - NEAR * size)
         wanted |= self._families.stubborn(wanted & (excess > tolerance)) & ~self.active
         on_flows = np.flatnonzero(wanted & self._on_flows)
         wanted[on_flows] = self.within_quota(

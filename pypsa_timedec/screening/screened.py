@@ -16,6 +16,7 @@ from pypsa_timedec.screening.box import Box
 from pypsa_timedec.screening.columns import ColumnSet
 from pypsa_timedec.screening.groups import tied_to
 from pypsa_timedec.screening.rows import NEAR, RowSet, limits
+from pypsa_timedec.screening.equal_costs import with_ties_broken
 from pypsa_timedec.screening.working import (
     DENSITY_LINEAR,
     DENSITY_QUADRATIC,
@@ -103,6 +104,14 @@ class Screened:
 
     def solve(self) -> None:
         """Bring the point to the optimum, re-solving only the snapshots that need it."""
+        if self._settings.equal_costs:
+            true = self.program
+            self.change_columns(with_ties_broken(true))
+            self._screen()
+            self.change_columns(true)
+        self._screen()
+
+    def _screen(self) -> None:
         while self._stale.any():
             slope = self._slope(self._x, self.duals)
             self._solve_stale()

@@ -26,7 +26,7 @@ class Settings:
     deadline: float = math.inf
     #: Whether curvature may be approximated, because a polish follows.
     rough: bool = False
-    #: Whether many variables cost the same. The simplex is quick then, and screening slow.
+    #: Whether many variables cost the same. The simplex is quick then, once ties are broken.
     equal_costs: bool = False
 
     def seconds_left(self) -> float:

@@ -26,6 +26,8 @@ DEFAULTS: dict[str, Any] = {
     "small_matrix_value": 1e-12,
     "simplex_scale_strategy": 0,
 }
+#: HiGHS breaks ties anew in each solve, which would undo the last round of screening.
+STEADY: dict[str, Any] = {"dual_simplex_cost_perturbation_multiplier": 0.0}
 #: Branch and bound needs HiGHS's own presolve, scaling and tolerances.
 FOR_INTEGERS: dict[str, Any] = {
     "presolve": "on",
@@ -90,7 +92,7 @@ class Highs:
         self._settings = settings
 
     def solve(self, program: Program, guess: Solution | None) -> Solution:
-        highs = self._loaded(program, self.preset)
+        highs = self._loaded(program, self.preset | (STEADY if self._settings.equal_costs else {}))
         if program.curvature.any():
             _pass_curvature(highs, program.curvature)
         elif guess is not None and (basis := guess.basis or _basis_near(program, guess)):

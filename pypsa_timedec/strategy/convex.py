@@ -86,7 +86,9 @@ class Convex:
     def _suits_simplex(self) -> bool:
         """While prices are zero, stores do not interact, and the simplex's steps stay cheap."""
         problem = self._problem
-        if self._ties != ["storage"] or not SMALL < problem.n_movable < LARGE_FOR_SIMPLEX:
+        if self._ties != ["storage"] or problem.security or problem.program.curvature.any():
+            return False
+        if not SMALL < problem.n_movable < LARGE_FOR_SIMPLEX:
             return False
         return has_free_surplus(problem) and dense_work(problem) > HEAVY_WORK
 
