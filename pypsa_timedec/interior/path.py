@@ -204,5 +204,5 @@ def _fixed_cost(problem: Dispatch) -> float:
 
 def _first_mu(problem: Dispatch) -> float:
     """Start where the barriers outweigh every cost; too high loses less than too low."""
-    cost = np.abs(problem.program.cost) / np.where(problem.timeless, problem.n_snapshots, 1)
+    cost = np.abs(problem.snapshot_cost)
     return float(max(FIRST_MU, cost[cost < DEAR].max(initial=0.0)))

@@ -131,6 +131,11 @@ class Dispatch:
         """Whether some timeless column is free to move."""
         return bool((self.timeless & (self.program.lower < self.program.upper)).any())
 
+    @property
+    def snapshot_cost(self) -> Floats:
+        """The columns' costs, with those of timeless ones spread over the snapshots."""
+        return self.program.cost / np.where(self.timeless, self.n_snapshots, 1)
+
     @cached_property
     def sunk(self) -> float:
         """The cost that fixed timeless columns take off, as PyPSA's objective constant does."""

@@ -80,7 +80,8 @@ class Scaled:
 
 
 def _scaling(unscaled: Unscaled) -> Scaling:
-    scaling = Scaling.of(unscaled.program, unscaled.balances, unscaled.snapshot < 0)
+    timeless = unscaled.snapshot < 0
+    scaling = Scaling.of(unscaled.program, unscaled.balances, timeless, unscaled.n_snapshots)
     scaling.columns[unscaled.integer] = 1.0
     for flows in unscaled.flows:
         # Every state must scale alike to share one factorisation.

@@ -9,6 +9,9 @@ import numpy as np
 from pypsa_timedec.arrays import Floats, Ints, Mask, entry_rows, reduce_rows
 from pypsa_timedec.problem.program import Program
 
+#: A cost that only breaks ties is up to this many times smaller than those that count.
+TIE_BREAKER = 1e3
+
 
 @dataclass(frozen=True)
 class Scaling:
@@ -20,7 +23,7 @@ class Scaling:
     rows: Floats
 
     @classmethod
-    def of(cls, program: Program, balances: Ints, timeless: Mask) -> Scaling:
+    def of(cls, program: Program, balances: Ints, timeless: Mask, n_snapshots: int) -> Scaling:
         """Measure power by the nodal `balances`, and all else by how it relates to power.
 
         Units are powers of two, so that scaling changes no digit of any bound.
@@ -32,7 +35,8 @@ class Scaling:
         rows[balances] = power
         rows[rows == 0] = 1.0
         prices = np.abs(program.cost) * columns + program.curvature * columns**2
-        return cls(power, _typical_price(prices, timeless), columns, power_of_two(rows))
+        money = _typical_price(prices[~timeless], prices[timeless] / n_snapshots)
+        return cls(power, money, columns, power_of_two(rows))
 
     def apply(self, program: Program) -> None:
         """Scale the program in place: a long horizon leaves no room for a copy."""
@@ -51,12 +55,20 @@ def power_of_two(sizes: Floats | float) -> Floats:
     return np.asarray(np.exp2(np.round(np.log2(sizes))))
 
 
-def _typical_price(prices: Floats, timeless: Mask) -> float:
-    """Return a low one of the running costs: load shedding must not set the scale."""
-    for among in (prices[~timeless], prices):
-        if (distinct := np.unique(among[among > 0])).size:
-            return float(np.quantile(distinct, 0.3, method="lower"))
-    return 1.0
+def _typical_price(running: Floats, capital: Floats) -> float:
+    """Return a low one of the costs for a snapshot: load shedding must not set the scale.
+
+    Capital costs can raise it, since expansions often have running costs only to break ties.
+    """
+    low_running, low_capital = _low_one(running), _low_one(capital)
+    if not (low_running and low_capital):
+        return low_running or low_capital or 1.0
+    return float(np.clip(low_capital, low_running, TIE_BREAKER * low_running))
+
+
+def _low_one(values: Floats) -> float:
+    distinct = np.unique(values[values > 0])
+    return float(np.quantile(distinct, 0.3, method="lower")) if distinct.size else 0.0
 
 
 def _typical_power(program: Program, balances: Ints) -> float:

@@ -29,9 +29,8 @@ class ColumnSet:
         self._is_flow, self._timeless = is_flow, problem.timeless
         self.movable = (program.lower < program.upper) & ~is_flow
         # Among equal costs no column is far from the margin, and each round is dear: keep them all.
-        dear = DEAR**2 if equal_costs else DEAR
-        never = (program.cost > dear) & (program.lower == 0)
-        never |= (program.cost < -dear) & (program.upper == 0)
+        cost, dear = problem.snapshot_cost, DEAR**2 if equal_costs else DEAR
+        never = ((cost > dear) & (program.lower == 0)) | ((cost < -dear) & (program.upper == 0))
         self.active = self.movable & ~never
         present = int(np.count_nonzero(self._count(self.movable)))
         self._spare = min(SPARE, SPARE_IN_ALL // max(present, 1) + 1)

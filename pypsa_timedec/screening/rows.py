@@ -9,6 +9,7 @@ from pypsa_timedec.problem.cuts import Cuts
 from pypsa_timedec.problem.dispatch import Dispatch
 from pypsa_timedec.problem.tolerances import AT_BOUND, DUAL_NOISE
 from pypsa_timedec.screening.families import Families
+from pypsa_timedec.solvers.base import Settings
 
 #: A row joins within this share of its bound, and leaves beyond the second.
 NEAR, FAR = 0.1, 0.5
@@ -29,15 +30,16 @@ class RowSet:
     A row is dropped at most once, so the search cannot cycle.
     """
 
-    def __init__(self, problem: Dispatch, auxiliary: Mask, equal_costs: bool) -> None:
+    def __init__(self, problem: Dispatch, auxiliary: Mask, settings: Settings) -> None:
         program, is_flow = problem.program, problem.is_flow
         self._n_snapshots = problem.n_snapshots + 1
         self.kirchhoff = problem.is_kirchhoff
         # Without its rows, an auxiliary column would run away.
         self._stays = problem.is_permanent | rows_touching(program.matrix, auxiliary)
+        self._stays |= settings.all_rows
         self.active = self._stays & ~self.kirchhoff
         self.home = problem.home
-        self._families = Families(problem, equal_costs)
+        self._families = Families(problem, settings.equal_costs)
         self._on_flows = rows_touching(program.matrix, is_flow)
         self._known: Ints = np.empty(0, dtype=np.int64)
 

@@ -18,8 +18,8 @@ from pypsa_timedec.screening.groups import tied_to
 from pypsa_timedec.screening.rows import NEAR, RowSet, limits
 from pypsa_timedec.screening.equal_costs import with_ties_broken
 from pypsa_timedec.screening.working import (
-    DENSITY_LINEAR,
-    DENSITY_QUADRATIC,
+    DENSITY_INTERIOR,
+    DENSITY_SIMPLEX,
     Working,
     dense_form,
     sparse_form,
@@ -58,7 +58,7 @@ class Screened:
         equalities = program.matrix[np.flatnonzero(program.row_lower == program.row_upper)]
         auxiliary = (program.cost == 0) & ~mask_of(equalities.indices, program.n_columns)
         auxiliary &= ~problem.timeless & ~problem.integer
-        self._rows = RowSet(problem, auxiliary, settings.equal_costs)
+        self._rows = RowSet(problem, auxiliary, settings)
         self._columns = ColumnSet(problem, auxiliary, settings.equal_costs)
         self._tags = Cuts.join([], 0).tags
         self._x: Floats = np.clip(0.0, program.lower, program.upper)
@@ -226,7 +226,8 @@ class Screened:
             np.bincount(problem.snapshot[columns], minlength=len(snapshots))
             @ rows.on_flows_by_snapshot()
         )
-        limit = DENSITY_QUADRATIC if self.program.curvature[columns].any() else DENSITY_LINEAR
+        for_interior = self._settings.all_rows or self.program.curvature[columns].any()
+        limit = DENSITY_INTERIOR if for_interior else DENSITY_SIMPLEX
         if dense <= limit * np.diff(self.program.matrix.indptr)[kirchhoff].sum():
             return dense_form(self.program, problem.flows, self._x, columns, rows.active & in_rows)
         columns |= self._is_flow & in_columns

@@ -11,9 +11,8 @@ from pypsa_timedec.problem.flows import Flows
 from pypsa_timedec.problem.program import Program
 
 #: Flows are eliminated until the dense rows hold this many times the entries of the
-#: Kirchhoff rows.
-#: An interior point suffers from density sooner than the simplex.
-DENSITY_LINEAR, DENSITY_QUADRATIC = 40.0, 4.0
+#: Kirchhoff rows. An interior point suffers from density sooner than the simplex.
+DENSITY_SIMPLEX, DENSITY_INTERIOR = 40.0, 4.0
 
 
 @dataclass(frozen=True)

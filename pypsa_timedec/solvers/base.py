@@ -28,6 +28,8 @@ class Settings:
     rough: bool = False
     #: Whether many variables cost the same. The simplex is quick then, once ties are broken.
     equal_costs: bool = False
+    #: Whether a second solve costs about as much as the first, which then gets all rows but cuts.
+    all_rows: bool = False
 
     def seconds_left(self) -> float:
         """Return the time to the deadline, or raise once it has passed."""

@@ -67,9 +67,7 @@ class Convex:
         if plan.app_first or not self._ties:
             return self._by_app()
         if self._suits_simplex():
-            settings = replace(self._workforce.settings, equal_costs=True)
-            self._workforce = replace(self._workforce, settings=settings)
-            return self._at_once("has so much free power that the simplex is quickest")
+            return self._at_once("has so much free power that the simplex is quickest", equal_costs=True)
         if self._suits_interior():
             if self._by_interior():
                 return "suboptimal"
@@ -125,11 +123,15 @@ class Convex:
             return f"goes to {name}"
         return "is small" if self._is_small() else "is too wide to gain from decomposition"
 
-    def _at_once(self, reason: str) -> str:
+    def _at_once(self, reason: str, equal_costs: bool = False) -> str:
         ties = " and ".join(self._ties or ["ties"])
         self.approach = f"one undecomposed solve with screening: the model has {ties}, and {reason}"
         self._workforce.observer.begin("start")
-        reply = solve_whole(self._problem, self._workforce, None)
+        settings = self._workforce.settings
+        # Only HiGHS restarts from a basis, and capacities leave it little to gain from that.
+        all_rows = settings.name != "highs" or self._problem.has_capacities
+        settings = replace(settings, equal_costs=equal_costs, all_rows=all_rows)
+        reply = solve_whole(self._problem, replace(self._workforce, settings=settings), None)
         assert reply.point is not None
         found = self._problem.certify(reply.point)
         self._incumbent.offer(reply.point, found)
