@@ -266,10 +266,12 @@ def _log_outcome(report: Report, solver_name: str) -> None:
             "Optimal: cost %.8g, gap %.1e, %.1f s.", report.cost, report.gap, report.timings.sum()
         )
     elif report.status == "ok":
+        can_go_on = report.condition == "suboptimal" and "relax" in report.timings
         logger.warning(
-            "Stopped with '%s'. The dispatch written is feasible, with a gap of %.1e.",
+            "Stopped with '%s'. The dispatch written is feasible, with a gap of %.1e.%s",
             report.condition,
             report.gap,
+            " Give a `gap_tolerance` or a `time_limit` to search on." if can_go_on else "",
         )
     elif report.condition not in ("infeasible", "unbounded"):
         logger.warning(

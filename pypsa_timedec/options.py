@@ -101,7 +101,11 @@ class Options:
         """Whoever sets APP's own arguments wants to see it run."""
         steered = self.has_penalties or self.init == "flat" or self.initial_multiplier is not None
         return Plan(
-            partition, partial(self._method, scaled), steered or not self.polish, self.has_horizon
+            partition=partition,
+            method=partial(self._method, scaled),
+            app_first=steered or not self.polish,
+            own_horizon=self.has_horizon,
+            insistent=bool(self.gap_tolerance or self._solvers_gap() or self.time_limit),
         )
 
     def _method(self, scaled: Scaled, shared: SharedVariables) -> Method:

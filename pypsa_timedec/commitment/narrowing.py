@@ -4,33 +4,72 @@ from __future__ import annotations
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
-from pypsa_timedec.arrays import Floats, Mask, Sparse, mask_of, rows_touching
+from pypsa_timedec.arrays import (
+    Floats,
+    Mask,
+    Sparse,
+    entry_rows,
+    mask_of,
+    rank_within,
+    reduce_rows,
+    rows_touching,
+)
 from pypsa_timedec.problem.bounds import activity_range
 from pypsa_timedec.problem.dispatch import Dispatch, Point
 from pypsa_timedec.problem.tolerances import AT_BOUND
 
-#: A unit that is on may still stop within this many snapshots of where the relaxation doubts it.
-REACH = 12
+#: A status may change within this many snapshots of where the relaxation has another.
+REACH = 3
+#: Of the units that it has off, this many of each size may start as well: a small, dear one is
+#: often cheaper than the large one of which it uses a fraction.
+SPARE_UNITS = 4
 
 
-def decided(problem: Dispatch, relaxed: Point, hint: Floats | None) -> Mask:
-    """Return the statuses that the relaxation has on, far from any hour in which it has not.
+class Statuses:
+    """The status columns of a problem, as the rows that define starts and stops link them."""
 
-    Those that are off stay free: a small, dear unit is often cheaper than starting a large one.
-    """
-    matrix, x = problem.program.matrix, relaxed.x
-    status = mask_of(output_limits(problem)[1].indices, len(x))
-    is_on = status & (x > 1 - AT_BOUND) & (problem.program.upper == 1)
-    if hint is not None:
-        is_on &= hint > 0.5
-    # A start or a stop links each status to the one before.
-    links = matrix[
-        np.flatnonzero(~rows_touching(matrix, ~problem.integer) & (np.diff(matrix.indptr) <= 3))
-    ]
-    for _ in range(REACH):
-        is_on &= ~mask_of(links[rows_touching(links, status & ~is_on)].indices, len(x))
-    return is_on
+    def __init__(self, problem: Dispatch) -> None:
+        self._problem, matrix = problem, problem.program.matrix
+        self._least, self._most = output_limits(problem)
+        self._all = mask_of(self._most.indices, matrix.shape[1]) & (problem.program.upper <= 1)
+        among_integers = ~rows_touching(matrix, ~problem.integer)
+        self._links = matrix[np.flatnonzero(among_integers & (np.diff(matrix.indptr) <= 3))]
+
+    def beyond_doubt(self, relaxed: Point, hint: Floats | None, due: Mask) -> Mask:
+        """Return those that a quick search may hold, when the `due` integers must be whole."""
+        lowest, highest = np.sort([relaxed.x, relaxed.x if hint is None else hint], axis=0)
+        on = self._all & ~self._around(lowest < 1 - AT_BOUND)
+        off = self._all & ~self._around(highest > AT_BOUND)
+        return on | (off & ~self._around(self._spare(off & due, relaxed)))
+
+    def _around(self, columns: Mask) -> Mask:
+        links, columns = self._links, columns & self._all
+        for _ in range(REACH):
+            columns |= self._all & mask_of(
+                links[rows_touching(links, columns)].indices, len(columns)
+            )
+        return columns
+
+    def _spare(self, off: Mask, relaxed: Point) -> Mask:
+        """Choose the units that would lose least by a start, in each octave of size."""
+        columns = np.flatnonzero(off & (self._problem.program.upper > 0))
+        columns = columns[np.argsort(self._loss_by_starting(relaxed)[columns], kind="stable")]
+        unit = connected_components(abs(self._links).T @ abs(self._links), directed=False)[1]
+        units, first = np.unique(unit[columns], return_index=True)
+        octave = np.frexp(abs(self._most).sum(axis=0)[columns[first]])[1]
+        return off & np.isin(unit, units[rank_within(octave, first) < SPARE_UNITS])
+
+    def _loss_by_starting(self, relaxed: Point) -> Floats:
+        """Return the cost of a start and a snapshot's running, less what the output earns."""
+        problem, program, links = self._problem, self._problem.program, self._links
+        prices = relaxed.y * ~rows_touching(program.matrix, problem.integer)
+        slope = program.reduced_costs(relaxed.x, prices)
+        switching = reduce_rows(np.maximum, links, (program.cost * ~self._all)[links.indices])
+        start = np.zeros(program.n_columns)
+        np.maximum.at(start, links.indices, switching[entry_rows(links)])
+        return start + program.cost + np.minimum(slope @ self._least, slope @ self._most)
 
 
 def idle_ramps(problem: Dispatch) -> Mask:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pypsa_timedec.arrays import Floats, Mask, rows_touching
-from pypsa_timedec.commitment.narrowing import decided, idle_ramps
+from pypsa_timedec.commitment.narrowing import Statuses, idle_ramps
 from pypsa_timedec.failures import InfeasibleError, UnboundedError
 from pypsa_timedec.problem.cuts import Cuts
 from pypsa_timedec.problem.dispatch import Dispatch, Point
@@ -28,13 +28,13 @@ class Goal(NamedTuple):
     """A search may stop within `gap` of the optimum, in units of cost, or after `seconds`.
 
     A `narrow` one leaves alone what the relaxation has decided, and so proves no bound.
-    One `for_bound` need find no schedule.
+    One with a finite `lift` need find no schedule, only prove that much above the relaxation.
     """
 
     gap: float
     seconds: float = math.inf
     narrow: bool = False
-    for_bound: bool = False
+    lift: float = math.inf
     #: Or within this share of the relaxation's cost, if that is not known beforehand.
     relative_gap: float = 0.0
     #: The snapshots whose integers must be whole, if not all.
@@ -89,7 +89,10 @@ class Search:
         if (np.abs(x - np.round(x))[self.goal.integers_of(problem)] < AT_BOUND).all():
             return Found(x, -np.inf)
         if self.goal.narrow:
-            narrowed = problem.fixed(decided(problem, relaxed, self.hint), np.round(x))
+            held = Statuses(problem).beyond_doubt(
+                relaxed, self.hint, self.goal.integers_of(problem)
+            )
+            narrowed = problem.fixed(held, np.round(x))
             try:
                 return Found(
                     _Branching(replace(self, problem=narrowed), relaxed, routes).best().x, -np.inf
@@ -118,7 +121,7 @@ class _Branching:
         while True:
             found = self._branch(self._search.hint if best is None else best)
             bound = max(bound, found.bound)
-            if found.x is None or goal.for_bound:
+            if found.x is None or goal.lift < math.inf:
                 return Found(best, bound)
             x = found.x if (is_secure := not self._learn_from(found.x)) else self._secured(found.x)
             if x is not None and (best is None or objective(x) < objective(best)):
@@ -157,14 +160,15 @@ class _Branching:
         rows = np.append(self._rows, np.ones(len(self._cuts), dtype=bool))
         x = np.clip(self._relaxed.x, program.lower, program.upper)
         working = dense_form(program, problem.flows, x, columns, rows).program
+        floor = working.objective(x[columns])
         task = IntegerProgram(
             program=working,
             integer=self._integer[columns],
             gap=goal.gap,
-            size=abs(working.objective(x[columns])),
+            size=abs(floor),
             seconds=goal.seconds,
             hint=None if hint is None else hint[columns],
-            for_bound=goal.for_bound,
+            cutoff=floor + goal.lift,
             is_hasty=goal.narrow,
         )
         found = self._routes.search(task)

@@ -41,40 +41,49 @@ class Sweeps:
     workforce: Workforce
 
     def priced(self, problem: Dispatch, snapshots: list[Ints], x: Floats, goal: Goal) -> Swept:
-        """Price every seam, and obey the statuses that are fixed beyond it.
-
-        In a search for a bound the prices are pure, so that the windows' bounds add up.
-        """
+        """Price every seam, and obey the statuses that are fixed beyond it."""
         windows = Windows(problem, snapshots)
-        is_alone = windows.tighten() & (not goal.for_bound)
-        anchors = np.clip(windows.anchors(self.relaxation.x), windows.lower, windows.upper)
-        prices = np.where(is_alone, 0.0, windows.prices(self.relaxation))
-        leeway = 0.0 if goal.for_bound else LEEWAY * ~_of_integers(windows)
-        return self._sweep(windows, x, (anchors, prices, leeway * np.abs(prices)), goal, None)
+        prices = np.where(windows.tighten(), 0.0, windows.prices(self.relaxation))
+        terms = self._anchors(windows), prices, LEEWAY * ~_of_integers(windows) * np.abs(prices)
+        return self._sweep(windows, x, terms, [goal] * len(windows), None)
+
+    def proving(
+        self, problem: Dispatch, snapshots: list[Ints], lifts: list[float], gap: float
+    ) -> Swept:
+        """Try to prove these lifts. The prices are pure, so that the windows' bounds add up."""
+        windows = Windows(problem, snapshots)
+        windows.tighten()
+        prices, goals = windows.prices(self.relaxation), [Goal(gap, lift=v) for v in lifts]
+        terms = self._anchors(windows), prices, 0 * prices
+        return self._sweep(windows, self.relaxation.x, terms, goals, None)
 
     def held(self, problem: Dispatch, snapshots: list[Ints], x: Floats, goal: Goal) -> Swept:
         """Hold every seam at `x`, and so improve on that schedule or mend it."""
         windows = Windows(problem, snapshots)
         anchors, penalty = windows.anchors(x), windows.penalty(self.relaxation)
-        return self._sweep(windows, x, (anchors, 0 * anchors, 0 * anchors + penalty), goal, x)
+        terms = anchors, 0 * anchors, 0 * anchors + penalty
+        return self._sweep(windows, x, terms, [goal] * len(windows), x)
+
+    def _anchors(self, windows: Windows) -> Floats:
+        return np.clip(windows.anchors(self.relaxation.x), windows.lower, windows.upper)
 
     def _sweep(
         self,
         windows: Windows,
         x: Floats,
         terms: tuple[Floats, Floats, Floats],
-        goal: Goal,
+        goals: list[Goal],
         hint: Floats | None,
     ) -> Swept:
         workforce, count = self.workforce, len(windows)
         turns = -(-count // len(workforce.pool))
-        seconds = min(goal.seconds, TIME_SHARE * workforce.settings.seconds_left() / turns)
+        seconds = TIME_SHARE * workforce.settings.seconds_left() / turns
 
         def search(k: int) -> Search:
             problem, copies = windows.subproblem(k)
             program = windows.terms(k, *terms).applied_to(problem.program, copies)
             share = len(windows.snapshots[k]) / problem.n_snapshots
-            own = goal._replace(gap=goal.gap * share, seconds=seconds)
+            own = goals[k]._replace(gap=goals[k].gap * share, seconds=seconds)
             start = windows.start(k, self.relaxation)
             near = None
             if hint is not None:

@@ -110,7 +110,8 @@ class Highs:
         return Solution(x, y, _final_basis(highs, program))
 
     def search(self, task: IntegerProgram) -> Found:
-        preset = FOR_INTEGERS | (FOR_BOUNDS if task.for_bound else {}) | {"mip_abs_gap": task.gap}
+        preset = FOR_INTEGERS | {"mip_abs_gap": task.gap}
+        preset |= FOR_BOUNDS | {"objective_bound": task.cutoff} if task.cutoff < np.inf else {}
         preset |= {"mip_max_stall_nodes": STALL_NODES} if task.is_hasty else {}
         preset = {name: value for name, value in preset.items() if has_option(name)}
         highs = self._loaded(task.program, preset, task.seconds)
@@ -120,7 +121,9 @@ class Highs:
             highs.setSolution(len(task.hint), np.arange(len(task.hint), dtype=np.int32), task.hint)
         highs.run()
         status, solution = highs.getModelStatus(), highs.getSolution()
-        if status == HighsModelStatus.kInfeasible:
+        if status in (HighsModelStatus.kInfeasible, HighsModelStatus.kObjectiveBound):
+            if task.cutoff < np.inf:
+                return Found(None, task.cutoff)
             raise InfeasibleError
         is_feasible = highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible
         if not is_feasible and status not in (
@@ -128,9 +131,8 @@ class Highs:
             HighsModelStatus.kSolutionLimit,
         ):
             raise SolverError(f"HiGHS ended with '{highs.modelStatusToString(status)}'")
-        return Found(
-            np.array(solution.col_value) if is_feasible else None, highs.getInfo().mip_dual_bound
-        )
+        bound = min(highs.getInfo().mip_dual_bound, task.cutoff)
+        return Found(np.array(solution.col_value) if is_feasible else None, bound)
 
     def _loaded(self, program: Program, preset: dict[str, Any], seconds: float = np.inf) -> Core:
         settings, matrix = self._settings, program.matrix

@@ -34,7 +34,8 @@ class IntegerProgram:
     size: float
     seconds: float = math.inf
     hint: Floats | None = None
-    for_bound: bool = False
+    #: If finite, only a bound is wanted, and need not be higher than this.
+    cutoff: float = math.inf
     #: Whether a good schedule will do, if the gap proves hard to close.
     is_hasty: bool = False
 

@@ -5,8 +5,8 @@
 3. The other days follow in turn, each after the statuses before it are fixed.
 4. With all statuses fixed, a convex solve gives the dispatch and its prices.
 
-While the gap is too wide, windows with priced seams raise the bound, and windows with held seams
-improve the schedule. They double in length each time, up to the whole horizon.
+While the gap is too wide, windows with held seams improve the schedule, and windows with priced
+seams raise the bound. They double in length each time, up to the whole horizon.
 """
 
 from __future__ import annotations
@@ -28,6 +28,7 @@ from pypsa_timedec.decomposition.partition import Partition
 from pypsa_timedec.decomposition.residents import Tally, Workforce
 from pypsa_timedec.failures import InfeasibleError, SolverError, TimeLimitError
 from pypsa_timedec.polish.placement import place_windows
+from pypsa_timedec.polish.unrest import Unrest
 from pypsa_timedec.problem.tolerances import AT_BOUND, Certificate, Tolerances
 from pypsa_timedec.strategy.convex import Convex, Plan
 from pypsa_timedec.strategy.ties import budgets
@@ -38,9 +39,13 @@ DAY = 24
 #: The days that are scheduled one after another. Runs of this many go in parallel.
 RUN = 4
 #: The shares of the gap tolerance that the relaxation, and a sweep of searches, may leave.
-RELAXATION_SHARE, SEARCH_SHARE = 0.02, 0.05
+RELAXATION_SHARE, SEARCH_SHARE = 0.02, 0.1
 #: With fewer integers than this, one search of the whole horizon is quickest.
 FEW_INTEGERS = 1500
+#: A search with more can take hours, so windows grow that far only if the user insists.
+MANY_INTEGERS = 10_000
+#: Priced windows seldom prove more than this share of the gap to the relaxation.
+PROVABLE = 0.25
 #: The gap of the dispatch, which decides how sharp its prices are.
 DISPATCH_GAP = 1e-6
 
@@ -61,10 +66,9 @@ class Commitment:
         """Leave the result with the incumbent; return the condition unless that is optimal."""
         if obstacle := self._obstacle():
             self.approach = f"one undecomposed mixed-integer solve with screening: {obstacle}"
+            self._at_once()
         else:
             self._by_windows()
-        if not self._incumbent.is_optimal:
-            self._at_once()
         self._workforce.settings.seconds_left()
         return "suboptimal"
 
@@ -79,19 +83,29 @@ class Commitment:
 
     def _by_windows(self) -> None:
         self._relax()
-        length = 2 * self._day
+        length, incumbent = 2 * self._day, self._incumbent
         self._note_length(length)
         x = self._day_by_day()
         unmet = self._dispatch(x)
-        while not self._incumbent.is_optimal and length < self._problem.n_snapshots:
+        # These first searches are hasty, so a schedule that barely passes gets a second look.
+        if incumbent.certificate and incumbent.certificate.gap <= incumbent.tolerances.gap / 2:
+            return
+        while length < self._problem.n_snapshots:
             self._note_length(length)
-            x = self._improve(
-                x if self._incumbent.point is None else self._incumbent.point.x, unmet, length
-            )
+            x = self._improve(x if incumbent.point is None else incumbent.point.x, unmet, length)
             unmet = self._dispatch(x)
-            if self._incumbent.point is not None and not self._incumbent.is_optimal:
-                self._raise_bound(length)
+            self._raise_bound(length)
             length *= 2
+            if incumbent.is_optimal or not self._may_search(length):
+                break
+        if not incumbent.is_optimal and self._may_search(length):
+            self._at_once()
+
+    def _may_search(self, length: int) -> bool:
+        """Tell whether to search windows this long without narrowing them."""
+        share = min(length / self._problem.n_snapshots, 1.0)
+        is_tractable = share * self._problem.integer.sum() <= MANY_INTEGERS
+        return is_tractable or self._plan.insistent or self._incumbent.point is None
 
     def _note_length(self, length: int) -> None:
         longest = min(length, self._problem.n_snapshots)
@@ -135,11 +149,20 @@ class Commitment:
         return x
 
     def _raise_bound(self, length: int) -> None:
+        """Ask each window to prove its share of what the bound lacks, and as much again."""
+        incumbent, problem = self._incumbent, self._problem
+        if incumbent.point is None or incumbent.certificate is None or incumbent.is_optimal:
+            return
+        found, relaxation = incumbent.certificate, self._sweeps.relaxation
+        allowed = found.error * incumbent.tolerances.gap / found.gap
+        lacking = 1 - allowed / (found.cost - self._floor)
+        if lacking > PROVABLE and not self._may_search(2 * length):
+            return
         self._workforce.observer.begin("bound")
-        windows = _split(np.arange(self._problem.n_snapshots), length // 2, 0)
-        swept = self._sweeps.priced(
-            self._problem, windows, self._sweeps.relaxation.x, Goal(self._gap, for_bound=True)
-        )
+        gaps = Unrest.at(problem, replace(relaxation, x=incumbent.point.x), incumbent.tolerances)
+        windows = _split(np.arange(problem.n_snapshots), length, 0)
+        lifts = [2 * lacking * float(gaps.amount[window].sum()) for window in windows]
+        swept = self._sweeps.proving(problem, windows, lifts, self._gap)
         self._learn_bound(self._floor + swept.lift)
         self._record("bound", swept.windows, swept.schedules)
 
@@ -150,7 +173,7 @@ class Commitment:
         if self._incumbent.point is None:
             windows = place_windows(problem, unmet.astype(float), unmet, length)
         else:
-            windows = _split(np.arange(problem.n_snapshots), length, length // 2)
+            windows = _split(np.arange(problem.n_snapshots), length, length // 4)
         swept = self._sweeps.held(
             problem, windows, x, Goal(self._gap, narrow=length == 2 * self._day)
         )

@@ -42,6 +42,8 @@ class Plan:
     method: Callable[[SharedVariables], Method]
     app_first: bool
     own_horizon: bool
+    #: Whether the user named a gap or a time limit, and so will wait for a long search.
+    insistent: bool
     #: The length of the first windows, if the caller knows a better one than the usual.
     first_window: int | None = None
 
@@ -67,7 +69,9 @@ class Convex:
         if plan.app_first or not self._ties:
             return self._by_app()
         if self._suits_simplex():
-            return self._at_once("has so much free power that the simplex is quickest", equal_costs=True)
+            return self._at_once(
+                "has so much free power that the simplex is quickest", equal_costs=True
+            )
         if self._suits_interior():
             if self._by_interior():
                 return "suboptimal"
