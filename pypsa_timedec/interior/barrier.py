@@ -19,7 +19,7 @@ import numpy as np
 from pypsa_timedec.arrays import Floats, Ints
 
 #: Each variable is at least as stiff as with a bound this many typical loads away, so that no
-#: weight swamps the others. Seasonal levels have far to move at first; later, rounding matters more.
+#: weight swamps the others. Seasonal levels have far to move at first; later, rounding counts.
 ROAM, ROAM_WHEN_SETTLED = 300.0, 30.0
 #: Products within this factor of `mu` count as centred.
 CENTRED = 10.0

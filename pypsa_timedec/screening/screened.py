@@ -14,9 +14,9 @@ from pypsa_timedec.problem.program import Program
 from pypsa_timedec.problem.tolerances import DUAL_NOISE
 from pypsa_timedec.screening.box import Box
 from pypsa_timedec.screening.columns import ColumnSet
+from pypsa_timedec.screening.equal_costs import with_ties_broken
 from pypsa_timedec.screening.groups import tied_to
 from pypsa_timedec.screening.rows import NEAR, RowSet, limits
-from pypsa_timedec.screening.equal_costs import with_ties_broken
 from pypsa_timedec.screening.working import (
     DENSITY_INTERIOR,
     DENSITY_SIMPLEX,
