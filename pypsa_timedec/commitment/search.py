@@ -16,7 +16,8 @@ from pypsa_timedec.failures import InfeasibleError, UnboundedError
 from pypsa_timedec.problem.cuts import Cuts
 from pypsa_timedec.problem.dispatch import Dispatch, Point
 from pypsa_timedec.problem.tolerances import AT_BOUND
-from pypsa_timedec.screening.rows import NEAR, limits
+from pypsa_timedec.screening.nearness import Nearness
+from pypsa_timedec.screening.rows import NEAR
 from pypsa_timedec.screening.screened import Screened
 from pypsa_timedec.screening.working import dense_form
 from pypsa_timedec.solvers.base import Settings
@@ -133,15 +134,13 @@ class _Branching:
     def _learn_from(self, x: Floats) -> bool:
         """Add the rows that `x` comes near, and tell whether it violates any of the new ones."""
         problem, program = self._problem, self._problem.program
-        tolerance, excess = 10 * self._search.settings.tolerances.violation, program.excess(x)
-        size = limits(program.matrix, program.row_lower, program.row_upper, x * problem.timeless)
-        rows = (excess > tolerance - NEAR * size) & ~self._rows & ~problem.is_kirchhoff
+        tolerance = 10 * self._search.settings.tolerances.violation
+        nearness = Nearness.of(program, program.matrix @ x, x * problem.timeless)
+        rows = nearness.within(NEAR, -tolerance) & ~self._rows & ~problem.is_kirchhoff
         cuts = problem.cuts(x, problem.mask(problem.snapshot), tolerance, NEAR / 2)
-        cuts = cuts[~np.isin(cuts.keys, self._cuts.keys)]
+        cuts = cuts.without(self._cuts.keys)
         self._rows, self._cuts = self._rows | rows, Cuts.join([self._cuts, cuts], len(x))
-        return bool(
-            (excess[rows] > tolerance).any() or (cuts.matrix @ x - cuts.limit > tolerance).any()
-        )
+        return bool((np.append(nearness.excess[rows], cuts.excess(x)) > tolerance).any())
 
     def _secured(self, x: Floats) -> Floats | None:
         """Return the best dispatch of this schedule within all limits, if there is one."""
@@ -156,7 +155,7 @@ class _Branching:
 
     def _branch(self, hint: Floats | None) -> Found:
         problem, columns, goal = self._problem, self._columns, self._search.goal
-        program, _ = problem.with_cuts(replace(self._relaxed, cuts=self._cuts))
+        program = self._cuts.added_to(problem.program)
         rows = np.append(self._rows, np.ones(len(self._cuts), dtype=bool))
         x = np.clip(self._relaxed.x, program.lower, program.upper)
         working = dense_form(program, problem.flows, x, columns, rows).program

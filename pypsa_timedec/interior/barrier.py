@@ -19,8 +19,8 @@ import numpy as np
 from pypsa_timedec.arrays import Floats, Ints
 
 #: Each variable is at least as stiff as with a bound this many typical loads away, so that no
-#: weight swamps the others. Seasonal levels have far to move at first; later, rounding counts.
-ROAM, ROAM_WHEN_SETTLED = 300.0, 30.0
+#: weight swamps the others. It is far enough for a seasonal level.
+ROAM = 3000.0
 #: Products within this factor of `mu` count as centred.
 CENTRED = 10.0
 ARRAYS = "cost", "curvature", "values", "moving", "bounded", "room", "duals"
@@ -177,15 +177,18 @@ class Barrier:
         shift -= products
         return target + np.maximum(shift, -mu * CENTRED, out=shift)
 
-    def moved(self, direction: Direction, step: Reach, mu: float, settled: bool) -> Barrier:
+    def moved(self, direction: Direction, step: Reach, least_stiffness: float) -> Barrier:
         change = step.primal * direction.values
         room = self.bounded * change
         room[1] *= -1.0
         room += self.room
         duals = self.duals + step.dual * direction.duals
-        least = mu / (ROAM_WHEN_SETTLED if settled else ROAM) ** 2
         return replace(
-            self, values=self.values + change, room=room, duals=duals, least_stiffness=least
+            self,
+            values=self.values + change,
+            room=room,
+            duals=duals,
+            least_stiffness=least_stiffness,
         )
 
 

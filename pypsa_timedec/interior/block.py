@@ -11,32 +11,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pypsa_timedec.arrays import Floats, Ints, Mask, Sparse, mask_of, rank_within
-from pypsa_timedec.interior.barrier import Reach
-from pypsa_timedec.interior.party import Aim, Newton, Party, Proposal, Standing
+from pypsa_timedec.arrays import Floats, Ints, Mask, Sparse, mask_of
+from pypsa_timedec.interior.party import Aim, Newton, Party, Proposal, Standing, Stride
 from pypsa_timedec.interior.pivots import pivots_of
 from pypsa_timedec.interior.system import Layout, System
 from pypsa_timedec.problem.cuts import Cuts
 from pypsa_timedec.problem.dispatch import Dispatch, Point
 from pypsa_timedec.screening.families import Families
-from pypsa_timedec.screening.rows import limits
+from pypsa_timedec.screening.nearness import QUOTA, Nearness
 
 #: A row joins within this share of its limit, and leaves beyond the second.
 NEAR, FAR = 0.15, 0.4
-#: The rows that a snapshot may gain in one step, on top of half as many as it has.
-QUOTA = 12
 
 
 class Move(NamedTuple):
     """The master's word on a step: its length, and what the master's own share became."""
 
-    step: Reach | None
-    mu: float
+    stride: Stride
     timeless: Floats
     #: By part of a row across seams: whether that row is working, and its dual.
     working: Mask
     duals: Floats
-    settled: bool
 
 
 class Position(NamedTuple):
@@ -70,10 +65,9 @@ class Block(Party):
 
     def advance(self, move: Move) -> Position:
         """Take the step, bring the working rows up to date, and say where that leaves us."""
-        if move.step is not None:
-            self.step(move.step, move.mu, move.settled)
+        self.step(move.stride)
         self._update_x(move.timeless)
-        activity, violation = self._screen(move)
+        activity, violation = self._screen(move.stride)
         self._use(move.working)
         assert self._system is not None
         paid, rents = self._system.apply_transposed(np.append(self.duals, move.duals[move.working]))
@@ -143,50 +137,45 @@ class Block(Party):
         for flows in self._problem.flows:
             flows.complete(self._problem.program, x)
 
-    def _screen(self, move: Move) -> tuple[Floats, float]:
+    def _screen(self, stride: Stride) -> tuple[Floats, float]:
         """Add the rows that have come near and drop those far off; return all activities."""
         problem, x = self._problem, self._x
         self._learn(problem.cuts(x, problem.mask(problem.snapshot), self._tolerance, NEAR))
         program = self._program
         activity = program.matrix @ x
-        excess = np.maximum(program.row_lower - activity, activity - program.row_upper)
-        size = limits(program.matrix, program.row_lower, program.row_upper, x * problem.timeless)
+        rows = Nearness.of(program, activity, x * problem.timeless)
         permanent = np.append(self._permanent, np.zeros(len(self._cuts), dtype=bool))
-        if move.step is None:
+        if stride.step is None:
             new: Ints = np.flatnonzero(permanent)
             kept = np.empty(0, dtype=bool)
         else:
-            new = self._nearest(excess, size)
-            far = excess < -FAR * size - np.sqrt(move.mu)
-            kept = (permanent | ~far | move.settled)[self.rows] | np.isin(self.rows, self._dropped)
+            new = self._nearest(rows)
+            far = ~rows.within(FAR, np.sqrt(stride.mu))
+            kept = (permanent | ~far | stride.settled)[self.rows] | np.isin(
+                self.rows, self._dropped
+            )
             self._dropped = np.append(self._dropped, self.rows[~kept])
         if len(new) or not kept.all():
             self._work_on(
-                self._ordered(np.append(self.rows[kept], new)), program, activity, move.mu
+                self._ordered(np.append(self.rows[kept], new)), program, activity, stride.mu
             )
             self._system = None
-        return activity, float(excess.max(initial=0.0))
+        return activity, float(rows.excess.max(initial=0.0))
 
     def _learn(self, cuts: Cuts) -> None:
-        cuts = cuts[~np.isin(cuts.keys, self._cuts.keys)]
-        if len(cuts):
+        if len(cuts := cuts.without(self._cuts.keys)):
             self._cuts = Cuts.join([self._cuts, cuts], self._program.n_columns)
-            self._program = self._program.with_rows(
-                cuts.matrix, np.full(len(cuts), -np.inf), cuts.limit
-            )
+            self._program = cuts.added_to(self._program)
 
-    def _nearest(self, excess: Floats, size: Floats) -> Ints:
+    def _nearest(self, rows: Nearness) -> Ints:
         """Return the rows to add: in each snapshot the relatively worst, up to a quota."""
-        near = excess >= -NEAR * size
-        stubborn = self._families.stubborn(self._is_waiting() & (excess > self._tolerance))
-        near &= self._is_waiting() & ~stubborn
-        rows = np.flatnonzero(near)
+        waiting = self._is_waiting()
+        stubborn = waiting & self._families.stubborn(waiting & (rows.excess > self._tolerance))
+        near = np.flatnonzero(waiting & ~stubborn & rows.within(NEAR))
         home = np.append(self._problem.home, self._cuts.tags["snapshot"])
         lazy = self.rows[self._program.row_lower[self.rows] < self._program.row_upper[self.rows]]
         quota = QUOTA + self._problem.count(home[lazy]) // 2
-        severity = excess[rows] / (size[rows] + 1e-3)
-        chosen = rows[rank_within(home[rows], -severity) < quota[home[rows]]]
-        return np.append(chosen, np.flatnonzero(stubborn & self._is_waiting()))
+        return np.append(near[rows.at(near).worst(home[near], quota)], np.flatnonzero(stubborn))
 
     def _is_waiting(self) -> Mask:
         waiting = ~mask_of(self.rows, self._program.n_rows)

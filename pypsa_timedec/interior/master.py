@@ -12,11 +12,10 @@ from scipy.sparse.linalg import splu
 from pypsa_timedec.arrays import Floats, Ints, Mask, mask_of, sums
 from pypsa_timedec.decomposition.windows import Windows
 from pypsa_timedec.failures import SolverError
-from pypsa_timedec.interior.barrier import Reach
 from pypsa_timedec.interior.block import NEAR, Move, Position
-from pypsa_timedec.interior.party import FARTHEST, Aim, Newton, Party, Proposal, Standing
+from pypsa_timedec.interior.party import FARTHEST, Aim, Newton, Party, Proposal, Standing, Stride
 from pypsa_timedec.interior.system import SOFTNESS
-from pypsa_timedec.screening.rows import limits
+from pypsa_timedec.screening.nearness import Nearness
 
 #: A step changes no timeless column by more than this multiple of its size.
 MOST_GROWTH = 3.0
@@ -37,10 +36,8 @@ class Master(Party):
             has_limit & ((last - first)[self.all_rows] != 1)
         )
 
-    def move(self, k: int, step: Reach | None, mu: float, settled: bool) -> Move:
-        return Move(
-            step, mu, self.values, self.working(k), self.all_duals()[self._rows_of[k]], settled
-        )
+    def move(self, k: int, stride: Stride) -> Move:
+        return Move(stride, self.values, self.working(k), self.all_duals()[self._rows_of[k]])
 
     def working(self, k: int) -> Mask:
         return mask_of(self.rows, self._program.n_rows)[self._rows_of[k]]
@@ -53,15 +50,14 @@ class Master(Party):
         activity = program.matrix @ self.values
         for rows, position in zip(self._rows_of, positions, strict=True):
             activity[rows] += position.parts
-        excess = np.maximum(program.row_lower - activity, activity - program.row_upper)
-        size = limits(program.matrix, program.row_lower, program.row_upper, self.values)
-        wanted = self._permanent | (excess >= -NEAR * size)
+        nearness = Nearness.of(program, activity, self.values)
+        wanted = self._permanent | nearness.within(NEAR)
         new = np.flatnonzero(wanted & ~mask_of(self.rows, program.n_rows))
         self._work_on(np.append(self.rows, new), program, activity, mu)
         # The sub-horizons have not heard of these rows yet.
         self.duals[len(self.rows) - len(new) :] = 0.0
         paid = self.all_duals() @ program.matrix + sum(position.rents for position in positions)
-        return self._linearise(paid, activity[self.rows], float(excess.max(initial=0.0)))
+        return self._linearise(paid, activity[self.rows], float(nearness.excess.max(initial=0.0)))
 
     def factorise(self, complements: list[Floats]) -> None:
         """Add the sub-horizons' Schur complements to our own terms."""

@@ -63,6 +63,15 @@ class Aim(NamedTuple):
     step: Reach = Reach(1.0, 1.0)
 
 
+class Stride(NamedTuple):
+    """How far all parties go along the accepted direction, and the terms of the next one."""
+
+    step: Reach | None
+    mu: float
+    roam: float
+    settled: bool
+
+
 class Proposal(NamedTuple):
     reach: Reach
     product_terms: Floats
@@ -147,8 +156,10 @@ class Party(ABC):
         terms = barrier.product_terms(direction) if predicting else np.zeros(4)
         return Proposal(barrier.reach(direction), terms)
 
-    def step(self, step: Reach, mu: float, settled: bool) -> None:
-        self._barrier = self._barrier.moved(self._direction, step, mu, settled)
+    def step(self, stride: Stride) -> None:
+        if (step := stride.step) is None:
+            return
+        self._barrier = self._barrier.moved(self._direction, step, stride.mu / stride.roam**2)
         self.duals = self.duals + step.dual * self._accepted.row_duals[: len(self.duals)]
 
     def _work_on(self, rows: Ints, program: Program, activity: Floats, mu: float) -> None:

@@ -20,7 +20,7 @@ from pypsa_timedec.interior.barrier import Reach
 from pypsa_timedec.interior.block import Block, Position
 from pypsa_timedec.interior.free_capacities import FreeCapacities
 from pypsa_timedec.interior.master import Master
-from pypsa_timedec.interior.party import Aim, Proposal, Ray, Standing
+from pypsa_timedec.interior.party import Aim, Proposal, Ray, Standing, Stride
 from pypsa_timedec.interior.planning import LONGEST_OWN_ROW
 from pypsa_timedec.interior.progress import Progress
 from pypsa_timedec.interior.team import BlockLostError, Team
@@ -77,28 +77,27 @@ class _Path:
             self._team.release()
 
     def _iterate(self) -> None:
-        observer, step, mu = self._workforce.observer, None, self._first_mu
+        observer, progress = self._workforce.observer, self._progress
+        step, mu = None, self._first_mu
         while True:
             observer.begin(STAGE)
-            standing = self._advance(step, mu)
-            if self._progress.improves(standing):
+            standing = self._advance(Stride(step, mu, progress.roam, progress.settled))
+            progress.watch_rounding(standing, step)
+            if progress.improves(standing):
                 self._team.tell("keep")
                 self._best = self._master.values, self._master.all_duals()
             observer.record(self._as_step(standing))
-            if self._progress.ends(standing):
+            if progress.ends(standing):
                 return
             if standing.lower_bound > standing.cost:
                 self._check_feasibility()
             step, mu = self._find_step(standing.mu)
 
-    def _advance(self, step: Reach | None, mu: float) -> Standing:
-        master, settled = self._master, self._progress.settled
-        if step is not None:
-            master.step(step, mu, settled)
-        positions: list[Position] = self._team.ask(
-            "advance", lambda k: (master.move(k, step, mu, settled),)
-        )
-        own = master.advance(positions, mu)
+    def _advance(self, stride: Stride) -> Standing:
+        master = self._master
+        master.step(stride)
+        positions: list[Position] = self._team.ask("advance", lambda k: (master.move(k, stride),))
+        own = master.advance(positions, stride.mu)
         total = Standing.total([own, *(position.standing for position in positions)])
         return total.plus(self._constant, self._windows.problem.sunk)
 

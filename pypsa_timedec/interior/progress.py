@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 
+from pypsa_timedec.interior.barrier import ROAM, Reach
 from pypsa_timedec.interior.party import Standing
-from pypsa_timedec.problem.tolerances import DUAL_NOISE, Tolerances
+from pypsa_timedec.problem.tolerances import AT_BOUND, DUAL_NOISE, Tolerances
 
 #: It aims at this share of the gap tolerance: the last digits are cheap, and sharpen the prices.
 MARGIN = 1e-3
@@ -14,6 +15,7 @@ SETTLED = 1e-4
 #: It gives up after this many iterations without progress; sooner once the tolerances are met.
 PATIENCE, PATIENCE_WHEN_MET = 25, 3
 MOST_ITERATIONS = 400
+NARROWING, LEAST_ROAM = 3.0, 10.0
 
 
 class Progress:
@@ -22,7 +24,16 @@ class Progress:
         self._best = (True, True, math.inf)
         self._error = self._violation = math.inf
         self._iterations = self._waited = 0
-        self.settled = False
+        self._imbalance = math.inf
+        self.settled, self.roam = False, ROAM
+
+    def watch_rounding(self, standing: Standing, step: Reach | None) -> None:
+        """A step removes its share of each imbalance. If it fails to, narrow the weights' range."""
+        if step is not None:
+            harmless = min(self._tolerances.violation, AT_BOUND) / 10
+            if standing.imbalance > 2 * (1 - step.primal) * self._imbalance + harmless:
+                self.roam = max(self.roam / NARROWING, LEAST_ROAM)
+        self._imbalance = standing.imbalance
 
     def improves(self, standing: Standing) -> bool:
         """Note an iterate, and tell whether it is the best so far.

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from numpy.lib.recfunctions import structured_to_unstructured
 
 from pypsa_timedec.arrays import Floats, Ints, Mask, Sparse, renumber, sums
+from pypsa_timedec.problem.program import Program
 
 #: What a cut guards. `variant` tells apart the cuts that agree in the other fields.
 TAG = np.dtype(
@@ -53,6 +54,17 @@ class Cuts:
     def keys(self) -> Ints:
         """A number for each cut that tells it from all with other tags."""
         return np.asarray(structured_to_unstructured(self.tags) @ _MIXING)
+
+    def excess(self, x: Floats) -> Floats:
+        return np.asarray(self.matrix @ x - self.limit)
+
+    def without(self, keys: Ints) -> Cuts:
+        return self[~np.isin(self.keys, keys)]
+
+    def added_to(self, program: Program) -> Program:
+        if not len(self):
+            return program
+        return program.with_rows(self.matrix, np.full(len(self), -np.inf), self.limit)
 
     def merged(self) -> Cuts:
         """Keep one of each cut, with the sum of its copies' duals."""

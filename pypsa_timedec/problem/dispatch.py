@@ -198,11 +198,7 @@ class Dispatch:
 
     def with_cuts(self, point: Point) -> tuple[Program, Floats]:
         """Return the program with the point's cuts as rows, and the duals of all rows."""
-        cuts = point.cuts
-        if not len(cuts):
-            return self.program, point.y
-        program = self.program.with_rows(cuts.matrix, np.full(len(cuts), -np.inf), cuts.limit)
-        return program, np.concatenate([point.y, cuts.dual])
+        return point.cuts.added_to(self.program), np.concatenate([point.y, point.cuts.dual])
 
     def certify(self, point: Point) -> Certificate:
         program, y = self.with_cuts(point)

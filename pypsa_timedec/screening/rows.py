@@ -4,24 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from pypsa_timedec.arrays import Floats, Ints, Mask, Sparse, rank_within, rows_touching
+from pypsa_timedec.arrays import Floats, Ints, Mask, rows_touching
 from pypsa_timedec.problem.cuts import Cuts
 from pypsa_timedec.problem.dispatch import Dispatch
 from pypsa_timedec.problem.tolerances import AT_BOUND, DUAL_NOISE
 from pypsa_timedec.screening.families import Families
+from pypsa_timedec.screening.nearness import QUOTA, Nearness
 from pypsa_timedec.solvers.base import Settings
 
 #: A row joins within this share of its bound, and leaves beyond the second.
 NEAR, FAR = 0.1, 0.5
-#: The flow limits that a snapshot may gain in one round, on top of as many as it has.
-QUOTA = 12
-
-
-def limits(matrix: Sparse, lower: Floats, upper: Floats, capacities: Floats) -> Floats:
-    """Return the size of each row's limit, in which its `capacities` count too."""
-    size = np.minimum(np.abs(lower), np.abs(upper))
-    size[np.isinf(size)] = 0.0
-    return size + np.abs(matrix @ capacities) if capacities.any() else size
 
 
 class RowSet:
@@ -44,7 +36,7 @@ class RowSet:
         self._known: Ints = np.empty(0, dtype=np.int64)
 
     def unknown(self, cuts: Cuts) -> Cuts:
-        return cuts[~np.isin(cuts.keys, self._known)]
+        return cuts.without(self._known)
 
     def append(self, cuts: Cuts) -> None:
         """Make room for new cuts, which start inactive."""
@@ -59,30 +51,22 @@ class RowSet:
     def on_flows_by_snapshot(self) -> Ints:
         return np.bincount(self.home[self.active & self._on_flows], minlength=self._n_snapshots)
 
-    def within_quota(self, snapshot: Ints, excess: Floats, size: Floats, tolerance: float) -> Mask:
-        """Choose the relatively worst candidates in each snapshot."""
-        quota = QUOTA + self.on_flows_by_snapshot()
-        severity = excess / (size + 1e-3) + (excess > tolerance)
-        return np.asarray(rank_within(snapshot, -severity) < quota[snapshot])
+    def within_quota(self, snapshot: Ints, candidates: Nearness, tolerance: float) -> Mask:
+        """A snapshot may gain a quota of flow limits in one round, on top of as many as it has."""
+        return candidates.worst(snapshot, QUOTA + self.on_flows_by_snapshot(), tolerance)
 
-    def start_from(self, excess: Floats, size: Floats, y: Floats) -> None:
-        self.active |= (
-            (excess > AT_BOUND - NEAR * size) | (np.abs(y) > DUAL_NOISE)
-        ) & ~self.kirchhoff
+    def start_from(self, rows: Nearness, y: Floats) -> None:
+        self.active |= (rows.within(NEAR, -AT_BOUND) | (np.abs(y) > DUAL_NOISE)) & ~self.kirchhoff
 
-    def update(
-        self, excess: Floats, size: Floats, y: Floats, snapshots: Mask, tolerance: float
-    ) -> None:
+    def update(self, rows: Nearness, y: Floats, snapshots: Mask, tolerance: float) -> None:
         """Add the violated and the nearly binding rows of `snapshots`, and drop the idle ones."""
         here = snapshots[self.home] & ~self.kirchhoff
         idle = here & self.active & ~self._stays & (np.abs(y) < DUAL_NOISE)
-        idle &= excess < -FAR * size - 1e-6
+        idle &= ~rows.within(FAR, AT_BOUND)
         self.active &= ~idle
         self._stays |= idle
-        wanted = here & ~self.active & (excess > tolerance - NEAR * size)
-        wanted |= self._families.stubborn(wanted & (excess > tolerance)) & ~self.active
+        wanted = here & ~self.active & rows.within(NEAR, -tolerance)
+        wanted |= self._families.stubborn(wanted & (rows.excess > tolerance)) & ~self.active
         on_flows = np.flatnonzero(wanted & self._on_flows)
-        wanted[on_flows] = self.within_quota(
-            self.home[on_flows], excess[on_flows], size[on_flows], tolerance
-        )
+        wanted[on_flows] = self.within_quota(self.home[on_flows], rows.at(on_flows), tolerance)
         self.active |= wanted

@@ -16,7 +16,8 @@ from pypsa_timedec.screening.box import Box
 from pypsa_timedec.screening.columns import ColumnSet
 from pypsa_timedec.screening.equal_costs import with_ties_broken
 from pypsa_timedec.screening.groups import tied_to
-from pypsa_timedec.screening.rows import NEAR, RowSet, limits
+from pypsa_timedec.screening.nearness import Nearness
+from pypsa_timedec.screening.rows import NEAR, RowSet
 from pypsa_timedec.screening.working import (
     DENSITY_INTERIOR,
     DENSITY_SIMPLEX,
@@ -71,7 +72,7 @@ class Screened:
             self._x, self.duals = np.clip(start.x, program.lower, program.upper), start.y.copy()
             self._append(start.cuts)
             self._append(self._new_cuts(self._stale, NEAR))
-            self._rows.start_from(self.program.excess(self._x), self._limits(), self.duals)
+            self._rows.start_from(self._nearness(), self.duals)
             self._refocus(self._stale)
 
     @property
@@ -123,9 +124,8 @@ class Screened:
     def _slope(self, x: Floats, y: Floats) -> Floats:
         return self.program.reduced_costs(x, y)
 
-    def _limits(self) -> Floats:
-        program = self.program
-        return limits(program.matrix, program.row_lower, program.row_upper, self._capacities())
+    def _nearness(self) -> Nearness:
+        return Nearness.of(self.program, self.program.matrix @ self._x, self._capacities())
 
     def _capacities(self) -> Floats:
         return np.where(self._problem.timeless, self._x, 0.0)
@@ -236,18 +236,14 @@ class Screened:
     def _add_rows(self) -> Mask:
         """Activate what the point violates, and return the snapshots concerned."""
         rows, tolerance, count = self._rows, self._settings.tolerances.violation, len(self._stale)
-        excess = self.program.excess(self._x)
-        cuts = self._new_cuts(self._unscreened, NEAR)
-        cut_excess, cut_snapshot = cuts.matrix @ self._x - cuts.limit, cuts.tags["snapshot"]
-        violated = mask_of(rows.home[(excess > tolerance) & ~rows.active & ~rows.kirchhoff], count)
-        violated[cut_snapshot[cut_excess > tolerance]] = True
-        size = limits(cuts.matrix, cuts.limit, cuts.limit, self._capacities())
-        chosen = violated[cut_snapshot] & rows.within_quota(
-            cut_snapshot, cut_excess, size, tolerance
-        )
-        rows.update(excess, self._limits(), self.duals, violated, tolerance)
+        known, cuts = self._nearness(), self._new_cuts(self._unscreened, NEAR)
+        new, snapshot = Nearness.of_cuts(cuts, self._x, self._capacities()), cuts.tags["snapshot"]
+        missed = (known.excess > tolerance) & ~rows.active & ~rows.kirchhoff
+        violated = mask_of(np.append(rows.home[missed], snapshot[new.excess > tolerance]), count)
+        chosen = violated[snapshot] & rows.within_quota(snapshot, new, tolerance)
+        rows.update(known, self.duals, violated, tolerance)
         self._append(cuts[chosen])
-        rows.active[len(excess) :] = True
+        rows.active[len(missed) :] = True
         # Only the worst violations were taken, so these snapshots need another look.
         self._unscreened = violated.copy()
         return violated
@@ -258,9 +254,7 @@ class Screened:
 
     def _append(self, cuts: Cuts) -> None:
         if len(cuts):
-            self.program = self.program.with_rows(
-                cuts.matrix, np.full(len(cuts), -np.inf), cuts.limit
-            )
+            self.program = cuts.added_to(self.program)
             self._tags = np.concatenate([self._tags, cuts.tags])
             self.duals = np.concatenate([self.duals, cuts.dual])
             if self._basis is not None:

@@ -71,9 +71,7 @@ class Corrective:
                 unsafe = np.flatnonzero(relief.shortfall > tolerance)
                 if unsafe.size:
                     cuts = self._cuts(x, part.take(unsafe), Relief(*(f[unsafe] for f in relief)))
-                    failed[part.state[unsafe][cuts.matrix @ x - cuts.limit > 100 * tolerance]] = (
-                        True
-                    )
+                    failed[part.state[unsafe][cuts.excess(x) > 100 * tolerance]] = True
                     parts.append(cuts)
         return Cuts.join(parts, len(x))
 
