@@ -444,3 +444,41 @@ def expandable(seed=0, hours=12, **arguments):
         capital_cost=rng.uniform(2, 5) * hours, efficiency_store=0.9, cyclic_state_of_charge=True,
     )  # fmt: skip
     return n
+
+
+def sector_coupled(seed=0, hours=48):
+    """A town in PyPSA-Eur's style: CO2 is a store, much is free to build, and costs break ties."""
+    rng, n = np.random.default_rng(seed), pypsa.Network(snapshots=range(hours))
+    n.snapshot_weightings.loc[:, :] = 8760 / hours
+    n.add("Carrier", "co2", co2_emissions=-1.0)
+    buses = ["town", "gas", "air", "h2", "heat", "tank"]
+    n.add("Bus", buses, carrier=["AC", "gas", "co2", "H2", "heat", "heat"])
+    for bus in ("town", "heat"):
+        n.add("Load", bus, bus=bus, p_set=series(n, rng, 4000, 9000))
+    grows = {"p_nom_extendable": True}
+    n.add("Generator", "gas", bus="gas", marginal_cost=25, **grows)
+    n.add(
+        "Generator", "wind", bus="town", p_max_pu=series(n, rng, 0, 0.8), capital_cost=1e5,
+        marginal_cost=0.01, **grows,
+    )  # fmt: skip
+    n.add(
+        "Store", buses[1:4] + buses[5:], bus=buses[1:4] + buses[5:], e_nom_extendable=True,
+        e_cyclic=[True, False, True, True], e_min_pu=[0, -1, 0, 0], capital_cost=[0, 0, 150, 100],
+        standing_loss=[0, 0, 0, 2e-4],
+    )  # fmt: skip
+    for name, bus0, bus1, efficiency, capital_cost in [
+        ("electrolyser", "town", "h2", 0.65, 1e5),
+        ("fuel cell", "h2", "town", 0.5, 9e4),
+        ("heat pump", "town", "heat", 3.0, 2e5),
+        ("charger", "heat", "tank", 0.9, 0.0),
+        ("discharger", "tank", "heat", 0.9, 0.0),
+        ("turbine", "gas", "town", 0.4, 2e4),
+        ("boiler", "gas", "heat", 0.95, 8e3),
+    ]:
+        n.add(
+            "Link", name, bus0=bus0, bus1=bus1, bus2="air", efficiency=efficiency,
+            efficiency2=0.2 * (bus0 == "gas"), capital_cost=capital_cost,
+            marginal_cost=rng.uniform(0.01, 0.012), **grows,
+        )  # fmt: skip
+    n.add("GlobalConstraint", "co2", carrier_attribute="co2_emissions", sense="<=", constant=2e6)
+    return n

@@ -1,11 +1,14 @@
 """Integer models against PyPSA's own MILP, and against rules read from the result tables."""
 
+import linopy
 import numpy as np
 import pandas as pd
 import pytest
+from distributed import Client, LocalCluster
 
 from pypsa_timedec import add_contingency_constraints, audit_contingencies, compare
 from pypsa_timedec.comparison.referee import Referee
+from pypsa_timedec.failures import TimeLimitError
 from pypsa_timedec.network.outages.contingencies import Security
 from pypsa_timedec.network.reading.recipe import Recipe
 from tests import reference
@@ -90,6 +93,68 @@ def test_outages_in_stretches(as_if_large):
     assert_within_gap(n, optimum, 1e-5)
     assert_obeys_commitment(n)
     assert audit_contingencies(n, min_loading=1 + 1e-4).empty
+
+
+@pytest.fixture(scope="module")
+def scheduled():
+    n = committed(2)
+    return n, reference.solve(n, **EXACT)
+
+
+@pytest.mark.parametrize("name", ["gurobi", "cbc"])
+def test_the_users_solver(name, scheduled):
+    if name not in linopy.available_solvers:
+        pytest.skip(f"{name} is not installed")
+    n = scheduled[0].copy()
+    assert n.optimize_timedec(solver_name=name, branch_outages=[], **TIGHT) == OPTIMAL
+    assert n.timedec.solvers[name] == max(n.timedec.solvers.values())
+    assert_within_gap(n, scheduled[1], 1e-5)
+    assert_obeys_commitment(n)
+
+
+def test_quadratic_costs_where_the_solver_allows():
+    pytest.importorskip("gurobipy")
+    # On, the unit makes 40 MW, where its cost has risen to the other's 50. It saves 800 an hour.
+    n = one_bus([60, 60, 10, 60])
+    columns = ["committable", "p_min_pu", "marginal_cost_quadratic", "stand_by_cost"]
+    n.generators.loc["cheap", columns] = True, 0.2, 0.5, 700
+    assert n.optimize_timedec(horizon=1, solver_name="gurobi", gap_tolerance=1e-5) == OPTIMAL
+    assert n.objective == pytest.approx(190 * 50 - 3 * 100, rel=1e-5)
+
+
+def test_on_dask(scheduled):
+    n = scheduled[0].copy()
+    with (
+        LocalCluster(n_workers=2, processes=False, dashboard_address=None) as cluster,
+        Client(cluster) as client,
+    ):
+        assert n.optimize_timedec(client=client, branch_outages=[], **TIGHT) == OPTIMAL
+    assert_within_gap(n, scheduled[1], 1e-5)
+
+
+def test_cut_short_it_leaves_the_best_schedule_and_its_gap(scheduled):
+    n, optimum = scheduled[0].copy(), scheduled[1]
+
+    def run_out_of_time(row):
+        if row["stage"] == "dispatch":
+            raise TimeLimitError
+
+    result = n.optimize_timedec(branch_outages=[], callback=run_out_of_time, **TIGHT)
+    assert result == ("ok", "time_limit")
+    assert n.timedec.lower_bound < optimum.objective <= n.objective * (1 + 1e-7)
+    assert n.timedec.gap == pytest.approx(1 - n.timedec.lower_bound / n.objective)
+    assert_obeys_commitment(n)
+
+
+def test_long_searches_wait_for_the_users_word(scheduled, monkeypatch, caplog):
+    monkeypatch.setattr("pypsa_timedec.strategy.commitment.MANY_INTEGERS", 0)
+    monkeypatch.setattr("pypsa_timedec.strategy.commitment.PROVABLE", 0)
+    n, optimum = scheduled[0].copy(), scheduled[1]
+    assert n.optimize_timedec(horizon=3, branch_outages=[]) == ("ok", "suboptimal")
+    assert n.timedec.gap > 5e-3 and "`gap_tolerance` or a `time_limit`" in caplog.text
+    assert_obeys_commitment(n)
+    assert n.optimize_timedec(horizon=3, branch_outages=[], gap_tolerance=5e-3) == OPTIMAL
+    assert_within_gap(n, optimum, 5e-3)
 
 
 def test_prices_are_those_of_the_dispatch_with_statuses_fixed():

@@ -15,10 +15,12 @@ from pypsa_timedec.workers import resident
 from tests import reference
 from tests.networks import (
     FEATURES,
+    expandable,
     known_optimum,
     meshed,
     needs_shared,
     one_bus,
+    sector_coupled,
     seeds,
     shared,
     with_features,
@@ -152,14 +154,62 @@ def test_expansion_pays_each_new_unit_its_capital_cost(as_if_tightly_tied):
     assert margin / n.generators.p_nom_opt["wind"] == pytest.approx(300, rel=1e-5)
 
 
+@pytest.fixture(scope="module")
+def town():
+    n = sector_coupled(hours=96)
+    return n, reference.solve(n)
+
+
+def test_capacities_that_cost_nothing_are_as_large_as_needed(as_if_tightly_tied, town):
+    n, expected = town[0].copy(), town[1]
+    assert n.optimize_timedec(horizon=24) == OPTIMAL
+    assert_interior_alone(n)
+    reference.assert_same_optimum(n, expected)
+    assert expected.global_constraints.mu["co2"] < 0
+    np.testing.assert_allclose(n.global_constraints.mu, expected.global_constraints.mu, rtol=1e-4)
+    assert n.generators.p_nom_opt["gas"] == pytest.approx(n.generators_t.p["gas"].max())
+    assert n.links.p_nom_opt["charger"] == pytest.approx(n.links_t.p0["charger"].max())
+    assert n.stores.e_nom_opt["air"] == pytest.approx(2e6)
+
+
+def test_if_it_stalls_one_solve_takes_over(as_if_tightly_tied, town, monkeypatch):
+    n, expected = town[0].copy(), town[1]
+    monkeypatch.setattr("pypsa_timedec.interior.progress.MOST_ITERATIONS", 5)
+    monkeypatch.setattr("pypsa_timedec.solvers.routes.SIMPLEX_LIMIT_BESIDE_CAPACITIES", 0)
+    assert n.optimize_timedec(horizon=24) == OPTIMAL
+    assert "stalled" in n.timedec.approach and n.timedec.solvers["highs"] == 1
+    reference.assert_same_optimum(n, expected)
+
+
+def test_an_expansion_cut_short_leaves_a_plan_and_a_finite_gap(as_if_tightly_tied):
+    n = expandable(hours=24)
+    expected = reference.solve_secure(n)
+
+    def run_out_of_time(row):
+        if row["gap"] < 5e-2 and row["mismatch"] < 1e-4:
+            raise TimeLimitError
+
+    assert n.optimize_timedec(horizon=6, callback=run_out_of_time) == ("ok", "time_limit")
+    assert n.timedec.lower_bound <= expected.objective < n.objective
+    assert 1e-6 < n.timedec.gap < 0.2
+    assert audit_contingencies(n)["loading"].max() < 1 + 1e-5
+
+
 @needs_shared
 @pytest.mark.parametrize(
     ("name", "hours", "other"),
-    [("rts-gmlc-budget", 878, "prorated"), ("scigrid-de-quarter", 168, "")],
+    [
+        ("rts-gmlc-budget", 878, "prorated"),
+        ("rts-gmlc-expand", 672, "prorated"),
+        ("scigrid-de-quarter", 168, ""),
+    ],
 )
 def test_known_optimum(name, hours, other):
     n = shared(name, hours)
     n.global_constraints["constant"] *= hours / 8784
-    assert n.optimize_timedec(branch_outages=[]) == OPTIMAL
+    for c in n.components:
+        if "capital_cost" in c.static:
+            c.static["capital_cost"] *= hours / 8784
+    assert n.optimize_timedec(branch_outages=[], include_objective_constant=True) == OPTIMAL
     assert_interior_alone(n)
     assert n.objective == pytest.approx(known_optimum(name, hours, "none", other), rel=1e-7)

@@ -62,6 +62,19 @@ def test_a_model_that_has_no_sparse_form(as_if_large):
     check_random(4, 8, ["losses", "odd_branches"], horizon=2, overlap=2, secure=False)
 
 
+def test_many_stores_with_free_power(monkeypatch):
+    monkeypatch.setattr("pypsa_timedec.strategy.convex.SMALL", 0)
+    monkeypatch.setattr("pypsa_timedec.strategy.convex.HEAVY_WORK", 0)
+    n = meshed(hours=24)
+    n.generators.loc["wind", ["p_nom", "marginal_cost"]] = 500, 0
+    n.add("StorageUnit", n.buses.index, bus=n.buses.index, p_nom=10, max_hours=3)
+    expected = reference.solve(n)
+    assert n.optimize_timedec(branch_outages=[]) == OPTIMAL
+    assert "free power" in n.timedec.approach
+    reference.assert_same_optimum(n, expected)
+    reference.assert_duals_optimal(n)
+
+
 def test_ramp_across_a_seam_by_hand():
     # The cheap unit can climb only to 40 + 20, so the dear one makes 30 MW for an hour.
     # More load just before lets it climb further: that hour's price is 10 - (50 - 10).

@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import replace
+from itertools import product
 
 import linopy
 import numpy as np
@@ -12,10 +13,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pypsa_timedec.failures import SolverError, TimeLimitError
+from pypsa_timedec.problem.bounds import within_cost
 from pypsa_timedec.problem.program import Program
 from pypsa_timedec.problem.tolerances import Tolerances
 from pypsa_timedec.solvers.base import Settings
 from pypsa_timedec.solvers.highs import NEARBY, Highs
+from pypsa_timedec.solvers.integer import IntegerProgram
 from pypsa_timedec.solvers.linopy import Linopy
 from pypsa_timedec.solvers.piqp import Piqp
 from pypsa_timedec.solvers.routes import BUILT_IN, Routes
@@ -61,6 +64,33 @@ def test_the_lower_bound_holds_for_any_point_and_any_duals(seed):
     )
     assert wrong.lower_bound <= program.objective(x) + 1e-9
     assert not TOLERANCES.met_by(wrong) and TOLERANCES.met_by(program.certify(x, y))
+
+
+@settings(max_examples=30)
+@given(seed=st.integers(0, 10**6))
+def test_the_cost_limits_what_has_no_limit(seed):
+    # One capacity at 3, and two outputs below it that must add up to 2.
+    rng = np.random.default_rng(seed)
+    matrix = sp.csr_array([[-1.0, 1, 0], [-1, 0, 1], [0, 1, 1]])
+    cost, unlimited = np.array([3, *rng.uniform(0, 1, 2)]), np.full(3, np.inf)
+    rows = np.array([-np.inf, -np.inf, 2]), np.array([0.0, 0, 2])
+    program = Program(cost, 0 * cost, 0 * cost, unlimited, matrix, *rows)
+    x, y = np.array([2 + rng.random(), 2, 0]), np.array([*rng.uniform(-3, -2, 2), rng.normal()])
+    assert program.certify(x, y).lower_bound == -np.inf
+    assert -np.inf < within_cost(program, x).certify(x, y).lower_bound <= cost.sum()
+    assert within_cost(program, x).upper == pytest.approx([cost @ x / 3, 2, 2])
+
+
+@settings(max_examples=20)
+@given(seed=st.integers(0, 10**6), share=st.floats(0.1, 1.5))
+def test_a_search_for_a_bound_never_proves_too_much(seed, share):
+    rng = np.random.default_rng(seed)
+    size, cost, zero = rng.uniform(1, 9, 8), rng.uniform(1, 9, 8), np.zeros(8)
+    program = Program(cost, zero, zero, zero + 1, sp.csr_array([size]), *np.c_[[12.0, np.inf]])
+    choices = np.array(list(product([0, 1], repeat=8)))
+    best = (choices @ cost)[choices @ size >= 12].min()
+    task = IntegerProgram(program, zero == 0, 1e-9, best, cutoff=share * best)
+    assert Highs(Settings(TOLERANCES)).search(task).bound <= min(share, 1) * best + 1e-6
 
 
 @pytest.mark.parametrize("name", BUILT_IN)

@@ -32,7 +32,7 @@ STAGE = "interior"
 #: A step goes this share of the way to the nearest bound.
 BOLDNESS = 0.95
 #: The least and the most of `mu` that a step aims to leave.
-CENTRING = 0.01, 0.9
+CENTRING = 0.01, 0.2
 #: A direction is bent this often at most, and not once it allows a long step.
 LONG_STEP = 0.9
 RECENTRINGS = 3

@@ -15,6 +15,9 @@ from scipy.linalg.lapack import dpotrf
 from pypsa_timedec.arrays import Floats, Ints
 from pypsa_timedec.failures import SolverError
 
+#: These shares of each diagonal are added, so that a pivot is never mere rounding, of either
+#: sign. Dense rows round more, and those of alike outages are nearly dependent.
+ROUNDING, DENSE_ROUNDING = 1e-15, 1e-14
 #: With fewer rows than this, a stage takes longer to call than to compute.
 LEAST_ROWS = 32
 #: A row across the seam at the end can reach back this many stages.
@@ -131,6 +134,7 @@ def _eliminate(
     """Factorise a panel, less what the last stage carried over; return its three blocks."""
     height, reached = len(panel), len(on_own)
     diagonal = panel.diagonal().copy()
+    np.fill_diagonal(panel, diagonal * (1 + DENSE_ROUNDING))
     panel[:reached, :reached] -= on_own
     panel[:reached, height + overlap :] -= on_border
     factor = _cholesky(panel[:, :height].T, diagonal)

@@ -25,13 +25,11 @@ from pypsa_timedec.arrays import (
 )
 from pypsa_timedec.interior.grid import Factors
 from pypsa_timedec.interior.pivots import Pivots
-from pypsa_timedec.interior.stages import Entries, Shape, Stages
+from pypsa_timedec.interior.stages import ROUNDING, Entries, Shape, Stages
 from pypsa_timedec.problem.dispatch import Dispatch
 
 #: Added to each own row's diagonal, so that dependent rows do no harm.
 SOFTNESS = 1e-10
-#: And this share of every diagonal, so that a pivot is never mere rounding, of either sign.
-ROUNDING = 1e-15
 
 
 @dataclass(frozen=True)
