@@ -125,7 +125,8 @@ def optimize_timedec(
         The largest constraint violation, in MW, of a written dispatch.
     gap_tolerance : float, optional
         The largest relative distance from the optimum that counts as optimal: 1e-6 by
-        default, and 5e-3 for a model with integer variables.
+        default, and 5e-3 for a model with integer variables. A large integer model may
+        end "suboptimal" unless this or `time_limit` is given, which lets it search on.
     max_iterations : int, default 1000
         The limit on APP iterations.
     time_limit : float, optional

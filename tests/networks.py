@@ -449,7 +449,7 @@ def expandable(seed=0, hours=12, **arguments):
 def sector_coupled(seed=0, hours=48):
     """A town in PyPSA-Eur's style: CO2 is a store, much is free to build, and costs break ties."""
     rng, n = np.random.default_rng(seed), pypsa.Network(snapshots=range(hours))
-    n.snapshot_weightings.loc[:, :] = 8760 / hours
+    n.snapshot_weightings = n.snapshot_weightings * (8760 / hours)
     n.add("Carrier", "co2", co2_emissions=-1.0)
     buses = ["town", "gas", "air", "h2", "heat", "tank"]
     n.add("Bus", buses, carrier=["AC", "gas", "co2", "H2", "heat", "heat"])

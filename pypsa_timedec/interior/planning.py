@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pypsa_timedec.arrays import Ints
+from pypsa_timedec.arrays import Ints, rows_touching
 from pypsa_timedec.decomposition.partition import Partition
 from pypsa_timedec.interior.pivots import pivots_of
 from pypsa_timedec.problem.dispatch import Dispatch
@@ -54,4 +54,7 @@ def _dense_rows(problem: Dispatch) -> float:
     sample = problem.select(problem.columns_of(np.append(snapshots, problem.n_snapshots)), rows)
     local = ~np.isin(rows, problem.coupling)
     pivots = sum(local[chosen].sum() for chosen in pivots_of(sample))
-    return float(sample.is_permanent.sum() - pivots) / len(snapshots)
+    # Nearly all rules of commitment come to be working rows.
+    program = sample.program
+    rules = rows_touching(program.matrix, sample.integer & (program.lower < program.upper))
+    return float((sample.is_permanent | rules).sum() - pivots) / len(snapshots)

@@ -1,8 +1,8 @@
 """Solve a convex problem in the way that suits its ties.
 
 Loose ties go to APP and the polish. Tight ones go to the interior-point method, unless the
-problem is small or too wide for it: then one screened solve is best. Whatever a method leaves
-unsettled, the polish finishes.
+problem is small or too wide for it: then one screened solve is best. What a method leaves nearly
+settled, the polish finishes.
 """
 
 from __future__ import annotations
@@ -88,11 +88,13 @@ class Convex:
     def _suits_simplex(self) -> bool:
         """While prices are zero, stores do not interact, and the simplex's steps stay cheap."""
         problem = self._problem
-        if self._ties != ["storage"] or problem.security or problem.program.curvature.any():
-            return False
-        if not SMALL < problem.n_movable < LARGE_FOR_SIMPLEX:
-            return False
-        return has_free_surplus(problem) and dense_work(problem) > HEAVY_WORK
+        return (
+            self._ties == ["storage"]
+            and not (problem.security or problem.program.curvature.any())
+            and SMALL < problem.n_movable < LARGE_FOR_SIMPLEX
+            and has_free_surplus(problem)
+            and dense_work(problem) > HEAVY_WORK
+        )
 
     def _suits_interior(self) -> bool:
         """Another solver than the default is the user's choice, and takes every program."""
