@@ -14,9 +14,16 @@ needs_shared = pytest.mark.skipif(
 )
 
 
-def seeds(count):
-    """The seeds of a random test; `TIMEDEC_EXAMPLES` asks for more."""
-    return range(int(os.environ.get("TIMEDEC_EXAMPLES", count)))
+def slow(*values):
+    """A case that only `pytest -m slow` runs."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def seeds(count, quick=4):
+    """The seeds of a random test, of which a few always run. `TIMEDEC_EXAMPLES` gives more."""
+    if more := os.environ.get("TIMEDEC_EXAMPLES"):
+        return range(int(more))
+    return [seed if seed < quick else slow(seed) for seed in range(count)]
 
 
 def shared(name, hours):

@@ -12,7 +12,7 @@ from pypsa_timedec.failures import TimeLimitError
 from pypsa_timedec.network.outages.contingencies import Security
 from pypsa_timedec.network.reading.recipe import Recipe
 from tests import reference
-from tests.networks import committed, meshed, one_bus, seeds, two_lines, with_features
+from tests.networks import committed, meshed, one_bus, seeds, slow, two_lines, with_features
 
 OPTIMAL = ("ok", "optimal")
 EXACT = {"solver_options": {"mip_rel_gap": 1e-7}}
@@ -101,7 +101,7 @@ def scheduled():
     return n, reference.solve(n, **EXACT)
 
 
-@pytest.mark.parametrize("name", ["gurobi", "cbc"])
+@pytest.mark.parametrize("name", ["gurobi", slow("cbc")])
 def test_the_users_solver(name, scheduled):
     if name not in linopy.available_solvers:
         pytest.skip(f"{name} is not installed")
@@ -221,7 +221,7 @@ def test_a_unit_in_maintenance_gives_no_reserve():
     assert n.objective == pytest.approx(3 * 180 * 10 + (100 * 10 + 80 * 50))
 
 
-@pytest.mark.parametrize("stretch", [False, 6])
+@pytest.mark.parametrize("stretch", [False, slow(6)])
 def test_maintenance(stretch):
     n = meshed(hours=18)
     columns = ["maintainable", "maintenance_duration", "maintenance_events"]

@@ -39,6 +39,7 @@ def test_a_subclass_from_a_script_and_the_options_reach_the_workers():
     assert done.stdout == "7000.0 7000.0\nok optimal 7000\nsame class True\n", done.stderr
 
 
+@pytest.mark.slow
 def test_investment_periods_survive_a_failed_run_and_the_way_to_a_worker():
     n = meshed(snapshots=pd.MultiIndex.from_product([[2030, 2040], range(2)]))
     with_features(n, ["battery"])

@@ -215,6 +215,7 @@ def test_a_big_m_that_depends_on_all_snapshots_is_refused_in_stretches():
         n.optimize_timedec(horizon=2, stretch=2)
 
 
+@pytest.mark.slow
 def test_compare_charges_a_rolling_horizon_for_its_largest_capacity():
     n = one_bus([80, 80, 30, 30])
     n.generators.loc["cheap", ["p_nom_extendable", "capital_cost"]] = True, 5.0

@@ -23,6 +23,7 @@ from tests.networks import (
     sector_coupled,
     seeds,
     shared,
+    slow,
     with_features,
 )
 
@@ -200,8 +201,8 @@ def test_an_expansion_cut_short_leaves_a_plan_and_a_finite_gap(as_if_tightly_tie
     ("name", "hours", "other"),
     [
         ("rts-gmlc-budget", 878, "prorated"),
-        ("rts-gmlc-expand", 672, "prorated"),
-        ("scigrid-de-quarter", 168, ""),
+        slow("rts-gmlc-expand", 672, "prorated"),
+        slow("scigrid-de-quarter", 168, ""),
     ],
 )
 def test_known_optimum(name, hours, other):

@@ -48,7 +48,7 @@ def add_unused_options(n, rng):
     n.add("Store", "sealed", bus="island", e_nom=2 * size[0], e_initial=size[0], e_min_pu=0.1)
 
 
-@pytest.mark.parametrize("seed", seeds(8))
+@pytest.mark.parametrize("seed", seeds(8, quick=8))
 def test_unused_options_change_nothing(seed, request):
     rng = np.random.default_rng(seed)
     n = windy() if seed % 2 else meshed(seed)

@@ -4,7 +4,7 @@ import pytest
 
 from pypsa_timedec import examples
 from tests import reference
-from tests.networks import known_optimum, needs_shared, shared
+from tests.networks import known_optimum, needs_shared, shared, slow
 
 OPTIMAL = ("ok", "optimal")
 
@@ -14,12 +14,12 @@ OPTIMAL = ("ok", "optimal")
     ("name", "hours", "horizon"),
     [
         ("ieee118-week", 168, None),
-        ("ieee118-week", 168, 5),
+        slow("ieee118-week", 168, 5),
         ("ieee118-week-tight", 168, None),
-        ("ieee118-week-tight", 168, 7),
-        ("rts-gmlc-year", 720, None),
-        ("rts-gmlc-year", 720, "1D"),
-        ("scigrid-de-day", 24, None),
+        slow("ieee118-week-tight", 168, 7),
+        slow("rts-gmlc-year", 720, None),
+        slow("rts-gmlc-year", 720, "1D"),
+        slow("scigrid-de-day", 24, None),
         ("scigrid-de-day", 24, 7),
         ("goc500-week", 24, None),
     ],
@@ -62,6 +62,7 @@ def test_redispatch_among_twin_generators():
     ("name", "hours", "horizon"), [("ieee118-week-tight", 48, 7), ("rts-gmlc-year", 72, 24)]
 )
 @pytest.mark.parametrize(("method", "init"), [("app", "independent"), ("a-app", "flat")])
+@pytest.mark.slow
 def test_app_alone(name, hours, horizon, method, init):
     n = shared(name, hours)
     n.optimize_timedec(horizon=hours)
@@ -91,6 +92,7 @@ def test_the_example_network():
 
 
 @needs_shared
+@pytest.mark.slow
 def test_many_stores_with_free_power():
     n = shared("rts-gmlc-surplus", 744)
     assert n.optimize_timedec(branch_outages=[]) == OPTIMAL

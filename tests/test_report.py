@@ -63,6 +63,7 @@ def test_compare_by_hand():
     reference.assert_same_tables(before, reference.tables(n))
 
 
+@pytest.mark.slow
 def test_compare_shares_the_security_model_and_finds_broken_budgets():
     n = two_lines()
     n.generators.loc["cheap", "e_sum_max"] = 440
@@ -73,6 +74,7 @@ def test_compare_shares_the_security_model_and_finds_broken_budgets():
     assert table.loc["rolling_horizon", "violation"] == pytest.approx(80)
 
 
+@pytest.mark.slow
 def test_a_peer_that_fails_or_overruns_is_a_row():
     def stall(n, snapshots):
         import time

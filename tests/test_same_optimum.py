@@ -6,7 +6,7 @@ import pypsa
 import pytest
 
 from tests import reference
-from tests.networks import FEATURES, meshed, one_bus, seeds, with_features
+from tests.networks import FEATURES, meshed, one_bus, seeds, slow, with_features
 
 OPTIMAL = ("ok", "optimal")
 
@@ -113,7 +113,7 @@ def test_fills_the_same_tables_as_pypsa(large, request):
     pd.testing.assert_frame_equal(n.statistics(), expected.statistics(), rtol=1e-3, atol=0.1)
 
 
-@pytest.mark.parametrize("stretch", [False, 4])
+@pytest.mark.parametrize("stretch", [False, slow(4)])
 def test_investment_periods(stretch):
     n = meshed(
         snapshots=pd.MultiIndex.from_product(
@@ -144,7 +144,7 @@ def test_investment_periods(stretch):
     )
 
 
-@pytest.mark.parametrize(("risk", "stretch"), [(False, False), (True, False), (False, 6)])
+@pytest.mark.parametrize(("risk", "stretch"), [(False, False), (True, False), slow(False, 6)])
 def test_scenarios(risk, stretch):
     n = meshed()
     with_features(n, ["battery"])

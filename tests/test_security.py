@@ -130,7 +130,7 @@ def test_written_out_with_extendable_lines_and_some_snapshots():
     assert n.generators_t.p["cheap"].tolist() == pytest.approx([180, 100])
 
 
-@pytest.mark.parametrize("seed", seeds(3))
+@pytest.mark.parametrize("seed", seeds(3, quick=2))
 def test_corrective_matches_post_outage_angles(as_if_large, seed):
     rng = np.random.default_rng(seed)
     n = meshed(seed, hours=6)

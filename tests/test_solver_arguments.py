@@ -99,6 +99,7 @@ def test_a_misspelt_argument_is_not_taken_for_a_solver_option(call, solver, slip
         call(two_plants(), solver_name=solver, **{slip: 3})
 
 
+@pytest.mark.slow
 def test_compare_takes_the_same_keywords_and_keeps_secrets():
     table = compare(
         two_plants(),

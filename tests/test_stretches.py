@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from tests import reference
-from tests.networks import meshed, one_bus, with_features
+from tests.networks import meshed, one_bus, slow, with_features
 
 OPTIMAL = ("ok", "optimal")
 
@@ -17,7 +17,7 @@ OPTIMAL = ("ok", "optimal")
             ["weightings", "cyclic_reservoir", "battery", "co2_cap", "energy_sums", "set_points"],
             {"workers": 2},
         ),
-        (["commitment", "delays", "hydrogen", "level_set_points"], {}),
+        slow(["commitment", "delays", "hydrogen", "level_set_points"], {}),
         (
             ["quadratic_costs", "second_area", "operational_limit", "piecewise_costs"],
             {"redispatch_limit": 0.05},

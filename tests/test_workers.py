@@ -170,6 +170,7 @@ def test_an_interrupted_script_leaves_no_process(tmp_path, how):
     )
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_answer_and_survives_a_killed_worker(alone):
     distributed = pytest.importorskip("distributed")
     options = {

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import time
 from collections import Counter
@@ -23,6 +24,9 @@ from pypsa_timedec.screening.working import dense_form
 from pypsa_timedec.solvers.base import Settings
 from pypsa_timedec.solvers.integer import Found, IntegerProgram
 from pypsa_timedec.solvers.routes import Routes
+
+#: A narrow search branches this often at most, once it has a schedule within all limits.
+HASTY_ROUNDS = 2
 
 
 class Goal(NamedTuple):
@@ -114,12 +118,14 @@ class _Branching:
         self._rows = ~rows_touching(program.matrix, problem.is_flow) | problem.is_permanent
         self._rows &= ~problem.is_kirchhoff & ~idle_ramps(problem)
         self._cuts = relaxed.cuts
-        self._learn_from(relaxed.x)
+        for x in (relaxed.x, search.hint):
+            if x is not None:
+                self._learn_from(x)
 
     def best(self) -> Found:
         goal, objective = self._search.goal, self._problem.program.objective
-        best, bound = None, -np.inf
-        while True:
+        best, bound = self._feasible_hint(), -np.inf
+        for rounds in itertools.count(1):
             found = self._branch(self._search.hint if best is None else best)
             bound = max(bound, found.bound)
             if found.x is None or goal.lift < math.inf:
@@ -128,8 +134,18 @@ class _Branching:
             if x is not None and (best is None or objective(x) < objective(best)):
                 best = x
             # What the missed limits cost is often too little to search again for.
-            if is_secure or (best is not None and objective(best) <= objective(found.x) + goal.gap):
-                return Found(best, bound)
+            is_hasty = goal.narrow and rounds >= HASTY_ROUNDS
+            if best is not None and (
+                is_secure or is_hasty or objective(best) <= objective(found.x) + goal.gap
+            ):
+                break
+        return Found(best, bound)
+
+    def _feasible_hint(self) -> Floats | None:
+        hint, problem = self._search.hint, self._problem
+        if hint is None or problem.program.excess(hint).max(initial=0.0) > AT_BOUND:
+            return None
+        return None if len(problem.cuts(hint, problem.mask(problem.snapshot), AT_BOUND)) else hint
 
     def _learn_from(self, x: Floats) -> bool:
         """Add the rows that `x` comes near, and tell whether it violates any of the new ones."""

@@ -8,6 +8,7 @@ are still needed. They double in length each time, so this ends, and it ends at 
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -40,24 +41,25 @@ class Polish:
         self._priced = point
         self._dispatch = point.x
         self._length = length
-        self._sweeps = 0
+        self._sweeps, self._is_whole = 0, False
         self._assess()
 
-    def run(self, patient: bool = True) -> bool:
-        """Sweep until all is settled. If not `patient`, return False once that looks far off."""
-        while snapshots := self._next_windows():
+    def run(self, patient: bool = True, longest: float = math.inf) -> bool:
+        """Sweep until all is settled, or windows would grow beyond `longest`.
+
+        If not `patient`, return False once the end looks far off. Another call goes on from there.
+        """
+        while self._length <= longest and (snapshots := self._next_windows()):
             share = sum(map(len, snapshots)) / self._problem.n_snapshots
             if self._is_good_enough(share):
                 break
             if not patient and self._sweeps and share > 2 * SMALL_SHARE:
                 return False
             self._workforce.observer.begin(STAGE)
-            is_whole = len(snapshots[0]) == self._problem.n_snapshots
-            replies = self._solve_whole() if is_whole else self._sweep(snapshots)
+            self._is_whole = len(snapshots[0]) == self._problem.n_snapshots
+            replies = self._solve_whole() if self._is_whole else self._sweep(snapshots)
             self._assess()
             self._record(snapshots, replies)
-            if is_whole:
-                break
             self._length, self._sweeps = 2 * self._length, self._sweeps + 1
         return True
 
@@ -68,6 +70,8 @@ class Polish:
 
     def _next_windows(self) -> list[Ints]:
         unrest = self._unrest
+        if self._is_whole:
+            return []
         if unrest.due.any():
             return place_windows(self._problem, unrest.amount, unrest.due, self._length)
         if self._incumbent.tolerances.met_by(unrest.certificate):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import highspy
@@ -40,8 +41,17 @@ FOR_INTEGERS: dict[str, Any] = {
     "mip_heuristic_run_root_reduced_cost": False,
     "mip_heuristic_run_feasibility_jump": False,
 }
-#: A hasty search ends after this many nodes without a better schedule.
-STALL_NODES = 20
+#: The schedule that HiGHS rounds from its cuts at the root is seldom bettered later.
+FOR_HASTE: dict[str, Any] = {
+    "mip_max_nodes": 1,
+    "mip_allow_restart": False,
+    "mip_heuristic_run_rins": False,
+    "mip_pool_soft_limit": 100,
+    "mip_pool_age_limit": 3,
+    "mip_lp_age_limit": 3,
+}
+#: A hasty search may leave this many times the gap that was asked for.
+LENIENCE = 10.0
 #: The cuts at the root give nearly all of a bound.
 FOR_BOUNDS: dict[str, Any] = {
     "mip_max_nodes": 1,
@@ -110,9 +120,18 @@ class Highs:
         return Solution(x, y, _final_basis(highs, program))
 
     def search(self, task: IntegerProgram) -> Found:
+        found, gap = self._branch(task), LENIENCE * task.gap
+        if task.is_hasty and (
+            found.x is None or task.program.objective(found.x) > found.bound + gap
+        ):
+            hint = task.hint if found.x is None else found.x
+            return self._branch(replace(task, is_hasty=False, gap=gap, hint=hint))
+        return found
+
+    def _branch(self, task: IntegerProgram) -> Found:
         preset = FOR_INTEGERS | {"mip_abs_gap": task.gap}
         preset |= FOR_BOUNDS | {"objective_bound": task.cutoff} if task.cutoff < np.inf else {}
-        preset |= {"mip_max_stall_nodes": STALL_NODES} if task.is_hasty else {}
+        preset |= FOR_HASTE if task.is_hasty else {}
         preset = {name: value for name, value in preset.items() if has_option(name)}
         highs = self._loaded(task.program, preset, task.seconds)
         columns = np.flatnonzero(task.integer).astype(np.int32)

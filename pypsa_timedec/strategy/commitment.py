@@ -117,9 +117,9 @@ class Commitment:
         self._workforce.observer.begin("relax")
         count, length = self._problem.n_snapshots, RUN * self._day
         starts = np.linspace(0, count, 2 * -(-count // (2 * length)), endpoint=False).astype(int)
-        plan = replace(
-            self._plan, partition=Partition(np.unique(starts), count, 0), first_window=length
-        )
+        # Longer windows would add little to the bound, in time that grows faster than they do.
+        partition = Partition(np.unique(starts), count, 0)
+        plan = replace(self._plan, partition=partition, windows=(length, 2 * length))
         # Its duals are what counts, so its dispatch need not fit across seams.
         tolerances = Tolerances(math.inf, RELAXATION_SHARE * self._incumbent.tolerances.gap)
         relaxed = _convex(Incumbent(self._problem, tolerances), plan, self._workforce)

@@ -8,6 +8,7 @@ settled, the polish finishes.
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -44,8 +45,8 @@ class Plan:
     own_horizon: bool
     #: Whether the user named a gap or a time limit, and so will wait for a long search.
     insistent: bool
-    #: The length of the first windows, if the caller knows a better one than the usual.
-    first_window: int | None = None
+    #: For a caller that needs only good duals: the lengths of the first and the longest windows.
+    windows: tuple[int, int] | None = None
 
 
 class Convex:
@@ -121,7 +122,7 @@ class Convex:
         # No window can settle a capacity.
         if point is None or self._problem.has_capacities or self._problem.certify(point).gap > 1e-2:
             return False
-        self._polish(point)
+        self._polish(Polish(incumbent, point, self._workforce, self._first_length()))
         return True
 
     def _why_at_once(self) -> str:
@@ -165,27 +166,28 @@ class Convex:
 
     def _finish(self, point: Point) -> None:
         """Polish, or change to the interior-point method if the ties prove tight after all."""
-        if self._polish(point, patient=bool(self._ties) or self._is_small()):
-            return
-        if not (self._suits_interior() and self._by_interior()):
-            self._polish(point)
+        may_change = not (self._ties or self._plan.windows)
+        polish = Polish(self._incumbent, point, self._workforce, self._first_length())
+        is_tight = may_change and not polish.run(patient=False)
+        if not (is_tight and self._suits_interior() and self._by_interior()):
+            self._polish(polish)
 
-    def _polish(self, point: Point, patient: bool = True) -> bool:
-        workforce = self._workforce
-        finished = Polish(self._incumbent, point, workforce, self._first_length()).run(patient)
+    def _polish(self, polish: Polish) -> None:
+        workforce, lengths = self._workforce, self._plan.windows
+        polish.run(longest=lengths[1] if lengths and not self._ties else math.inf)
         if workforce.tally.longest_window == self._problem.n_snapshots:
             self.approach += ", then one undecomposed solve with screening"
         elif workforce.tally.longest_window:
             self.approach += f", then windows of up to {workforce.tally.longest_window} snapshots"
-        return finished
 
     def _first_length(self) -> int:
         """Windows settle slow ties only by growing, so a small problem need not try them."""
         partition = self._plan.partition
         if self._ties and self._is_small():
             return self._problem.n_snapshots
-        longest = int((partition.stops - partition.starts).max())
-        return self._plan.first_window or min(SHORT_MEMORY, 2 * longest)
+        if self._plan.windows:
+            return self._plan.windows[0]
+        return min(SHORT_MEMORY, 2 * int((partition.stops - partition.starts).max()))
 
     def _check_feasibility(self, point: Point) -> None:
         """Polish on the side, which raises if the problem is infeasible."""
