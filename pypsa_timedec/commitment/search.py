@@ -90,13 +90,11 @@ class Search:
         return Schedule(x, bound, bound - floor, routes.used, time.perf_counter() - started)
 
     def _best(self, relaxed: Point, routes: Routes) -> Found:
-        problem, x = self.problem, relaxed.x
-        if (np.abs(x - np.round(x))[self.goal.integers_of(problem)] < AT_BOUND).all():
+        problem, x, due = self.problem, relaxed.x, self.goal.integers_of(self.problem)
+        if _is_whole(x[due]):
             return Found(x, -np.inf)
         if self.goal.narrow:
-            held = Statuses(problem).beyond_doubt(
-                relaxed, self.hint, self.goal.integers_of(problem)
-            )
+            held = Statuses(problem).beyond_doubt(relaxed, self.hint, due)
             narrowed = problem.fixed(held, np.round(x))
             try:
                 return Found(
@@ -133,19 +131,20 @@ class _Branching:
             x = found.x if (is_secure := not self._learn_from(found.x)) else self._secured(found.x)
             if x is not None and (best is None or objective(x) < objective(best)):
                 best = x
+            if best is None:
+                continue
             # What the missed limits cost is often too little to search again for.
-            is_hasty = goal.narrow and rounds >= HASTY_ROUNDS
-            if best is not None and (
-                is_secure or is_hasty or objective(best) <= objective(found.x) + goal.gap
-            ):
+            is_near = objective(best) <= objective(found.x) + goal.gap
+            if is_secure or is_near or (goal.narrow and rounds >= HASTY_ROUNDS):
                 break
         return Found(best, bound)
 
     def _feasible_hint(self) -> Floats | None:
         hint, problem = self._search.hint, self._problem
-        if hint is None or problem.program.excess(hint).max(initial=0.0) > AT_BOUND:
+        if hint is None or not _is_whole(hint[self._integer]):
             return None
-        return None if len(problem.cuts(hint, problem.mask(problem.snapshot), AT_BOUND)) else hint
+        overloads = problem.cuts(hint, problem.mask(problem.snapshot), AT_BOUND)
+        return None if len(overloads) or (problem.program.excess(hint) > AT_BOUND).any() else hint
 
     def _learn_from(self, x: Floats) -> bool:
         """Add the rows that `x` comes near, and tell whether it violates any of the new ones."""
@@ -194,6 +193,10 @@ class _Branching:
         for flows in problem.flows:
             flows.complete(program, x)
         return Found(x, bound)
+
+
+def _is_whole(values: Floats) -> bool:
+    return bool((np.abs(values - np.round(values)) < AT_BOUND).all())
 
 
 def _dispatch(problem: Dispatch, start: Point | None, settings: Settings, routes: Routes) -> Point:

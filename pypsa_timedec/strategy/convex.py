@@ -70,9 +70,7 @@ class Convex:
         if plan.app_first or not self._ties:
             return self._by_app()
         if self._suits_simplex():
-            return self._at_once(
-                "has so much free power that the simplex is quickest", equal_costs=True
-            )
+            return self._at_once("has so much free power that the simplex wins", equal_costs=True)
         if self._suits_interior():
             if self._by_interior():
                 return "suboptimal"

@@ -105,5 +105,5 @@ class Elastic:
         solver = Screened(self.problem, self.settings, cut_price=CUT_PRICE)
         solver.solve()
         x, cuts = solver.point.x, solver.point.cuts
-        slack, excess = x[len(x) - len(self.rows) :], cuts.matrix @ x - cuts.limit
+        slack, excess = x[len(x) - len(self.rows) :], cuts.excess(x)
         return Shortfalls(self.rows, self.signs * slack, cuts, excess.clip(0.0)).beyond(0.0)
