@@ -110,7 +110,8 @@ def findings(n: pypsa.Network, outages: list[str] | None) -> dict:
     if report.status == "ok":
         row["cost"] = n.objective
         if outages != []:
-            audit = pypsa_timedec.audit_contingencies(n, branch_outages=outages, top=1)
+            moves = report.corrective_moves if len(report.corrective_moves) else None
+            audit = pypsa_timedec.audit_contingencies(n, branch_outages=outages, moves=moves, top=1)
             row["worst loading"] = audit["loading"].max()
     return row
 
