@@ -150,10 +150,8 @@ class Block(Party):
             kept = np.empty(0, dtype=bool)
         else:
             new = self._nearest(rows)
-            far = ~rows.within(FAR, np.sqrt(stride.mu))
-            kept = (permanent | ~far | stride.settled)[self.rows] | np.isin(
-                self.rows, self._dropped
-            )
+            stays = permanent | rows.within(FAR, np.sqrt(stride.mu)) | stride.settled
+            kept = stays[self.rows] | np.isin(self.rows, self._dropped)
             self._dropped = np.append(self._dropped, self.rows[~kept])
         if len(new) or not kept.all():
             self._work_on(

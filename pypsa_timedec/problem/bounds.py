@@ -90,10 +90,11 @@ def within_cost(program: Program, x: Floats) -> Program:
     limit = np.concatenate(
         [[program.objective(x)], program.row_upper[chosen], -program.row_lower[chosen]]
     )
-    at_most = sp.vstack([cost, rows, -rows], format="csr")[np.isfinite(limit)]
+    finite = np.isfinite(limit)
+    at_most, limit = sp.vstack([cost, rows, -rows], format="csr")[finite], limit[finite]
     lower, upper = program.lower, program.upper
     for _ in range(LONGEST_CHAIN):
-        lower, upper = _implied(at_most, limit[np.isfinite(limit)], lower, upper)
+        lower, upper = _implied(at_most, limit, lower, upper)
     return replace(program, lower=np.minimum(lower, x), upper=np.maximum(upper, x))
 
 

@@ -198,6 +198,8 @@ class Dispatch:
 
     def with_cuts(self, point: Point) -> tuple[Program, Floats]:
         """Return the program with the point's cuts as rows, and the duals of all rows."""
+        if not len(point.cuts):
+            return self.program, point.y
         return point.cuts.added_to(self.program), np.concatenate([point.y, point.cuts.dual])
 
     def certify(self, point: Point) -> Certificate:
