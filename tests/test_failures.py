@@ -167,7 +167,7 @@ def no_work(monkeypatch):
             "span stretches",
         ),
     ],
-    ids=lambda value: str(value) if isinstance(value, dict) else "",
+    ids=lambda value: "+".join(value) if isinstance(value, dict) else "",
 )
 def test_bad_arguments_fail_before_any_work(arguments, error, message, no_work):
     n = two_lines()
