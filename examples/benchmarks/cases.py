@@ -31,6 +31,8 @@ ROLLING = ("timedec", "rolling")
 ABLATION = ("one sub-horizon", "one worker", "floor")
 #: Ten heavily loaded lines of the IEEE 118 example whose loss does not split it.
 IEEE_OUTAGES = ["L8", "L33", "L36", "L38", "L51", "L93", "L94", "L96", "L97", "L141"]
+#: First hours of weeks in all seasons. Those of low load, in spring and autumn, are the hardest.
+COMMITMENT_WEEKS = (336, 1176, 3696, 4704, 7000)
 
 
 @dataclass(frozen=True)
@@ -94,8 +96,10 @@ GROUPS = {
         "few-year-n0": made_up(few_buses, RACE, 0),
     },
     "commitment": {
-        "commit-336-n0": from_file("rts-gmlc-commit", 168, ROLLING, 0, start=336),
-        "commit-4704-n0": from_file("rts-gmlc-commit", 168, ROLLING, 0, start=4704),
+        **{
+            f"commit-{start}-n0": from_file("rts-gmlc-commit", 168, ROLLING, 0, start=start)
+            for start in COMMITMENT_WEEKS
+        },
         "commit-week": from_file("rts-gmlc-commit", 168, ALONE, start=336),
         "commit-4-weeks": from_file("rts-gmlc-commit", 672, ALONE, start=336),
         "commit-quarter": from_file("rts-gmlc-commit", 2184, ALONE, start=336),
