@@ -22,9 +22,6 @@ from pypsa_timedec.problem.tolerances import AT_BOUND
 
 #: A status may change within this many snapshots of where the relaxation has another.
 REACH = 3
-#: Of the units that it has off, this many of each size may start as well: a small, dear one is
-#: often cheaper than the large one of which it uses a fraction.
-SPARE_UNITS = 4
 
 
 class Statuses:
@@ -37,12 +34,16 @@ class Statuses:
         among_integers = ~rows_touching(matrix, ~problem.integer)
         self._links = matrix[np.flatnonzero(among_integers & (np.diff(matrix.indptr) <= 3))]
 
-    def beyond_doubt(self, relaxed: Point, hint: Floats | None, due: Mask) -> Mask:
-        """Return those that a quick search may hold, when the `due` integers must be whole."""
+    def beyond_doubt(self, relaxed: Point, hint: Floats | None, due: Mask, spare: int) -> Mask:
+        """Return those that a quick search may hold, when the `due` integers must be whole.
+
+        Of the units that are off, `spare` of each size stay free: a small, dear one is often
+        cheaper than the large one of which the relaxation uses a fraction.
+        """
         lowest, highest = np.sort([relaxed.x, relaxed.x if hint is None else hint], axis=0)
         on = self._all & ~self._around(lowest < 1 - AT_BOUND)
         off = self._all & ~self._around(highest > AT_BOUND)
-        return on | (off & ~self._around(self._spare(off & due, relaxed)))
+        return on | (off & ~self._around(self._spare(off & due, relaxed, spare)))
 
     def _around(self, columns: Mask) -> Mask:
         links, columns = self._links, columns & self._all
@@ -52,14 +53,14 @@ class Statuses:
             )
         return columns
 
-    def _spare(self, off: Mask, relaxed: Point) -> Mask:
+    def _spare(self, off: Mask, relaxed: Point, count: int) -> Mask:
         """Choose the units that would lose least by a start, in each octave of size."""
         columns = np.flatnonzero(off & (self._problem.program.upper > 0))
         columns = columns[np.argsort(self._loss_by_starting(relaxed)[columns], kind="stable")]
         unit = connected_components(abs(self._links).T @ abs(self._links), directed=False)[1]
         units, first = np.unique(unit[columns], return_index=True)
         octave = np.frexp(abs(self._most).sum(axis=0)[columns[first]])[1]
-        return off & np.isin(unit, units[rank_within(octave, first) < SPARE_UNITS])
+        return off & np.isin(unit, units[rank_within(octave, first) < count])
 
     def _loss_by_starting(self, relaxed: Point) -> Floats:
         """Return the cost of a start and a snapshot's running, less what the output earns."""

@@ -25,6 +25,8 @@ from pypsa_timedec.solvers.base import Settings
 from pypsa_timedec.solvers.integer import Found, IntegerProgram
 from pypsa_timedec.solvers.routes import Routes
 
+#: The idle units of each size that a narrow search may start.
+SPARE_UNITS = 4
 #: A narrow search branches this often at most, once it has a schedule within all limits.
 HASTY_ROUNDS = 2
 
@@ -39,6 +41,7 @@ class Goal(NamedTuple):
     gap: float
     seconds: float = math.inf
     narrow: bool = False
+    spare_units: int = SPARE_UNITS
     lift: float = math.inf
     #: Or within this share of the relaxation's cost, if that is not known beforehand.
     relative_gap: float = 0.0
@@ -94,7 +97,7 @@ class Search:
         if _is_whole(x[due]):
             return Found(x, -np.inf)
         if self.goal.narrow:
-            held = Statuses(problem).beyond_doubt(relaxed, self.hint, due)
+            held = Statuses(problem).beyond_doubt(relaxed, self.hint, due, self.goal.spare_units)
             narrowed = problem.fixed(held, np.round(x))
             try:
                 return Found(

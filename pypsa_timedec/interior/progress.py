@@ -15,6 +15,7 @@ SETTLED = 1e-4
 #: It gives up after this many iterations without progress; sooner once the tolerances are met.
 PATIENCE, PATIENCE_WHEN_MET = 25, 3
 MOST_ITERATIONS = 400
+#: Rounding errors shrink the weights' range by this factor, down to the second value.
 NARROWING, LEAST_ROAM = 3.0, 10.0
 
 

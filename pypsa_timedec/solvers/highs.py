@@ -45,7 +45,6 @@ FOR_INTEGERS: dict[str, Any] = {
 FOR_HASTE: dict[str, Any] = {
     "mip_max_nodes": 1,
     "mip_allow_restart": False,
-    "mip_heuristic_run_rins": False,
     "mip_pool_soft_limit": 100,
     "mip_pool_age_limit": 3,
     "mip_lp_age_limit": 3,
@@ -121,17 +120,20 @@ class Highs:
 
     def search(self, task: IntegerProgram) -> Found:
         found, gap = self._branch(task), LENIENCE * task.gap
-        if task.is_hasty and (
-            found.x is None or task.program.objective(found.x) > found.bound + gap
-        ):
-            hint = task.hint if found.x is None else found.x
-            return self._branch(replace(task, is_hasty=False, gap=gap, hint=hint))
+        if not task.is_hasty:
+            return found
+        if found.x is None:
+            return self._branch(replace(task, is_hasty=False, gap=gap))
+        # A first schedule must be fair. To better a known one is not worth a search without end.
+        if task.hint is None and task.program.objective(found.x) > found.bound + gap:
+            return self._branch(replace(task, is_hasty=False, gap=gap, hint=found.x))
         return found
 
     def _branch(self, task: IntegerProgram) -> Found:
         preset = FOR_INTEGERS | {"mip_abs_gap": task.gap}
         preset |= FOR_BOUNDS | {"objective_bound": task.cutoff} if task.cutoff < np.inf else {}
-        preset |= FOR_HASTE if task.is_hasty else {}
+        if task.is_hasty:
+            preset |= FOR_HASTE | {"mip_heuristic_run_rins": task.hint is not None}
         preset = {name: value for name, value in preset.items() if has_option(name)}
         highs = self._loaded(task.program, preset, task.seconds)
         columns = np.flatnonzero(task.integer).astype(np.int32)

@@ -20,7 +20,9 @@ from pypsa_timedec.solvers.segments import in_segments
 from pypsa_timedec.solvers.solution import Basis, Solution
 
 #: Beyond this many rows, an interior point beats a simplex that has no basis to start from.
-SIMPLEX_LIMIT, SIMPLEX_LIMIT_BESIDE_CAPACITIES = 60_000, 5_000
+SIMPLEX_LIMIT = 60_000
+#: The same where no later round gains from a basis.
+SIMPLEX_LIMIT_WITH_ALL_ROWS = 5_000
 #: If no answer is within the tolerance, one within this multiple of it still serves.
 USABLE = 1e3
 BUILT_IN: dict[str, type[Solver]] = {"highs": Highs, "piqp": Piqp, "clarabel": Clarabel}
@@ -113,7 +115,7 @@ class Routes:
         interior = [("piqp", False), ("clarabel", False)]
         if program.curvature.any():
             return [*own, *interior, ("highs", False)]
-        limit = SIMPLEX_LIMIT_BESIDE_CAPACITIES if settings.all_rows else SIMPLEX_LIMIT
+        limit = SIMPLEX_LIMIT_WITH_ALL_ROWS if settings.all_rows else SIMPLEX_LIMIT
         is_cold_and_large = guess.basis is None and program.n_rows > limit
         first = [("hipo", False)] if is_cold_and_large and not settings.equal_costs else []
         return [*own, *first, ("highs", True), ("highs", False), *interior]

@@ -4,9 +4,10 @@
 2. The first day of each run of four is scheduled, with relaxed hours on each side.
 3. The other days follow in turn, each after the statuses before it are fixed.
 4. With all statuses fixed, a convex solve gives the dispatch and its prices.
+5. Windows of four days, and then of eight, revise the statuses that are in doubt.
 
-While the gap is too wide, windows with held seams improve the schedule, and windows with priced
-seams raise the bound. They double in length each time, up to the whole horizon.
+While the gap is too wide, windows with priced seams raise the bound, and windows with held seams
+improve the schedule. They double in length each time, up to the whole horizon.
 """
 
 from __future__ import annotations
@@ -59,7 +60,7 @@ class Commitment:
         count = self._problem.n_snapshots
         self._day = int(plan.partition.stops[0]) if plan.own_horizon else DAY
         self._everywhere = np.ones(count, dtype=bool)
-        self._bound = -math.inf
+        self._bound, self._longest = -math.inf, 0
         self.approach = ""
 
     def solve(self) -> str:
@@ -83,23 +84,41 @@ class Commitment:
 
     def _by_windows(self) -> None:
         self._relax()
-        length, incumbent = 2 * self._day, self._incumbent
-        self._note_length(length)
-        x = self._day_by_day()
-        unmet = self._dispatch(x)
-        # These first searches are hasty, so a schedule that barely passes gets a second look.
-        if incumbent.certificate and incumbent.certificate.gap <= incumbent.tolerances.gap / 2:
-            return
-        while length < self._problem.n_snapshots:
-            self._note_length(length)
-            x = self._improve(x if incumbent.point is None else incumbent.point.x, unmet, length)
-            unmet = self._dispatch(x)
+        self._note_length(2 * self._day)
+        self._make_feasible(self._day_by_day())
+        if self._incumbent.point is not None:
+            self._look_further_ahead()
+            self._close_gap()
+        if not self._incumbent.is_optimal and self._may_search(self._problem.n_snapshots):
+            self._at_once()
+
+    def _make_feasible(self, x: Floats) -> None:
+        """Dispatch the schedule, and search ever longer windows around where that fails."""
+        problem, unmet = self._problem, self._dispatch(x)
+        length = 2 * self._day
+        while self._incumbent.point is None and length < problem.n_snapshots:
+            goal = Goal(self._gap, narrow=length == 2 * self._day)
+            x = self._search(place_windows(problem, 1.0 * unmet, unmet, length), x, goal)
+            unmet, length = self._dispatch(x), 2 * length
+
+    def _look_further_ahead(self) -> None:
+        """Days are short-sighted, so even a schedule that barely passes gets a second look."""
+        incumbent, run, goal = self._incumbent, RUN * self._day, Goal(self._gap, narrow=True)
+        if incumbent.certificate and incumbent.certificate.gap > incumbent.tolerances.gap / 2:
+            self._improve(run, self._day, goal)
+        if not incumbent.is_optimal:
+            # What is left concerns the slowest units, and spare ones would take most of the time.
+            self._improve(2 * run, 0, goal._replace(spare_units=0))
+
+    def _close_gap(self) -> None:
+        length = 2 * self._day
+        while not self._incumbent.is_optimal and length < self._problem.n_snapshots:
+            if length > 2 * self._day:
+                self._improve(length, length // 4, Goal(self._gap))
             self._raise_bound(length)
             length *= 2
-            if incumbent.is_optimal or not self._may_search(length):
-                break
-        if not incumbent.is_optimal and self._may_search(length):
-            self._at_once()
+            if not self._may_search(length):
+                return
 
     def _may_search(self, length: int) -> bool:
         """Tell whether to search windows this long without narrowing them."""
@@ -108,9 +127,9 @@ class Commitment:
         return is_tractable or self._plan.insistent or self._incumbent.point is None
 
     def _note_length(self, length: int) -> None:
-        longest = min(length, self._problem.n_snapshots)
+        self._longest = max(self._longest, min(length, self._problem.n_snapshots))
         self.approach = (
-            f"mixed-integer windows of about {longest} snapshots, priced by the relaxation"
+            f"mixed-integer windows of up to {self._longest} snapshots, priced by the relaxation"
         )
 
     def _relax(self) -> None:
@@ -166,17 +185,16 @@ class Commitment:
         self._learn_bound(self._floor + swept.lift)
         self._record("bound", swept.windows, swept.schedules)
 
-    def _improve(self, x: Floats, unmet: Mask, length: int) -> Floats:
-        """Search again around the snapshots that are `unmet`, or else everywhere."""
+    def _improve(self, length: int, shift: int, goal: Goal) -> None:
+        assert self._incumbent.point is not None
+        windows = _split(np.arange(self._problem.n_snapshots), length, shift)
+        self._dispatch(self._search(windows, self._incumbent.point.x, goal))
+
+    def _search(self, windows: list[Ints], x: Floats, goal: Goal) -> Floats:
+        """Search each window again, with its seams held at `x`."""
         self._workforce.observer.begin("commit")
-        problem = self._problem
-        if self._incumbent.point is None:
-            windows = place_windows(problem, unmet.astype(float), unmet, length)
-        else:
-            windows = _split(np.arange(problem.n_snapshots), length, length // 4)
-        swept = self._sweeps.held(
-            problem, windows, x, Goal(self._gap, narrow=length == 2 * self._day)
-        )
+        self._note_length(max(map(len, windows)))
+        swept = self._sweeps.held(self._problem, windows, x, goal)
         self._record("commit", swept.windows, swept.schedules)
         return swept.x
 
