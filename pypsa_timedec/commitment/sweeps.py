@@ -16,6 +16,9 @@ from pypsa_timedec.workers.pool import Call
 
 #: Stores and budgets may leave the relaxation's path at this share above or below its prices.
 LEEWAY = 0.25
+#: A row with more terms, such as a CO2 cap, slows a search several times over. So many units
+#: share in it that its price alone keeps a window near the relaxation's path.
+MANY_TERMS = 500
 #: A sweep takes at most this share of the time that is left.
 TIME_SHARE = 0.4
 
@@ -44,7 +47,8 @@ class Sweeps:
         """Price every seam, and obey the statuses that are fixed beyond it."""
         windows = Windows(problem, snapshots)
         prices = np.where(windows.tighten(), 0.0, windows.prices(self.relaxation))
-        terms = self._anchors(windows), prices, LEEWAY * ~_of_integers(windows) * np.abs(prices)
+        leeway = LEEWAY * ~(_of_integers(windows) | _dense(windows))
+        terms = self._anchors(windows), prices, leeway * np.abs(prices)
         return self._sweep(windows, x, terms, [goal] * len(windows), None)
 
     def proving(
@@ -57,11 +61,17 @@ class Sweeps:
         terms = self._anchors(windows), prices, 0 * prices
         return self._sweep(windows, self.relaxation.x, terms, goals, None)
 
-    def held(self, problem: Dispatch, snapshots: list[Ints], x: Floats, goal: Goal) -> Swept:
-        """Hold every seam at `x`, and so improve on that schedule or mend it."""
+    def held(
+        self, problem: Dispatch, snapshots: list[Ints], x: Floats, goal: Goal, mending: bool
+    ) -> Swept:
+        """Hold the seams at `x`, and so improve on that schedule or mend it.
+
+        A dense budget is only priced, unless it may be what needs mending.
+        """
         windows = Windows(problem, snapshots)
-        anchors, penalty = windows.anchors(x), windows.penalty(self.relaxation)
-        terms = anchors, 0 * anchors, 0 * anchors + penalty
+        is_priced = _dense(windows) & (goal.narrow and not mending)
+        prices, penalty = windows.prices(self.relaxation), windows.penalty(self.relaxation)
+        terms = windows.anchors(x), prices * is_priced, penalty * ~is_priced
         return self._sweep(windows, x, terms, [goal] * len(windows), x)
 
     def _anchors(self, windows: Windows) -> Floats:
@@ -107,4 +117,12 @@ def _of_integers(windows: Windows) -> Mask:
     """Return the copies that are parts of rows among integers alone, such as a minimum up time."""
     problem = windows.problem
     among = ~rows_touching(problem.program.matrix[windows.parts.row], ~problem.integer)
-    return np.append(among, np.zeros(len(windows.holder) - len(among), dtype=bool))
+    return _by_copy(among, windows)
+
+
+def _dense(windows: Windows) -> Mask:
+    return _by_copy(np.diff(windows.parts.matrix.indptr) > MANY_TERMS, windows)
+
+
+def _by_copy(parts: Mask, windows: Windows) -> Mask:
+    return np.append(parts, np.zeros(len(windows.holder) - len(parts), dtype=bool))

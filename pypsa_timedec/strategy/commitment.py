@@ -194,7 +194,8 @@ class Commitment:
         """Search each window again, with its seams held at `x`."""
         self._workforce.observer.begin("commit")
         self._note_length(max(map(len, windows)))
-        swept = self._sweeps.held(self._problem, windows, x, goal)
+        mending = self._incumbent.point is None
+        swept = self._sweeps.held(self._problem, windows, x, goal, mending)
         self._record("commit", swept.windows, swept.schedules)
         return swept.x
 
