@@ -12,7 +12,17 @@ from pypsa_timedec.failures import TimeLimitError
 from pypsa_timedec.network.outages.contingencies import Security
 from pypsa_timedec.network.reading.recipe import Recipe
 from tests import reference
-from tests.networks import committed, meshed, one_bus, seeds, slow, two_lines, with_features
+from tests.networks import (
+    committed,
+    meshed,
+    needs_shared,
+    one_bus,
+    seeds,
+    shared,
+    slow,
+    two_lines,
+    with_features,
+)
 
 OPTIMAL = ("ok", "optimal")
 EXACT = {"solver_options": {"mip_rel_gap": 1e-7}}
@@ -84,6 +94,15 @@ def test_random_networks(seed):
         )
 
 
+@pytest.mark.parametrize("horizon", [None, 3])
+def test_switches_that_cost_nothing_are_written_only_where_they_happen(horizon):
+    n = committed(3)
+    n.generators[["start_up_cost", "shut_down_cost"]] = 0.0
+    n.generators.loc["peak", ["min_up_time", "min_down_time"]] = 1
+    assert n.optimize_timedec(horizon=horizon, branch_outages=[]) == OPTIMAL
+    assert_obeys_commitment(n)
+
+
 def test_outages_in_stretches(as_if_large):
     n = committed(4)
     n.generators.loc["coal", "min_up_time"] = 8
@@ -146,15 +165,51 @@ def test_cut_short_it_leaves_the_best_schedule_and_its_gap(scheduled):
     assert_obeys_commitment(n)
 
 
-def test_long_searches_wait_for_the_users_word(scheduled, monkeypatch, caplog):
+@pytest.fixture
+def narrow_searches_only(monkeypatch):
     monkeypatch.setattr("pypsa_timedec.strategy.commitment.MANY_INTEGERS", 0)
     monkeypatch.setattr("pypsa_timedec.strategy.commitment.PROVABLE", 0)
+
+
+def test_long_searches_wait_for_the_users_word(scheduled, narrow_searches_only, caplog):
     n, optimum = scheduled[0].copy(), scheduled[1]
     assert n.optimize_timedec(horizon=3, branch_outages=[]) == ("ok", "suboptimal")
     assert n.timedec.gap > 5e-3 and "`gap_tolerance` or a `time_limit`" in caplog.text
     assert_obeys_commitment(n)
     assert n.optimize_timedec(horizon=3, branch_outages=[], gap_tolerance=5e-3) == OPTIMAL
     assert_within_gap(n, optimum, 5e-3)
+
+
+def test_longer_windows_mend_what_a_priced_cap_misled(narrow_searches_only, monkeypatch):
+    monkeypatch.setattr("pypsa_timedec.commitment.sweeps.MANY_TERMS", 3)
+    n = committed(0)
+    with_features(n, ["co2_cap"], 0)
+    optimum = reference.solve(n, **EXACT)
+    assert n.optimize_timedec(horizon=2, branch_outages=[])[0] == "ok"
+    first = n.timedec.history.query("stage == 'dispatch'")["cost"].iloc[0]
+    assert first > 1.1 * optimum.objective
+    assert n.objective == pytest.approx(optimum.objective, rel=5e-3)
+    assert reference.worst_violation(optimum.model, n.model) < 1e-3
+
+
+def test_the_bound_is_raised_on_a_horizon_of_two_days(scheduled, monkeypatch):
+    monkeypatch.setattr("pypsa_timedec.strategy.commitment.MANY_INTEGERS", 0)
+    monkeypatch.setattr("pypsa_timedec.strategy.commitment.PROVABLE", 1)
+    n, optimum = scheduled[0].copy(), scheduled[1]
+    assert n.optimize_timedec(horizon=6, branch_outages=[])[0] == "ok"
+    relaxed = n.timedec.history["lower_bound"].iloc[0]
+    assert relaxed < n.timedec.lower_bound <= optimum.objective * (1 + 1e-7)
+
+
+@needs_shared
+@pytest.mark.slow
+@pytest.mark.parametrize(("start", "known"), [(336, 8_166_234), (4704, 15_081_328)])
+def test_a_week_of_73_units_against_the_best_known_schedule(start, known):
+    n = shared("rts-gmlc-commit", start + 168)
+    n.set_snapshots(n.snapshots[start:])
+    assert n.optimize_timedec(branch_outages=[]) == OPTIMAL
+    assert n.timedec.lower_bound < known and n.objective < known * (1 + 5e-4)
+    assert_obeys_commitment(n)
 
 
 def test_prices_are_those_of_the_dispatch_with_statuses_fixed():

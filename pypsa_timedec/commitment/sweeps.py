@@ -19,6 +19,8 @@ LEEWAY = 0.25
 #: A row with more terms, such as a CO2 cap, slows a search several times over. So many units
 #: share in it that its price alone keeps a window near the relaxation's path.
 MANY_TERMS = 500
+#: A schedule strains a budget if its dispatch pays this many times the relaxation's price for it.
+STRAINED = 2.0
 #: A sweep takes at most this share of the time that is left.
 TIME_SHARE = 0.4
 
@@ -62,15 +64,16 @@ class Sweeps:
         return self._sweep(windows, self.relaxation.x, terms, goals, None)
 
     def held(
-        self, problem: Dispatch, snapshots: list[Ints], x: Floats, goal: Goal, mending: bool
+        self, problem: Dispatch, snapshots: list[Ints], x: Floats, goal: Goal, best: Point | None
     ) -> Swept:
         """Hold the seams at `x`, and so improve on that schedule or mend it.
 
-        A dense budget is only priced, unless it may be what needs mending.
+        A narrow search only prices a dense budget, if the `best` dispatch meets that with ease.
         """
         windows = Windows(problem, snapshots)
-        is_priced = _dense(windows) & (goal.narrow and not mending)
         prices, penalty = windows.prices(self.relaxation), windows.penalty(self.relaxation)
+        paid = np.inf if best is None else np.abs(windows.prices(best))
+        is_priced = goal.narrow & _dense(windows) & (paid <= STRAINED * np.abs(prices))
         terms = windows.anchors(x), prices * is_priced, penalty * ~is_priced
         return self._sweep(windows, x, terms, [goal] * len(windows), x)
 

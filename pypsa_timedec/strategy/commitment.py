@@ -21,6 +21,7 @@ import numpy as np
 from pypsa_timedec.arrays import Floats, Ints, Mask, rows_touching
 from pypsa_timedec.commitment.search import Goal, Schedule, Search
 from pypsa_timedec.commitment.sweeps import Sweeps
+from pypsa_timedec.commitment.switches import without_false_switches
 from pypsa_timedec.coordination.consensus import Method
 from pypsa_timedec.coordination.steps import Aside, Step
 from pypsa_timedec.decomposition.decomposition import SharedVariables
@@ -111,14 +112,15 @@ class Commitment:
             self._improve(2 * run, 0, goal._replace(spare_units=0))
 
     def _close_gap(self) -> None:
-        length = 2 * self._day
-        while not self._incumbent.is_optimal and length < self._problem.n_snapshots:
-            if length > 2 * self._day:
-                self._improve(length, length // 4, Goal(self._gap))
+        """Search ever longer windows in full, short of the whole horizon."""
+        count, length = self._problem.n_snapshots, 2 * self._day
+        if length < count or not self._may_search(count):
             self._raise_bound(length)
-            length *= 2
-            if not self._may_search(length):
+        while (length := 2 * length) < count and self._may_search(length):
+            if self._incumbent.is_optimal:
                 return
+            self._improve(length, length // 4, Goal(self._gap))
+            self._raise_bound(length)
 
     def _may_search(self, length: int) -> bool:
         """Tell whether to search windows this long without narrowing them."""
@@ -162,8 +164,8 @@ class Commitment:
             ]
             goal = Goal(self._gap, narrow=True, snapshots=today)
             swept = self._sweeps.priced(problem, windows, x, goal)
-            settled, x = goal.integers_of(problem), swept.x
-            problem = problem.fixed(settled, np.round(x))
+            x = without_false_switches(problem, swept.x)
+            problem = problem.fixed(goal.integers_of(problem), np.round(x))
             self._record("commit", swept.windows, swept.schedules)
         return x
 
@@ -194,8 +196,7 @@ class Commitment:
         """Search each window again, with its seams held at `x`."""
         self._workforce.observer.begin("commit")
         self._note_length(max(map(len, windows)))
-        mending = self._incumbent.point is None
-        swept = self._sweeps.held(self._problem, windows, x, goal, mending)
+        swept = self._sweeps.held(self._problem, windows, x, goal, self._incumbent.point)
         self._record("commit", swept.windows, swept.schedules)
         return swept.x
 
@@ -231,7 +232,7 @@ class Commitment:
         Like writing, this goes on past a time limit: a schedule is nothing without it.
         """
         problem, program, workforce = self._problem, self._problem.program, self._workforce
-        x = np.where(problem.integer, np.round(x) + 0.0, x)
+        x = without_false_switches(problem, np.where(problem.integer, np.round(x) + 0.0, x))
         broken = (program.excess(x) > AT_BOUND) & ~rows_touching(program.matrix, ~problem.integer)
         if broken.any():
             return problem.mask(np.append(*(end[broken] for end in problem.span)))[:-1]
