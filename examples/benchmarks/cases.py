@@ -103,7 +103,7 @@ GROUPS = {
         "commit-week": from_file("rts-gmlc-commit", 168, ALONE, start=336),
         "commit-4-weeks": from_file("rts-gmlc-commit", 672, ALONE, start=336),
         "commit-quarter": from_file("rts-gmlc-commit", 2184, ALONE, start=336),
-        "commit-year": from_file("rts-gmlc-commit", 8784, ALONE),
+        "commit-year": Case(reference("rts-gmlc-commit", 8784), ALONE, time_cap=3600),
     },
     "expansion": {
         "expand-small-n0": made_up(lambda: few_buses(168, 3, extendable=True), RACE, 0),

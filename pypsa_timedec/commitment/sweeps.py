@@ -74,7 +74,7 @@ class Sweeps:
         prices, penalty = windows.prices(self.relaxation), windows.penalty(self.relaxation)
         paid = np.inf if best is None else np.abs(windows.prices(best))
         is_priced = goal.narrow & _dense(windows) & (paid <= STRAINED * np.abs(prices))
-        terms = windows.anchors(x), prices * is_priced, penalty * ~is_priced
+        terms = windows.anchors(x), prices * is_priced, np.where(is_priced, 0.0, penalty)
         return self._sweep(windows, x, terms, [goal] * len(windows), x)
 
     def _anchors(self, windows: Windows) -> Floats:

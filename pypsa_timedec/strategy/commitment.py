@@ -99,7 +99,7 @@ class Commitment:
         length = 2 * self._day
         while self._incumbent.point is None and length < problem.n_snapshots:
             goal = Goal(self._gap, narrow=length == 2 * self._day)
-            x = self._search(place_windows(problem, 1.0 * unmet, unmet, length), x, goal)
+            x = self._search(place_windows(problem, unmet.astype(float), unmet, length), x, goal)
             unmet, length = self._dispatch(x), 2 * length
 
     def _look_further_ahead(self) -> None:
