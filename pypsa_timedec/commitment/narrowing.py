@@ -31,8 +31,7 @@ class Statuses:
         self._problem, matrix = problem, problem.program.matrix
         self._least, self._most = output_limits(problem)
         self._all = mask_of(self._most.indices, matrix.shape[1]) & (problem.program.upper <= 1)
-        among_integers = ~rows_touching(matrix, ~problem.integer)
-        self._links = matrix[np.flatnonzero(among_integers & (np.diff(matrix.indptr) <= 3))]
+        self._links = matrix[np.flatnonzero(problem.among_integers & (np.diff(matrix.indptr) <= 3))]
 
     def beyond_doubt(self, relaxed: Point, hint: Floats | None, due: Mask, spare: int) -> Mask:
         """Return those that a quick search may hold, when the `due` integers must be whole.

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from pypsa_timedec.arrays import Floats, Ints, Mask, rows_touching
+from pypsa_timedec.arrays import Floats, Ints, Mask
 from pypsa_timedec.commitment.search import Goal, Schedule, Search
 from pypsa_timedec.decomposition.residents import Workforce
 from pypsa_timedec.decomposition.windows import Windows
@@ -49,7 +49,8 @@ class Sweeps:
         """Price every seam, and obey the statuses that are fixed beyond it."""
         windows = Windows(problem, snapshots)
         prices = np.where(windows.tighten(), 0.0, windows.prices(self.relaxation))
-        leeway = LEEWAY * ~(_of_integers(windows) | _dense(windows))
+        of_integers = windows.by_copy(problem.among_integers[windows.parts.row])
+        leeway = LEEWAY * ~(of_integers | _dense(windows))
         terms = self._anchors(windows), prices, leeway * np.abs(prices)
         return self._sweep(windows, x, terms, [goal] * len(windows), None)
 
@@ -116,16 +117,5 @@ class Sweeps:
         return Swept(windows.values(x, found), windows.snapshots, schedules)
 
 
-def _of_integers(windows: Windows) -> Mask:
-    """Return the copies that are parts of rows among integers alone, such as a minimum up time."""
-    problem = windows.problem
-    among = ~rows_touching(problem.program.matrix[windows.parts.row], ~problem.integer)
-    return _by_copy(among, windows)
-
-
 def _dense(windows: Windows) -> Mask:
-    return _by_copy(np.diff(windows.parts.matrix.indptr) > MANY_TERMS, windows)
-
-
-def _by_copy(parts: Mask, windows: Windows) -> Mask:
-    return np.append(parts, np.zeros(len(windows.holder) - len(parts), dtype=bool))
+    return windows.by_copy(np.diff(windows.parts.matrix.indptr) > MANY_TERMS)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pypsa_timedec.arrays import Floats, Mask, entry_rows, mask_of, rows_touching
+from pypsa_timedec.arrays import Floats, Mask, entry_rows, mask_of
 from pypsa_timedec.commitment.narrowing import output_limits
 from pypsa_timedec.problem.dispatch import Dispatch
 from pypsa_timedec.problem.program import Program
@@ -27,7 +27,7 @@ def without_false_switches(problem: Dispatch, x: Floats) -> Floats:
 def _switches(problem: Dispatch) -> Mask:
     """Return the integers that limit no output, earn nothing, and are tied to other integers."""
     program, matrix = problem.program, problem.program.matrix
-    tied = mask_of(matrix[~rows_touching(matrix, ~problem.integer)].indices, program.n_columns)
+    tied = mask_of(matrix[problem.among_integers].indices, program.n_columns)
     tied[output_limits(problem)[1].indices] = False
     return np.asarray(tied & (program.cost >= 0) & (program.lower >= 0))
 

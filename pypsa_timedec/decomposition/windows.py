@@ -95,7 +95,11 @@ class Windows:
         lower, upper = self.lower[:count], self.upper[:count]
         upper[:] = np.clip(program.row_upper[parts.row] - least, lower, upper)
         lower[:] = np.clip(program.row_lower[parts.row] - most, lower, upper)
-        return np.append(least == most, np.zeros(len(self.holder) - count, dtype=bool))
+        return self.by_copy(least == most)
+
+    def by_copy(self, parts: Mask) -> Mask:
+        """Extend a mask of the parts to all copies."""
+        return np.append(parts, np.zeros(len(self.holder) - len(parts), dtype=bool))
 
     def prices(self, point: Point) -> Floats:
         """Return what each copy must cost, for the point's duals to stay as good in each window."""

@@ -127,6 +127,11 @@ class Dispatch:
         return np.asarray((needed | (program.row_lower == program.row_upper)) & ~self.is_kirchhoff)
 
     @cached_property
+    def among_integers(self) -> Mask:
+        """The rows that involve integers alone, such as a minimum up time."""
+        return ~rows_touching(self.program.matrix, ~self.integer)
+
+    @cached_property
     def has_capacities(self) -> bool:
         """Whether some timeless column is free to move."""
         return bool((self.timeless & (self.program.lower < self.program.upper)).any())

@@ -18,7 +18,7 @@ from functools import partial
 
 import numpy as np
 
-from pypsa_timedec.arrays import Floats, Ints, Mask, rows_touching
+from pypsa_timedec.arrays import Floats, Ints, Mask
 from pypsa_timedec.commitment.search import Goal, Schedule, Search
 from pypsa_timedec.commitment.sweeps import Sweeps
 from pypsa_timedec.commitment.switches import without_false_switches
@@ -75,10 +75,10 @@ class Commitment:
         return "suboptimal"
 
     def _obstacle(self) -> str:
-        problem, program = self._problem, self._problem.program
+        problem = self._problem
         if problem.has_capacities:
             return "capacities or other timeless variables tie all snapshots"
-        if not rows_touching(program.matrix[budgets(problem)], ~problem.integer).all():
+        if problem.among_integers[budgets(problem)].any():
             return "a count of integers, as of maintenance events, ties all snapshots"
         is_small = problem.integer.sum() < FEW_INTEGERS and not self._plan.own_horizon
         return "the model is small" if is_small or problem.n_snapshots <= self._day else ""
@@ -233,7 +233,7 @@ class Commitment:
         """
         problem, program, workforce = self._problem, self._problem.program, self._workforce
         x = without_false_switches(problem, np.where(problem.integer, np.round(x) + 0.0, x))
-        broken = (program.excess(x) > AT_BOUND) & ~rows_touching(program.matrix, ~problem.integer)
+        broken = (program.excess(x) > AT_BOUND) & problem.among_integers
         if broken.any():
             return problem.mask(np.append(*(end[broken] for end in problem.span)))[:-1]
         workforce.observer.begin("dispatch")
