@@ -28,6 +28,8 @@ def kernel(function: Function) -> Function:
         # No kernel allocates, and counting references to slices would take longer than the sums.
         "_nrt": False,
         "no_cfunc_wrapper": True,
+        # A call passes each array field by field, which takes longer than a short loop.
+        "forceinline": True,
         "error_model": "numpy",
         "fastmath": {"contract", "reassoc", "nsz"},
     }
