@@ -5,8 +5,8 @@ import pytest
 
 from pypsa_timedec.network.model import WholeModel
 from pypsa_timedec.network.outages.contingencies import Security, resolve
-from pypsa_timedec.network.reading.recipe import Recipe
-from tests.networks import committed, expandable
+from pypsa_timedec.network.reading.recipe import Recipe, build_model
+from tests.networks import committed, expandable, one_bus
 
 
 def read(n, extra_functionality=None, sparse=False):
@@ -28,6 +28,23 @@ def test_only_what_spans_the_horizon_is_timeless():
     assert timeless == {"Generator-p_nom", "Line-s_nom", "StorageUnit-p_nom", "overall"}
     assert source.describe_column(np.flatnonzero(problem.snapshot == 6)[-1])[0] == "morning"
     assert problem.flows[0].columns.shape == (48, 7)
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_times_beyond_the_horizon_give_pypsas_own_rows(first):
+    n, rng = one_bus([50] * 4), np.random.default_rng(0)
+    (up, down), (before, was_on) = rng.integers(0, 12, (2, 2, 60))
+    n.add(
+        "Generator", range(60), bus="a", p_nom=9, committable=True, ramp_limit_up=0.5,
+        min_up_time=up, min_down_time=down,
+        up_time_before=before * (was_on > 5), down_time_before=before * (was_on <= 5),
+    )  # fmt: skip
+    n.generators_t.status[n.generators.index[2:]] = rng.integers(0, 2, (4, 60))
+    units, horizon = n.generators.copy(), n.snapshots[first:]
+    ours = build_model(n, horizon, Recipe({}, None, False)).matrices
+    assert n.generators.equals(units)
+    theirs = n.optimize.create_model(horizon, consistency_check=False).matrices
+    assert (ours.A != theirs.A).nnz == 0 and (ours.b == theirs.b).all()
 
 
 def every_kind_of_unit():

@@ -12,7 +12,7 @@ import linopy
 import pandas as pd
 import pypsa
 
-from pypsa_timedec.network.reading.stand_ins import stand_in_impedances
+from pypsa_timedec.network.reading.stand_ins import stand_ins
 from pypsa_timedec.network.tables import model_snapshots
 
 SPARSE_FROM = 50_000
@@ -54,7 +54,7 @@ def build_model(n: pypsa.Network, horizon: pd.Index, recipe: Recipe) -> linopy.M
     if recipe.is_standing:
         return n.model
     form: dict[str, Any] = {"sparse": True} if recipe.sparse else {}
-    with stand_in_impedances(n), warnings.catch_warnings():
+    with stand_ins(n, horizon), warnings.catch_warnings():
         # PyPSA's default applies. Its notice of a change would greet every call.
         warnings.filterwarnings("ignore", ".*`include_objective_constant`", FutureWarning)
         model = n.optimize.create_model(
