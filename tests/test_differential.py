@@ -36,7 +36,6 @@ EXCUSED = {
     1215: "solver error: the relaxation needs a store of 1e10 MWh that loses 1e-9 an hour",
     1295: "suboptimal by 2e-7, with prices that span ten orders of magnitude",
     1379: "suboptimal: the whole cost comes from traces of load",
-    1399: "cheaper than HiGHS: a relaxed status of 1e-9 switches on an M of 1e9",
     1445: "suboptimal, at the optimum of zero",
 }
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning:pypsa_timedec")
@@ -147,6 +146,7 @@ KINDS = {
     "a price that only breaks ties sets the scale": (97, 1, False, "default"),
     "presolve calls a search with traces infeasible": (1554, 15, True, "undecomposed"),
     "a unit whose minimum is above its maximum": (809, 8, True, "default"),
+    "a relaxed status of 1e-9 switches on an M of 1e9": (1399, 13, True, "interior"),
     "rows with no limit on either side": (63, 1, False, "windows"),
 }
 

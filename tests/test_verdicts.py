@@ -66,6 +66,23 @@ def test_the_judge_measures_in_the_users_units(changes, amount, name):
             verdict.confirm(3000, 1e-3)
 
 
+def test_a_trace_of_a_relaxed_status_counts_as_the_power_that_it_switches(as_if_tightly_tied):
+    # The unit must stay off in the first hour, where a status of 1e-9 would give 1 MW.
+    n = one_bus([50, 50, 50])
+    n.add(
+        "Generator", "new", bus="a", committable=True, p_nom_extendable=True, p_nom_max=1e9,
+        capital_cost=1, min_down_time=2, up_time_before=0, down_time_before=1,
+    )  # fmt: skip
+    assert n.optimize_timedec(linearized_unit_commitment=True) == OPTIMAL
+    assert n.objective == pytest.approx(10 * 50 + 50)
+    values = np.zeros(n.model.shape[1])
+    for variable in n.model.variables.data.values():
+        values[variable.labels.values] = variable.solution.values
+    for name in ("status", "start_up"):
+        values[n.model[f"Generator-{name}"].labels.values[0]] = 1e-9
+    assert Judge(n.model).verdict(values).worst == (pytest.approx(1e-2), "Generator-com-down-time")
+
+
 def without_inequalities(problem):
     program = problem.program
     loose = program.row_lower < program.row_upper

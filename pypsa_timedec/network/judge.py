@@ -24,6 +24,8 @@ from pypsa_timedec.network.reading.labels import TIMELESS, label_count, snapshot
 ROW_ROUNDING = 4 * np.finfo(float).eps
 #: The same for a cost, which has millions of terms.
 COST_ROUNDING = 1e-9
+#: A relaxed status counts for no more MW than this, or its last digits would be violations.
+MOST_SWITCHED = 1e7
 #: How the stretches' `_Sums` of one row combine.
 JOINED_BY = {"activity": "sum", "turnover": "sum", "size": "max", "lower": "max", "upper": "min"}
 
@@ -106,16 +108,25 @@ class Judge:
         counted = np.where(self._counts, whole, 0.0)
         found = [Violation(), *self._of_variables(values, whole)]
         found += [Violation(part.shortfall(values), "an outage's limit") for part in self._outages]
-        x, status, sums = whole[self._columns], self._status[self._columns], {}
+        x, switched, sums = whole[self._columns], self._switched(), {}
         for name, constraint in self._model.constraints.items():
             rows = _Rows.of(constraint, self._index)
             if self._share is None or "snapshot" in constraint.indexes:
-                found.append(Violation(self._broken(rows, x).sums(x, status).violation(), name))
+                found.append(Violation(self._broken(rows, x).sums(x, switched).violation(), name))
             else:
-                terms = rows.sums(counted[self._columns], status)._asdict()
+                terms = rows.sums(counted[self._columns], switched)._asdict()
                 sums[name] = pd.DataFrame(terms, index=rows.labels - constraint.range[0])
         costs = self._cost_terms(counted)
         return Verdict(float(costs.sum()), float(np.abs(costs).sum()), max(found), sums)
+
+    def _switched(self) -> Floats:
+        """Return by column the MW that a relaxed status switches; 1 if it is whole, and else 0."""
+        switched = 1.0 * self._status[self._columns]
+        if (relaxed := (self._status & ~self._integer)[self._columns]).any():
+            for constraint in self._model.constraints.data.values():
+                terms = _Rows.of(constraint, self._index).matrix
+                np.maximum.at(switched, terms.indices, np.abs(terms.data) * relaxed[terms.indices])
+        return switched
 
     def _of_variables(self, values: Floats, whole: Floats) -> Iterator[Violation]:
         for name, variable in self._model.variables.items():
@@ -162,14 +173,20 @@ class _Rows(NamedTuple):
         lower, upper = np.where(sense == "<", -np.inf, limit), np.where(sense == ">", np.inf, limit)
         return cls(matrix, labels, lower, upper)
 
-    def sums(self, x: Floats, status: Mask) -> _Sums:
+    def sums(self, x: Floats, switched: Floats) -> _Sums:
         matrix, sizes = self.matrix, abs(self.matrix)
-        size = reduce_rows(np.maximum, sizes, sizes.data * ~status[sizes.indices])
+        switched = switched[sizes.indices]
+        size = reduce_rows(np.maximum, sizes, sizes.data.clip(min=1.0) * (switched == 0))
+        leverage = reduce_rows(np.maximum, sizes, switched / sizes.data.clip(min=1.0))
+        size = np.where(size > 0, size, 1 / leverage.clip(1.0, MOST_SWITCHED))
         return _Sums(matrix @ x, sizes @ np.abs(x), size, self.lower, self.upper)
 
 
 class _Sums(NamedTuple):
-    """Rows at some values. `size` is the largest coefficient, apart from those of statuses."""
+    """Rows at some values. `size` is what one MW adds, since PyPSA scales its rows freely.
+
+    That is the largest coefficient, or among statuses alone the share that switches one MW.
+    """
 
     activity: Floats
     turnover: Floats
@@ -178,7 +195,7 @@ class _Sums(NamedTuple):
     upper: Floats
 
     def violation(self) -> float:
-        """Return the worst in MW, so per unit of `size`: PyPSA scales the voltage law freely."""
+        """Return the worst, in MW."""
         excess = np.maximum(self.lower - self.activity, self.activity - self.upper)
-        amounts = (excess - ROW_ROUNDING * self.turnover) / np.maximum(self.size, 1.0)
+        amounts = (excess - ROW_ROUNDING * self.turnover) / self.size
         return float(np.asarray(amounts).max(initial=0.0))

@@ -38,6 +38,10 @@ class Scaling:
         columns = power_of_two(_column_units(program, balances, power, is_status))
         for flows in unscaled.flows:
             columns[flows.columns] = power
+        relaxed = is_status & ~unscaled.integer
+        if (np.abs(program.matrix.data[relaxed[program.matrix.indices]]) > power / FAINTEST).any():
+            # No M can be cut from a relaxed status, so a trace of one must be above the tolerances.
+            columns[relaxed] = FAINTEST
         rows = _row_units(program.matrix, columns, power, is_status)
         rows[balances] = power
         for flows in unscaled.flows:
@@ -45,6 +49,7 @@ class Scaling:
             unit = np.full(flows.columns.shape[1], power)
             rows[flows.rows] = _row_units(flows.kirchhoff.matrix.tocsr(), unit, power, unit == 0)
         prices = np.abs(program.cost) * columns + program.curvature * columns**2
+        prices[relaxed] /= columns[relaxed]
         prices[unscaled.snapshot < 0] /= unscaled.n_snapshots
         is_running = (unscaled.snapshot >= 0) & ~is_status
         return cls(power, _typical_price(prices[is_running], prices[~is_running]), columns, rows)
