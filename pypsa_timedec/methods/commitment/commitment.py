@@ -47,9 +47,9 @@ RELAXATION_SHARE, SEARCH_SHARE = 0.02, 0.1
 #: With fewer integers than this, one search of the whole horizon is quickest.
 FEW_INTEGERS = 1500
 #: A search with more can take hours, so windows grow that far only if the user insists.
-MANY_INTEGERS = 10_000
-#: Windows seldom prove over this share of the gap to the relaxation; without seams, twice.
-PROVABLE = 0.25
+MANY_INTEGERS = 20_000
+#: Windows seldom prove over this share of the gap to the relaxation.
+PROVABLE = 0.45
 #: The gap of the dispatch, which decides how sharp its prices are.
 DISPATCH_GAP = 1e-6
 
@@ -148,8 +148,7 @@ class Commitment:
     def _close_gap(self) -> None:
         """Search ever longer windows in full, short of the whole horizon."""
         count, length = self._problem.n_snapshots, 2 * self._day
-        if length < count or not self._may_search(count):
-            self._raise_bound(length)
+        self._raise_bound(length)
         while (length := 2 * length) < count and self._may_search(length):
             if self._incumbent.is_optimal:
                 return
@@ -231,17 +230,14 @@ class Commitment:
         """Let each window prove that its integers cost more than their relaxation."""
         if self._incumbent.is_optimal:
             return
-        share = self._share_to_prove()
-        provable = PROVABLE if length < self._problem.n_snapshots else 2 * PROVABLE
-        if share > provable and not self._may_search(2 * length):
+        count, share = self._problem.n_snapshots, self._share_to_prove()
+        will_grow = length < count and self._may_search(2 * length)
+        if share > PROVABLE and not will_grow:
             return
         self._workforce.observer.begin("bound")
-        windows, extra_cost = (
-            _split(np.arange(self._problem.n_snapshots), length, 0),
-            self._extra_cost(),
-        )
+        windows, extra_cost = _split(np.arange(count), length, 0), self._extra_cost()
         # Among several windows, some will fall short of their targets.
-        share *= 2 if len(windows) > 1 else 1.05
+        share *= 1.5 if len(windows) > 1 else 1.05
         targets = [share * float(extra_cost[window].sum()) for window in windows]
         swept = self._sweeps.proving(self._problem, windows, targets, self._gap)
         self._learn_bound(self._floor + swept.lift)
