@@ -8,7 +8,7 @@ from pathlib import Path
 import fleets
 import public
 import pypsa
-from networks import few_buses, goc500_quarter, many_ramps, reference, rts_quarter, tiny
+from networks import few_buses, goc500_quarter, many_ramps, overloaded, reference, rts_quarter, tiny
 from sectors import sector_coupled
 
 from pypsa_timedec import examples
@@ -74,9 +74,9 @@ def from_packages(build: Callable[[], pypsa.Network], contenders, outages=None) 
     return Case(lambda _: build(), contenders, outages, needs="packages")
 
 
-def pglib_uc(case: str) -> Case:
-    """One bus has no outages. The case's spinning reserve applies."""
-    build, reserve = partial(fleets.fleet, case), fleets.spinning_reserve
+def pglib_uc(case: str, reserve: Callable | None = fleets.spinning_reserve) -> Case:
+    """One bus has no outages."""
+    build = partial(fleets.fleet, case)
     return Case(lambda _: build(), ("timedec", "MILP"), [], "packages", extra_functionality=reserve)
 
 
@@ -117,7 +117,7 @@ GROUPS = {
         "commit-week": from_file("rts-gmlc-commit", 168, ALONE, start=336),
         "commit-4-weeks": from_file("rts-gmlc-commit", 672, ALONE, start=336),
         "caiso-week-n0": from_file("caiso-week", 168, ("timedec", "MILP"), 0),
-        "ferc-2-days-n0": from_file("ferc-2-days", 48, ("timedec", "MILP"), 0),
+        "ferc-2-days-n0": from_file("ferc-2-days", 48, ("timedec", "cut off", "MILP"), 0),
         "commit-quarter": from_file("rts-gmlc-commit", 2184, ALONE, start=336),
         "commit-year": Case(reference("rts-gmlc-commit", 8784), ALONE, time_cap=3600),
     },
@@ -137,6 +137,7 @@ GROUPS = {
             f"{name}-n0": Case(reference(name), RACE, 0)
             for name in ("eur-37", "eur-5", "usa-texas", "eur-france-80", "earth-morocco")
         },
+        "infeasible-n0": Case(overloaded, RACE, 0),
         "eur-254-n0": Case(reference("eur-254"), (*RACE, "overloads"), 0),
     },
     "public": {
@@ -145,6 +146,7 @@ GROUPS = {
         "public-year": from_packages(lambda: public.dispatch("case118_ieee", 8784), ALONE),
         "public-storage-n0": from_packages(lambda: public.storage(672), RACE, 0),
         "public-rts-n0": pglib_uc("rts_gmlc/2020-07-06"),
+        "public-rts-winter-n0": pglib_uc("rts_gmlc/2020-01-27", reserve=None),
         "public-caiso-n0": pglib_uc("ca/2015-03-01_reserves_3"),
         "public-ferc-n0": pglib_uc("ferc/2015-07-01_lw"),
         "public-storage": from_packages(lambda: public.storage(672), ALONE),

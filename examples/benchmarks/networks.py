@@ -68,6 +68,15 @@ def many_ramps(folder: Path, hours: int = 744) -> pypsa.Network:
     return n
 
 
+def overloaded(folder: Path) -> pypsa.Network:
+    """Two infeasible weeks of 254 buses: more load, far weaker lines, and no dear units."""
+    n = reference("eur-254", 336)(folder)
+    n.remove("Generator", n.generators.index[n.generators.marginal_cost > 300])
+    n.lines["s_nom"] *= 0.3
+    n.loads_t.p_set *= 1.3
+    return n
+
+
 def goc500_quarter(folder: Path) -> pypsa.Network:
     """The 500-bus week thirteen times, with load that drifts by ±3 % over the quarter."""
     n = reference("goc500-week")(folder)
