@@ -154,13 +154,13 @@ class Run:
         """Say why there is no dispatch, if the problem has none."""
         report, scaling = self._report, outcome.scaled.scaling
         if (found := outcome.shortfalls) is not None:
-            rows, n_rows = found.rows, len(scaling.rows)
-            sizes = map(source.describe_column, (rows[rows >= n_rows] - n_rows).tolist())
-            names = [(f"{name.replace('-', '-ext-', 1)}-upper", where) for name, where in sizes]
-            amounts = found.amounts * np.append(scaling.rows, scaling.columns)[rows]
+            rows, columns = np.flatnonzero(found.rows), np.flatnonzero(found.columns)
+            limits = [source.describe_column(int(k), int(found.columns[k] < 0)) for k in columns]
             report.infeasibilities = self._findings.infeasibilities(
-                source.describe(rows[rows < n_rows]) + names,
-                amounts[np.argsort(rows >= n_rows, kind="stable")],
+                source.describe(rows) + limits,
+                np.append(
+                    (found.rows * scaling.rows)[rows], (found.columns * scaling.columns)[columns]
+                ),
                 found.cuts.tags,
                 found.cut_amounts * scaling.power,
             )

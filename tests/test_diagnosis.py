@@ -54,7 +54,16 @@ def maximum_size_beside_a_store():
     return n, "Generator-ext-p_nom-upper", 100 / 0.3 - 100
 
 
-CAUSES = [co2_cap, co2_in_a_store, maximum_size, maximum_size_beside_a_store]
+def minimum_size():
+    n = windy()
+    n.add(
+        "Generator", "nuclear", bus="b", p_nom_extendable=True, p_nom_min=250, p_min_pu=0.5,
+        capital_cost=10,
+    )  # fmt: skip
+    return n, "Generator-ext-p_nom-lower", 250 - 100 / 0.5
+
+
+CAUSES = [co2_cap, co2_in_a_store, maximum_size, maximum_size_beside_a_store, minimum_size]
 
 
 def blamed(n):
@@ -88,6 +97,32 @@ def no_time_to_diagnose(monkeypatch):
 def test_a_ray_is_proof_enough(as_if_tightly_tied, no_time_to_diagnose):
     n, name, _ = co2_cap()
     assert n.optimize_timedec(workers=1) == INFEASIBLE and blamed(n)[0][0] == name
+
+
+def test_a_ray_that_many_tolerances_could_explain_is_not_followed_up_without_end(
+    as_if_tightly_tied, monkeypatch
+):
+    def never_end(self):
+        assert self.settings.seconds_left() < 600
+        raise TimeLimitError
+
+    monkeypatch.setattr(Elastic, "shortfalls", never_end)
+    monkeypatch.setattr("pypsa_timedec.strategy.diagnosis.is_proof", lambda *_: False)
+    n, name, _ = co2_cap()
+    assert n.optimize_timedec(workers=1) == INFEASIBLE and blamed(n)[0][0] == name
+
+
+def test_a_cap_just_below_zero_needs_no_step(as_if_tightly_tied):
+    n, name, _ = co2_cap()
+    n.global_constraints["constant"] = -0.5
+    assert n.optimize_timedec() == INFEASIBLE and n.timedec.history.empty
+    assert blamed(n) == [[name, pytest.approx(0.5)]]
+
+
+def test_no_diagnosis_unless_it_is_wanted(as_if_tightly_tied):
+    n, _, _ = co2_cap()
+    assert n.optimize_timedec(compute_infeasibilities=False) == INFEASIBLE
+    assert "diagnose" not in n.timedec.timings and n.timedec.infeasibilities.empty
 
 
 def test_the_word_of_a_sub_horizon_is_not(no_time_to_diagnose):

@@ -25,6 +25,9 @@ from pypsa_timedec.network.writing.angles import post_process
 from pypsa_timedec.network.writing.solution import Solved, values_by_label, write_solution
 from pypsa_timedec.problem.unscaled import Unscaled
 
+#: The name of a constraint or a variable, and the coordinates of one of its entries.
+Description = tuple[str, dict[str, Any]]
+
 
 class Source(Protocol):
     """Where a problem comes from, and where its solution goes."""
@@ -37,11 +40,11 @@ class Source(Protocol):
     def write(self, solved: Solved, tolerance: float) -> Verdict:
         """Write the solution if the judge accepts it; else raise, and leave the network alone."""
 
-    def describe(self, rows: Ints) -> list[tuple[str, dict[str, Any]]]:
-        """Return the name and the coordinates of each row's constraint."""
+    def describe(self, rows: Ints) -> list[Description]:
+        """Describe each row's constraint."""
 
-    def describe_column(self, column: int) -> tuple[str, dict[str, Any]]:
-        """Return the name and the coordinates of a column's variable."""
+    def describe_column(self, column: int, side: int | None = None) -> Description:
+        """Describe a column's variable, or the constraint that bounds it on a `side`, if any."""
 
 
 class WholeModel:
@@ -121,12 +124,14 @@ class WholeModel:
                 "outages (`branch_outages=[]`).",
             )
 
-    def describe(self, rows: Ints) -> list[tuple[str, dict[str, Any]]]:
+    def describe(self, rows: Ints) -> list[Description]:
         find: Callable[[int], Any] = self._n.model.constraints.get_label_position
         labels = map(self.labels.of_row, rows.tolist())
         return [find(label) if label >= 0 else ("objective", {}) for label in labels]
 
-    def describe_column(self, column: int) -> tuple[str, dict[str, Any]]:
-        find: Callable[[int], Any] = self._n.model.variables.get_label_position
-        labels = self.labels.columns
+    def describe_column(self, column: int, side: int | None = None) -> Description:
+        model, labels = self._n.model, self.labels.columns
+        find: Callable[[int], Any] = model.variables.get_label_position
+        if side is not None and self.labels.folded.rows[side, column] >= 0:
+            find, labels = model.constraints.get_label_position, self.labels.folded.rows[side]
         return find(int(labels[column])) if column < len(labels) else ("objective", {})

@@ -63,13 +63,15 @@ class Convex:
         plan = self._plan
         if plan.app_first or not self._ties or (self._is_small() and plan.own_horizon):
             return self._by_app()
-        if self._is_small():
-            self._at_once("is small")
-        elif (name := self._workforce.settings.name) != "highs":
-            self._at_once(f"goes to {name}")
+        if obstacle := self._against_interior():
+            self._at_once(obstacle)
         else:
             self._by_interior()
         return "suboptimal"
+
+    def _against_interior(self) -> str:
+        name = self._workforce.settings.name
+        return "is small" if self._is_small() else "" if name == "highs" else f"goes to {name}"
 
     def _is_small(self) -> bool:
         return simplex_work(self._problem) < interior_work()
@@ -140,7 +142,7 @@ class Convex:
         may_change = not (self._ties or self._plan.windows)
         polish = Polish(self._incumbent, point, self._workforce, self._first_length())
         is_tight = may_change and not polish.run(patient=False)
-        if is_tight and self._workforce.settings.name == "highs" and not self._is_small():
+        if is_tight and not self._against_interior():
             self._by_interior()
         else:
             self._polish(polish)

@@ -22,7 +22,7 @@ from pypsa_timedec.problem.dispatch import Dispatch, Point
 from pypsa_timedec.problem.scaled import Scaled
 from pypsa_timedec.problem.tolerances import AT_BOUND, Certificate
 from pypsa_timedec.strategy.convex import Convex
-from pypsa_timedec.strategy.diagnosis import Diagnosis, Shortfalls
+from pypsa_timedec.strategy.diagnosis import Diagnosis, Shortfalls, is_proof
 from pypsa_timedec.strategy.undecomposed import Undecomposed
 
 logger = logging.getLogger(__name__)
@@ -120,6 +120,9 @@ class Solving:
         Only a ray, the diagnosis or an undecomposed solve proves that they lack more.
         """
         tolerance = self._options.tolerances(scaled).violation
+        is_proven = is_proof(failure.ray, tolerance)
+        if is_proven and not self._explain:
+            return Outcome(scaled, "infeasible")
         self._workforce.observer.begin("diagnose")
         diagnosis = Diagnosis(scaled, self._workforce, tolerance, time.time() - self._start)
         try:
@@ -130,7 +133,7 @@ class Solving:
             if attempt.undecomposed:
                 return Outcome(scaled, "infeasible")
             raise SolverError("the diagnosis failed") from error
-        if found.worst > tolerance:
+        if is_proven or found.worst > tolerance:
             return Outcome(scaled, "infeasible", shortfalls=found if self._explain else None)
         granted = replace(scaled, problem=found.granted(scaled.problem))
         methods = [attempt.undecomposed] * (found.worst > 0) + [True] * (not attempt.undecomposed)

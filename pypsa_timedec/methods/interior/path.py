@@ -94,12 +94,11 @@ class CentralPath:
         is_due = (
             self._mu < self._screened_at / SCREENING_INTERVAL or found.gap < self._tolerances.gap
         )
-        before = self.system.form, self._it.v.copy(), self._it.y.copy()
+        form, it = self.system.form, self._it
         has_grown = self._has_waiting_rows and is_due and self._screen()
-        if (is_due or not self._has_waiting_rows) and self._progress.improves(
-            found, residuals.imbalance, has_grown
-        ):
-            self._best = before
+        is_screened = is_due or not self._has_waiting_rows
+        if is_screened and self._progress.improves(found, residuals.imbalance, has_grown):
+            self._best = form, it.v.copy(), it.y.copy()
         self._workforce.observer.record(self._as_step(found))
         if residuals.lower_bound > residuals.cost:
             self._check_feasibility()

@@ -10,8 +10,10 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_timedec.arrays import Floats, Ints, reduce_rows
+from pypsa_timedec.failures import InfeasibleError
 from pypsa_timedec.methods.interior.free_capacities import FreeCapacities
-from pypsa_timedec.problem.bounds import Folded, fold
+from pypsa_timedec.problem.bounds import Folded, activity_range, fold
+from pypsa_timedec.problem.cuts import Cuts
 from pypsa_timedec.problem.dispatch import Dispatch, Point
 from pypsa_timedec.problem.program import Program
 
@@ -25,6 +27,7 @@ class Presolve:
     """`problem` is what is left, and `restore` turns its point into the original's."""
 
     def __init__(self, problem: Dispatch, tolerance: float) -> None:
+        _check_rows(problem.program, tolerance)
         self._original, self._free = problem, FreeCapacities(problem)
         self._folds: list[Folded] = []
         program = self._free.lifted()
@@ -78,6 +81,17 @@ class Presolve:
         program.row_lower[self._merged[~apart]] = lower[~apart]
         program.row_upper[self._merged[~apart]] = upper[~apart]
         return program
+
+
+def _check_rows(program: Program, tolerance: float) -> None:
+    """A row that no point within the bounds can meet is a ray by itself."""
+    least, most = activity_range(program.matrix, program.lower, program.upper)
+    lack = np.array([program.row_lower - most, least - program.row_upper])
+    side, row = np.unravel_index(np.argmax(lack), lack.shape)
+    if lack[side, row] > tolerance:
+        y, size = np.zeros(program.n_rows), program.n_columns
+        y[row] = (1 - 2 * side) / lack[side, row]
+        raise InfeasibleError(ray=Point(np.zeros(size), y, Cuts.join([], size)))
 
 
 def _least_in_groups(group: Ints, values: Floats) -> Ints:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ import pypsa
 from pypsa_timedec.arrays import Ints
 from pypsa_timedec.network.context import Context
 from pypsa_timedec.network.judge import Verdict
+from pypsa_timedec.network.model import Description
 from pypsa_timedec.network.outages.contingencies import Contingencies
 from pypsa_timedec.network.private import adopt_run
 from pypsa_timedec.network.reading.recipe import Recipe
@@ -65,8 +65,8 @@ class Stretches:
         adopt_run(self._n, parts[0], solved.cost)
         return verdict
 
-    def describe(self, rows: Ints) -> list[tuple[str, dict[str, Any]]]:
-        found: dict[int, tuple[str, dict[str, Any]]] = {}
+    def describe(self, rows: Ints) -> list[Description]:
+        found: dict[int, Description] = {}
         for k, at in enumerate(self._placements):
             local = np.flatnonzero(np.isin(at.rows, [row for row in rows if row not in found]))
             if local.size:
@@ -74,11 +74,11 @@ class Stretches:
                 found.update(zip(at.rows[local].tolist(), names, strict=True))
         return [found[row] for row in rows.tolist()]
 
-    def describe_column(self, column: int) -> tuple[str, dict[str, Any]]:
+    def describe_column(self, column: int, side: int | None = None) -> Description:
         for k, at in enumerate(self._placements):
             if (local := np.flatnonzero(at.columns == column)).size:
-                call = Call(partial(self._stretch, k), "describe_column", (int(local[0]),))
-                found: tuple[str, dict[str, Any]] = self._pool.run([call], timed=False)[0]
+                call = Call(partial(self._stretch, k), "describe_column", (int(local[0]), side))
+                found: Description = self._pool.run([call], timed=False)[0]
                 return found
         raise IndexError(column)
 

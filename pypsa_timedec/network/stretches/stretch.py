@@ -13,7 +13,6 @@ import logging
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,7 +21,7 @@ import pypsa
 from pypsa_timedec.arrays import Ints, Mask
 from pypsa_timedec.network.context import Context
 from pypsa_timedec.network.judge import Share, Verdict
-from pypsa_timedec.network.model import WholeModel
+from pypsa_timedec.network.model import Description, WholeModel
 from pypsa_timedec.network.outages.contingencies import Contingencies
 from pypsa_timedec.network.private import forget_model, restore_references
 from pypsa_timedec.network.reading.recipe import Recipe
@@ -61,13 +60,13 @@ class Stretch:
             model.assign(solved)
         return self.n, verdict
 
-    def describe(self, rows: Ints) -> list[tuple[str, dict[str, Any]]]:
+    def describe(self, rows: Ints) -> list[Description]:
         with self._model() as (model, _):
             return model.describe(rows)
 
-    def describe_column(self, column: int) -> tuple[str, dict[str, Any]]:
+    def describe_column(self, column: int, side: int | None = None) -> Description:
         with self._model() as (model, _):
-            return model.describe_column(column)
+            return model.describe_column(column, side)
 
     @contextlib.contextmanager
     def _model(self) -> Iterator[tuple[WholeModel, Unscaled]]:
