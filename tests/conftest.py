@@ -1,5 +1,6 @@
 import gc
 import logging
+from collections import Counter
 
 import matplotlib
 import pypsa
@@ -28,6 +29,17 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """PyPSA takes a second to build even a tiny model, so most cases wait for `-m slow`."""
+    seen = Counter()
+    for item in items:
+        if (quick := item.get_closest_marker("quick")) and not item.get_closest_marker("slow"):
+            seen[item.function] += 1
+            if seen[item.function] > quick.args[0]:
+                item.add_marker("slow")
 
 
 @pytest.fixture

@@ -19,8 +19,8 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
-def seeds(count, quick=2):
-    """The seeds of a random test, of which a few always run. `TIMEDEC_EXAMPLES` gives more."""
+def seeds(count, quick=1):
+    """The seeds of a random test, of which the first always runs. `TIMEDEC_EXAMPLES` gives more."""
     if more := os.environ.get("TIMEDEC_EXAMPLES"):
         return range(int(more))
     return [seed if seed < quick else slow(seed) for seed in range(count)]

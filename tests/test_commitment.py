@@ -95,6 +95,7 @@ def test_random_networks(seed):
 
 
 @pytest.mark.parametrize("horizon", [None, 3])
+@pytest.mark.quick(1)
 def test_switches_that_cost_nothing_are_written_only_where_they_happen(horizon):
     n = committed(3)
     n.generators[["start_up_cost", "shut_down_cost"]] = 0.0
@@ -103,6 +104,7 @@ def test_switches_that_cost_nothing_are_written_only_where_they_happen(horizon):
     assert_obeys_commitment(n)
 
 
+@pytest.mark.slow
 def test_outages_in_stretches(as_if_large):
     n = committed(4)
     n.generators.loc["coal", "min_up_time"] = 8
@@ -120,7 +122,8 @@ def scheduled():
     return n, reference.solve(n, **EXACT)
 
 
-@pytest.mark.parametrize("name", ["gurobi", slow("cbc")])
+@pytest.mark.parametrize("name", ["gurobi", "cbc"])
+@pytest.mark.slow
 def test_the_users_solver(name, scheduled):
     if name not in linopy.available_solvers:
         pytest.skip(f"{name} is not installed")
@@ -131,6 +134,7 @@ def test_the_users_solver(name, scheduled):
     assert_obeys_commitment(n)
 
 
+@pytest.mark.slow
 def test_quadratic_costs_where_the_solver_allows():
     pytest.importorskip("gurobipy")
     # On, the unit makes 40 MW, where its cost has risen to the other's 50. It saves 800 an hour.
@@ -180,6 +184,7 @@ def test_long_searches_wait_for_the_users_word(scheduled, quick_searches_only, c
     assert_within_gap(n, optimum, 5e-3)
 
 
+@pytest.mark.slow
 def test_longer_windows_mend_what_a_priced_cap_misled(quick_searches_only, monkeypatch):
     monkeypatch.setattr("pypsa_timedec.methods.commitment.sweeps.MANY_TERMS", 3)
     n = committed(0)
@@ -251,6 +256,7 @@ def test_the_report_shows_who_is_on():
     ],
     ids=["fixed", "modular", "extendable"],
 )
+@pytest.mark.quick(1)
 def test_a_unit_that_is_off_gives_no_reserve(spare):
     n = one_bus([40, 40])
     n.add("Generator", "spare", bus="a", marginal_cost=30, committable=True, p_min_pu=0.1, **spare)

@@ -34,6 +34,7 @@ print("same class", Checked.determine_network_topology is method)
 """
 
 
+@pytest.mark.slow
 def test_a_subclass_from_a_script_and_the_options_reach_the_workers():
     done = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, text=True)
     assert done.stdout == "7000.0 7000.0\nok optimal 7000\nsame class True\n", done.stderr

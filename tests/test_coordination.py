@@ -24,6 +24,7 @@ def coupled():
 
 @pytest.mark.parametrize("init", ["independent", "flat"])
 @pytest.mark.parametrize("method", ["app", "a-app"])
+@pytest.mark.quick(2)
 def test_converges_without_polish(coupled, method, init):
     n, expected = coupled[0].copy(), coupled[1]
     assert n.optimize_timedec(horizon=4, method=method, init=init, polish=False) == OPTIMAL
@@ -78,6 +79,7 @@ def test_nesterov_follows_the_formula_and_restarts():
 
 
 @pytest.mark.parametrize("polish", [False, True])
+@pytest.mark.slow
 def test_units_do_not_matter(polish):
     runs = []
     for power, money in [(1, 1), (1, 1e3), (1e3, 1), (1e-3, 1)]:

@@ -55,6 +55,7 @@ def test_a_lost_scheduler_is_named(when):
             pool.run([Call(lambda: time.sleep, "__call__", (1,))])
 
 
+@pytest.mark.slow
 def test_threaded_workers_leave_the_process_as_it_was(capfd, monkeypatch):
     needs("gurobi")
     monkeypatch.setattr("pypsa_timedec.network.reading.recipe.SPARSE_FROM", 0)

@@ -20,6 +20,7 @@ PAGES = [
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.quick(2)
 def test_code_in_the_manual(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}
@@ -44,6 +45,7 @@ def test_the_first_run(run):
     run("pypsa_timedec/__main__.py")
 
 
+@pytest.mark.slow
 def test_the_commitment_example_starts_units(run):
     n = run("examples/commitment.py")
     assert set(n.timedec.commitment.stack().round(6)) == {0, 1}
@@ -63,6 +65,7 @@ def test_the_line_expansion_example_lowers_reactances(run):
     assert grown.max() > 1.1 and (n.lines.x * grown).tolist() == pytest.approx(before.tolist())
 
 
+@pytest.mark.slow
 def test_the_quickstart_shows_coordination(run):
     report = run("examples/quickstart.py").timedec
     assert report.history["stage"].unique().tolist() == ["start", "a-app", "polish"]

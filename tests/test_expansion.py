@@ -69,6 +69,7 @@ def test_random_networks_with_outages(seed):
 
 
 @pytest.mark.parametrize("stretch", [False, 8])
+@pytest.mark.quick(1)
 def test_every_component_and_global_constraint(stretch, as_if_large):
     n = with_everything(expandable(hours=16))
     with pypsa.option_context("params.optimize.include_objective_constant", None):
@@ -199,6 +200,7 @@ def test_reserve_is_built_for_a_failing_generator_and_link():
     assert audit_contingencies(n, moves=n.timedec.corrective_moves, **units).empty
 
 
+@pytest.mark.slow
 def test_corrective_security_equals_the_constraints_written_out():
     n = expandable(2, hours=6)
     limit = pd.Series({"coal": 0.1, "gas": 0.2, "peak": 0.3, "wind": np.inf})

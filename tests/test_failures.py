@@ -72,6 +72,7 @@ def impossible_set_point():
 @pytest.mark.parametrize(
     "options", [{}, {"polish": False, "overlap": 0}], ids=["default", "app alone"]
 )
+@pytest.mark.quick(6)
 def test_infeasible_networks_say_where(case, options, caplog):
     n, expected = case()
     before = reference.tables(n)

@@ -17,7 +17,6 @@ from tests.networks import (
     sector_coupled,
     seeds,
     shared,
-    slow,
     with_features,
 )
 
@@ -61,6 +60,7 @@ def test_prices_are_pypsas(as_if_tightly_tied, tied):
     reference.assert_duals_optimal(n)
 
 
+@pytest.mark.slow
 def test_with_redispatch(as_if_tightly_tied, tied):
     n = tied[0].copy()
     n.remove("Link", n.links.index)
@@ -73,6 +73,7 @@ def test_with_redispatch(as_if_tightly_tied, tied):
     assert n.objective == pytest.approx(expected.objective, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_on_dask_and_in_stretches(as_if_tightly_tied, tied):
     n, expected = tied[0].copy(), tied[1]
     with (
@@ -137,6 +138,7 @@ def test_if_it_stalls_one_solve_takes_over(as_if_tightly_tied, town, monkeypatch
     reference.assert_same_optimum(n, expected)
 
 
+@pytest.mark.slow
 def test_an_expansion_cut_short_leaves_a_plan_and_a_finite_gap(as_if_tightly_tied):
     n = expandable(hours=24)
     expected = reference.solve_secure(n)
@@ -156,10 +158,11 @@ def test_an_expansion_cut_short_leaves_a_plan_and_a_finite_gap(as_if_tightly_tie
     ("name", "hours", "other"),
     [
         ("rts-gmlc-budget", 878, "prorated"),
-        slow("rts-gmlc-expand", 672, "prorated"),
-        slow("scigrid-de-quarter", 168, ""),
+        ("rts-gmlc-expand", 672, "prorated"),
+        ("scigrid-de-quarter", 168, ""),
     ],
 )
+@pytest.mark.slow
 def test_known_optimum(name, hours, other):
     n = shared(name, hours)
     n.global_constraints["constant"] *= hours / 8784

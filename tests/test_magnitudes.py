@@ -48,7 +48,7 @@ def add_unused_options(n, rng):
     n.add("Store", "sealed", bus="island", e_nom=2 * size[0], e_initial=size[0], e_min_pu=0.1)
 
 
-@pytest.mark.parametrize("seed", seeds(8, quick=8))
+@pytest.mark.parametrize("seed", seeds(8, quick=2))
 def test_unused_options_change_nothing(seed, request):
     rng = np.random.default_rng(seed)
     n = windy() if seed % 2 else meshed(seed)
@@ -108,6 +108,7 @@ def test_infeasible_means_beyond_the_tolerance(limit, short, condition):
 
 
 @pytest.mark.parametrize("features", [["battery"], ["quadratic_costs"]])
+@pytest.mark.quick(1)
 def test_a_value_at_its_bound_is_written_exactly(features):
     n = meshed(power=1.37)
     with_features(n, features)

@@ -49,6 +49,7 @@ def with_branches_that_join_nothing(n):
 
 
 @pytest.mark.parametrize("large", [False, True])
+@pytest.mark.quick(1)
 def test_branches_that_join_nothing_change_nothing(large, request):
     plain = triangle()
     plain.optimize(extra_functionality=add_contingency_constraints, log_to_console=False)
@@ -188,6 +189,7 @@ def test_a_loop_of_zero_reactance_is_named():
 
 
 @pytest.mark.parametrize("carrier", ["electricity", ["low voltage", "AC", "AC"]], ids=str)
+@pytest.mark.quick(1)
 def test_loops_of_another_carrier_solve_only_without_outages(carrier):
     n = triangle(carrier)
     n.add("Line", "short", bus0="a", bus1="c", x=0.01, r=0.01, s_nom=40)
@@ -259,6 +261,7 @@ REWRITES = {
 
 
 @pytest.mark.parametrize("rewrite", REWRITES)
+@pytest.mark.quick(2)
 def test_rewritten_constraints_give_pypsas_optimum(rewrite):
     n = triangle()
     assert n.optimize_timedec(horizon=1, extra_functionality=REWRITES[rewrite]) == OPTIMAL

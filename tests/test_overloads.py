@@ -92,6 +92,7 @@ def assert_listed_as_audited(n, **security):
         ({"overload_cost": 15, "redispatch_limit": 0.1}, 180, 2 * 60 * 15, 10 + 2 * 15),
     ],
 )
+@pytest.mark.quick(4)
 def test_overloads_on_paper(security, cheap, paid, price):
     n = two_lines(2)
     n.snapshot_weightings["objective"] = [1.0, 3.0]
@@ -176,9 +177,10 @@ ROUTES = {
 }
 
 
-@pytest.mark.parametrize("seed", seeds(6, quick=1))
+@pytest.mark.parametrize("seed", seeds(6))
 @pytest.mark.parametrize("cost", [slow(None), 12.0, slow(400.0)])
 @pytest.mark.parametrize("route", [r if "preventive" in r else slow(r) for r in ROUTES])
+@pytest.mark.quick(1)
 def test_every_route_against_whole_power_flows(route, cost, seed, as_if_large):
     make, moves, arguments = ROUTES[route]
     n = make(seed, hours=8)

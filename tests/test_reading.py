@@ -58,6 +58,7 @@ def every_kind_of_unit():
 
 
 @pytest.mark.parametrize("make", [committed, expandable, every_kind_of_unit])
+@pytest.mark.quick(1)
 def test_the_sparse_form_gives_the_same_program(make):
     (_, dense), (_, sparse) = (read(make(), sparse=form) for form in (False, True))
     for name in ("cost", "lower", "upper", "row_lower", "row_upper"):

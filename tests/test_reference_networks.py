@@ -24,6 +24,7 @@ OPTIMAL = ("ok", "optimal")
         ("goc500-week", 24, None),
     ],
 )
+@pytest.mark.quick(1)
 def test_known_optimum_with_all_outages(name, hours, horizon):
     n = shared(name, hours)
     assert n.optimize_timedec(horizon=horizon) == OPTIMAL
@@ -32,6 +33,7 @@ def test_known_optimum_with_all_outages(name, hours, horizon):
 
 
 @needs_shared
+@pytest.mark.slow
 def test_emergency_rating():
     n = shared("rts-gmlc-year", 168)
     assert n.optimize_timedec(emergency_rating=1.2) == OPTIMAL
@@ -80,6 +82,7 @@ def test_app_alone(name, hours, horizon, method, init):
     assert n.objective == pytest.approx(optimum, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_example_network():
     n = examples.ieee118(hours=6, copies=2)
     assert (len(n.buses), len(n.lines)) == (236, 2 * 186 + 4)

@@ -45,6 +45,7 @@ def held_objects(n):
 @pytest.mark.parametrize(
     "how", ["callback", "extra_functionality", "write", "infeasible", "time_limit"]
 )
+@pytest.mark.quick(2)
 def test_a_failed_run_keeps_earlier_results(solved, how, monkeypatch):
     n = solved
     n.loads_t.p_set *= 100 if how == "infeasible" else 1.1
@@ -83,6 +84,7 @@ def test_inputs_change_no_more_than_in_pypsas_own_solve(solved):
 
 
 @pytest.mark.parametrize("large", [False, True])
+@pytest.mark.quick(1)
 def test_copy_pickle_and_export(large, request, tmp_path):
     if large:
         request.getfixturevalue("as_if_large")
@@ -103,6 +105,7 @@ def test_copy_pickle_and_export(large, request, tmp_path):
     assert loaded.statistics.opex().sum() == pytest.approx(n.objective)
 
 
+@pytest.mark.slow
 def test_an_exported_file_opens_without_the_package(solved, tmp_path):
     solved.export_to_netcdf(tmp_path / "n.nc")
     script = (

@@ -17,6 +17,7 @@ def plain_cost():
 
 
 @pytest.mark.parametrize("name", FEATURES)
+@pytest.mark.quick(5)
 def test_feature_binds_and_matches(name, plain_cost):
     n = meshed()
     arguments = with_features(n, [name])
@@ -85,6 +86,7 @@ def test_ramp_across_a_seam_by_hand():
 
 
 @pytest.mark.parametrize("large", [False, True])
+@pytest.mark.quick(1)
 def test_fills_the_same_tables_as_pypsa(large, request):
     if large:
         request.getfixturevalue("as_if_large")
@@ -144,6 +146,7 @@ def test_investment_periods(stretch):
 
 
 @pytest.mark.parametrize(("risk", "stretch"), [(False, False), (True, False), slow(False, 6)])
+@pytest.mark.quick(1)
 def test_scenarios(risk, stretch):
     n = meshed()
     with_features(n, ["battery"])
@@ -169,6 +172,7 @@ def test_scenarios(risk, stretch):
     ],
     ids=["one", "strings", "integers", "uneven"],
 )
+@pytest.mark.quick(1)
 def test_kinds_of_snapshots(snapshots):
     n = meshed(snapshots=snapshots)
     with_features(n, ["cyclic_reservoir"])
@@ -178,6 +182,7 @@ def test_kinds_of_snapshots(snapshots):
 
 
 @pytest.mark.parametrize("stretch", [False, 3])
+@pytest.mark.quick(1)
 def test_subset_that_starts_after_an_earlier_solve(stretch):
     n = meshed(hours=16)
     n.add("Generator", "dump", bus="b0", p_nom=100, p_min_pu=-1, p_max_pu=0, marginal_cost=-30)
@@ -193,6 +198,7 @@ def test_subset_that_starts_after_an_earlier_solve(stretch):
     )
 
 
+@pytest.mark.slow
 def test_solving_twice_gives_the_same_tables():
     n = meshed()
     with_features(n, ["battery", "weightings", "co2_cap"])
@@ -232,6 +238,7 @@ def test_quadratic_terms_across_snapshots(other):
     assert n.objective == pytest.approx(6500 - 40 * (30 + 10 * other) + 400)
 
 
+@pytest.mark.slow
 def test_expand_fix_dispatch():
     n = meshed()
     n.generators.loc["wind", ["p_nom_extendable", "capital_cost"]] = True, 150.0
@@ -255,6 +262,7 @@ def test_pypsas_load_shedding_and_unlimited_capacities():
 
 
 @pytest.mark.parametrize("source", ["netcdf", "csv", "new api"])
+@pytest.mark.quick(1)
 def test_odd_names_from_files(source, tmp_path):
     n = meshed()
     n.lines.index = n.lines.rename(index={"l0": "007", "l1": "Łódź–東京"}).index

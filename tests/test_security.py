@@ -35,6 +35,7 @@ def written_out(n, solve_arguments=None, **security):
     ],
     ids=str,
 )
+@pytest.mark.quick(4)
 def test_two_lines_by_hand(security, cheap):
     n = two_lines()
     n.lines["short_term"] = [145, np.nan]
@@ -71,6 +72,7 @@ def test_corrective_moves_by_hand():
 
 
 @pytest.mark.parametrize("redispatch_limit", [0.0, 0.05])
+@pytest.mark.quick(1)
 def test_losing_one_circuit_equals_splitting_the_line(redispatch_limit, caplog):
     n = meshed(hours=6)
     n.add("Bus", "leaf")
@@ -107,6 +109,7 @@ def test_losing_one_circuit_equals_splitting_the_line(redispatch_limit, caplog):
 @pytest.mark.parametrize(
     "name", ["phase_shifters", "second_area", "odd_branches", "losses", "hydrogen"]
 )
+@pytest.mark.quick(1)
 def test_matches_pypsas_security_constrained_solve(name):
     n = meshed(hours=6)
     arguments = with_features(n, [name])
@@ -131,6 +134,7 @@ def test_written_out_with_extendable_lines_and_some_snapshots():
 
 
 @pytest.mark.parametrize("seed", seeds(3, quick=2))
+@pytest.mark.quick(1)
 def test_corrective_matches_post_outage_angles(as_if_large, seed):
     rng = np.random.default_rng(seed)
     n = meshed(seed, hours=6)
@@ -165,6 +169,7 @@ def test_corrective_matches_post_outage_angles(as_if_large, seed):
 
 
 @pytest.mark.parametrize("name", ["commitment", "multiport_link", "phase_shifters", "losses"])
+@pytest.mark.slow
 def test_corrective_entry_points_agree(name):
     n = meshed(hours=6)
     arguments = with_features(n, [name])
@@ -175,6 +180,7 @@ def test_corrective_entry_points_agree(name):
     assert n.objective == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_cost_falls_from_the_preventive_optimum_and_the_moves_work():
     n = meshed(hours=6)
     preventive, costs = reference.solve_secure(n).objective, []

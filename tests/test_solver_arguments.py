@@ -72,6 +72,7 @@ def test_gurobi_gets_the_earlier_time_limit(monkeypatch, options, time_limit):
         {"solver_name": "cbc", "io_api": "lp", "threads": 1},
     ],
 )
+@pytest.mark.quick(2)
 def test_arguments_of_n_optimize_are_accepted(arguments):
     needs(arguments.get("solver_name", "highs"))
     ours, theirs = two_plants(), two_plants()

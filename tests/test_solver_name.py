@@ -265,7 +265,7 @@ SECURITY = {
 }
 
 
-@pytest.mark.parametrize("seed", seeds(2, quick=1))
+@pytest.mark.parametrize("seed", seeds(2))
 @pytest.mark.parametrize("solver", [HIGHS, OURS], ids=["highs", "timedec"])
 @pytest.mark.parametrize("case", [slow(case) for case in SECURITY])
 def test_a_model_that_is_solved_again_stays_secure(case, solver, seed, as_if_large):

@@ -163,6 +163,7 @@ def lie(self, program, guess):
 @pytest.mark.parametrize(
     ("solver", "fault", "rescuer"), [(Highs, stumble, "piqp"), (Piqp, lie, "clarabel")]
 )
+@pytest.mark.quick(1)
 def test_another_route_takes_over(solver, fault, rescuer, monkeypatch):
     n = meshed()
     with_features(n, ["quadratic_costs"] if solver is Piqp else [])
@@ -190,6 +191,7 @@ def test_no_route_is_a_warning_and_not_a_wrong_answer(monkeypatch):
         ("cbc", {}, []),
     ],
 )
+@pytest.mark.quick(1)
 def test_the_users_solver(name, options, features, capfd):
     if name not in linopy.available_solvers:
         pytest.skip(f"{name} is not installed")

@@ -25,6 +25,7 @@ OPTIMAL = ("ok", "optimal")
     ],
     ids=["storage and budgets", "look-back", "corrective"],
 )
+@pytest.mark.quick(1)
 def test_same_answer(names, options, as_if_large):
     n = meshed(hours=36)
     options = options | with_features(n, names) | {"horizon": 4}

@@ -106,6 +106,7 @@ def ramping():
     ],
     ids=["ramp", "cap", "outage", "integers", "cost"],
 )
+@pytest.mark.quick(3)
 def test_what_the_solve_overlooks_is_never_written(
     make, fault, named, stretch, monkeypatch, caplog
 ):

@@ -56,6 +56,7 @@ def nothing_left(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("workers", [2, 3])
+@pytest.mark.quick(1)
 def test_the_answer_does_not_depend_on_the_worker_count(alone, workers):
     n, seen = network(), []
     count = lambda _: seen.append(len(workers_of(psutil.Process())))  # noqa: E731
@@ -150,6 +151,7 @@ def test_a_script_needs_no_main_guard_and_is_quiet_when_redirected(tmp_path):
 
 @pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
 @pytest.mark.parametrize("how", ["ctrl-c", "killed parent"])
+@pytest.mark.quick(1)
 def test_an_interrupted_script_leaves_no_process(tmp_path, how):
     script = start(
         tmp_path,
