@@ -6,7 +6,7 @@ import pytest
 
 from pypsa_timedec.failures import TimeLimitError
 from pypsa_timedec.strategy.diagnosis import Elastic
-from tests.networks import one_bus
+from tests.networks import committed, one_bus
 
 INFEASIBLE = ("warning", "infeasible")
 HOURS = 40
@@ -117,6 +117,13 @@ def test_a_cap_just_below_zero_needs_no_step(as_if_tightly_tied):
     n.global_constraints["constant"] = -0.5
     assert n.optimize_timedec() == INFEASIBLE and n.timedec.history.empty
     assert blamed(n) == [[name, pytest.approx(0.5)]]
+
+
+def test_a_ray_on_a_commitments_tighter_rows_only_points_to_the_cause(as_if_tightly_tied):
+    n = committed()
+    n.loads_t.p_set.iloc[5, 0] = 1e4
+    assert n.optimize_timedec(horizon=3, branch_outages=[]) == INFEASIBLE
+    assert set(n.timedec.infeasibilities["snapshot"]) == {n.snapshots[5]}
 
 
 def test_no_diagnosis_unless_it_is_wanted(as_if_tightly_tied):

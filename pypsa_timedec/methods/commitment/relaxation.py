@@ -85,7 +85,14 @@ def solve_convex(result: Incumbent, plan: Plan, workforce: Workforce) -> Incumbe
 
     exact = replace(plan, app_first=False, method=lambda shared: polishing(plan.method(shared)))
     observer, tally = Aside(workforce.observer), Tally(workforce.tally.solvers)
-    Convex(result, exact, replace(workforce, observer=observer, tally=tally)).solve()
+    try:
+        Convex(result, exact, replace(workforce, observer=observer, tally=tally)).solve()
+    except InfeasibleError as error:
+        if error.ray is None:
+            raise
+        # The ray is on other rows than PyPSA's, so it only points to a snapshot.
+        worst = int(result.problem.span[1][np.argmax(np.abs(error.ray.y))])
+        raise InfeasibleError([min(worst, result.problem.n_snapshots - 1)]) from None
     if result.point is None:
         raise SolverError("no feasible dispatch was found")
     return result
