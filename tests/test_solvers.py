@@ -54,6 +54,13 @@ def test_solvers_find_a_planted_optimum(name, seed):
     assert certificate.gap < 1e-5
 
 
+def test_rows_that_highs_refuses_are_not_left_out():
+    program, _, _ = planted(0)
+    program.matrix.data[0] = 1e16
+    with pytest.raises(SolverError, match="too large"):
+        Highs(Settings(TOLERANCES)).solve(program, None)
+
+
 @settings(max_examples=50)
 @given(seed=st.integers(0, 10**6))
 def test_the_lower_bound_holds_for_any_point_and_any_duals(seed):

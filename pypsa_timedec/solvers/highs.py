@@ -193,6 +193,8 @@ class Highs:
             program.n_rows, program.row_lower, program.row_upper,
             matrix.nnz, matrix.indptr, matrix.indices, matrix.data,
         )  # fmt: skip
+        if (highs.getNumRow(), highs.getNumCol()) != matrix.shape:
+            raise SolverError("HiGHS refused a value as too large")
         return highs
 
 
