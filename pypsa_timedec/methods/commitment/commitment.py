@@ -237,7 +237,7 @@ class Commitment:
         self._workforce.observer.begin("bound")
         windows, extra_cost = _split(np.arange(count), length, 0), self._extra_cost()
         # Among several windows, some will fall short of their targets.
-        share *= 1.5 if len(windows) > 1 else 1.05
+        share *= 2 if len(windows) > 1 else 1.05
         targets = [share * float(extra_cost[window].sum()) for window in windows]
         swept = self._sweeps.proving(self._problem, windows, targets, self._gap)
         self._learn_bound(self._floor + swept.lift)
