@@ -29,7 +29,7 @@ DELTA, ROUNDING = 1e-12, 1e-15
 #: Each variable is at least as stiff as with a bound this many times its size away.
 REACH = 30.0
 #: The nodes are ordered afresh once new rows have multiplied the work by this.
-REORDER = 2.0
+REORDER = 1.2
 
 
 class Residuals(NamedTuple):
