@@ -20,11 +20,11 @@ PATIENCE = 3
 
 
 class Families:
-    def __init__(self, problem: Dispatch) -> None:
+    def __init__(self, problem: Dispatch, is_patient: bool) -> None:
         self._problem = problem
         self._rows = problem.coupling[~problem.is_permanent[problem.coupling]]
         self._offences = np.zeros(len(self._rows), dtype=int)
-        self._patience = 1 if problem.integer.any() else PATIENCE
+        self._patience = PATIENCE if is_patient and not problem.integer.any() else 1
 
     def stubborn(self, violated: Mask) -> Mask:
         """Note a round's `violated` rows, and return all rows of the families that must join."""

@@ -22,11 +22,13 @@ class RowSet:
     A row is dropped at most once, so the search cannot cycle.
     """
 
-    def __init__(self, problem: Dispatch, stays: Mask, tolerance: float) -> None:
+    def __init__(
+        self, problem: Dispatch, stays: Mask, tolerance: float, is_patient: bool = True
+    ) -> None:
         self._problem, self._stays, self._tolerance = problem, stays.copy(), tolerance
         self.kirchhoff, self.home = problem.is_kirchhoff, problem.home
         self.active = stays & ~self.kirchhoff
-        self._families = Families(problem)
+        self._families = Families(problem, is_patient)
         self._on_flows = rows_touching(problem.program.matrix, problem.is_flow)
         self._tags = Cuts.join([], 0).tags
         self._known: Ints = np.empty(0, dtype=np.int64)
