@@ -92,7 +92,8 @@ def test_cut_short_it_leaves_a_secure_dispatch_and_a_bound(as_if_tightly_tied, t
         if row["gap"] < 1e-2:
             raise TimeLimitError
 
-    assert n.optimize_timedec(horizon=6, callback=run_out_of_time) == ("ok", "time_limit")
+    result = n.optimize_timedec(horizon=6, time_limit=1000, callback=run_out_of_time)
+    assert result == ("ok", "time_limit")
     assert n.timedec.lower_bound <= expected.objective < n.objective
     assert 1e-6 < n.timedec.gap < 2e-2
     assert reference.worst_violation(expected.model, n.model) < 1e-3
@@ -147,7 +148,8 @@ def test_an_expansion_cut_short_leaves_a_plan_and_a_finite_gap(as_if_tightly_tie
         if row["gap"] < 5e-2 and row["mismatch"] < 1e-4:
             raise TimeLimitError
 
-    assert n.optimize_timedec(horizon=6, callback=run_out_of_time) == ("ok", "time_limit")
+    result = n.optimize_timedec(horizon=6, time_limit=1000, callback=run_out_of_time)
+    assert result == ("ok", "time_limit")
     assert n.timedec.lower_bound <= expected.objective < n.objective
     assert 1e-6 < n.timedec.gap < 0.2
     assert audit_contingencies(n)["loading"].max() < 1 + 1e-5

@@ -52,8 +52,10 @@ class CentralPath:
         self._is_row &= ~mask_of(self._columns.folded.rows, program.n_rows + 1)[:-1]
         stays = ~mask_of(problem.coupling, program.n_rows) | problem.is_permanent | ~self._is_row
         self._has_waiting_rows = bool(problem.security) or not stays.all()
-        # Each round of joining rows costs an analysis and some short steps.
-        self._rows = RowSet(problem, stays, tolerance, is_patient=False)
+        # Each round of joining rows costs an analysis. But before a deadline they join in many
+        # small rounds, which keep the iterate near enough to a dispatch to be written.
+        self._has_deadline = math.isfinite(workforce.settings.deadline)
+        self._rows = RowSet(problem, stays, tolerance, is_patient=self._has_deadline)
         self._threads, self._progress = Threads(len(workforce.pool)), Progress(tolerances)
         self.system = NewtonSystem(self._form(program), self._threads, None)
         self._it = self.system.form.first_iterate(self._mu)
@@ -139,7 +141,7 @@ class CentralPath:
         program, violated = self._rows.screen(
             old.form.program, self._x(self._it.v), no_duals, everywhere, everywhere=True
         )
-        self._screened_at = self._mu
+        self._screened_at = math.inf if violated.any() and self._has_deadline else self._mu
         if violated.any():
             self.system = NewtonSystem(self._form(program), self._threads, old)
             self._it = self.system.form.iterate_from(old.form, self._it, self._mu)
