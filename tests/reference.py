@@ -1,5 +1,6 @@
 """Answers that owe nothing to the package: PyPSA's own solves, and textbook models."""
 
+import highspy
 import networkx as nx
 import numpy as np
 import pandas as pd
@@ -9,12 +10,20 @@ import xarray as xr
 from scipy.sparse.linalg import splu
 
 
+def _to_the_optimum(n, optimize, **arguments):
+    is_quadratic = n.generators.marginal_cost_quadratic.any()
+    if is_quadratic:
+        arguments["solver_options"] = {"solver": "hipo", "kkt_tolerance": 1e-9, "time_limit": 60}
+    result = optimize(log_to_console=False, **arguments)
+    if is_quadratic and result[1] == "time_limit" and highspy.HIGHS_VERSION_MINOR < 14:
+        pytest.skip("without HiPO, PyPSA's own solve of this quadratic program cycles")
+    assert result == ("ok", "optimal")
+
+
 def solve(n, **arguments):
     """Return a copy solved by `n.optimize()`."""
     n = n.copy()
-    if n.generators.marginal_cost_quadratic.any():
-        arguments["solver_options"] = {"solver": "hipo", "kkt_tolerance": 1e-9}
-    assert n.optimize(log_to_console=False, **arguments) == ("ok", "optimal")
+    _to_the_optimum(n, n.optimize, **arguments)
     n.model.solver_model = None  # PyPSA will not copy a network that holds one.
     return n
 
@@ -48,16 +57,14 @@ def solve_secure(n, **arguments):
         for k in ("linearized_unit_commitment", "transmission_losses")
         if k in arguments
     }
-    if n.generators.marginal_cost_quadratic.any():
-        arguments["solver_options"] = {"solver": "hipo", "kkt_tolerance": 1e-9}
     outages = arguments.pop("branch_outages", None)
-    result = n.optimize.optimize_security_constrained(
+    _to_the_optimum(
+        n,
+        n.optimize.optimize_security_constrained,
         branch_outages=survivable(n) if outages is None else outages,
         model_kwargs=shaping,
-        log_to_console=False,
         **arguments,
     )
-    assert result == ("ok", "optimal")
     return n
 
 

@@ -71,7 +71,8 @@ def best_response(problem, cost, is_whole):
     """The least cost within the units' own rows, by SciPy."""
     program = problem.program.on_rows(np.flatnonzero(Blocks(problem).own))
     rows = LinearConstraint(program.matrix, program.row_lower, program.row_upper)
-    bounds, exact = Bounds(program.lower, program.upper), {"mip_rel_gap": 0}
+    bounds = Bounds(program.lower, program.upper)
+    exact = {"mip_rel_gap": 0, "presolve": False}  # That of SciPy 1.14 can miss the optimum.
     whole = problem.integer * is_whole
     return milp(cost, constraints=rows, bounds=bounds, integrality=whole, options=exact).fun
 

@@ -215,6 +215,7 @@ def test_mixed_and_radial_carriers_are_secure_in_a_power_flow(carrier):
 
 
 def test_an_impedance_that_differs_by_scenario_is_named():
+    pytest.importorskip("pypsa", "1.4", reason="PyPSA 1.3 cannot build transformers by scenario")
     n = triangle()
     n.add("Transformer", "tie", bus0="a", bus1="c", x=0.1, s_nom=50)
     n.set_scenarios({"low": 0.5, "high": 0.5})

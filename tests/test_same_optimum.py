@@ -277,7 +277,7 @@ def test_odd_names_from_files(source, tmp_path):
 
 
 def test_pypower_case():
-    from pypower.api import case9
+    from pypower.case9 import case9
 
     case, n = case9(), pypsa.Network()
     n.import_from_pypower_ppc(case)

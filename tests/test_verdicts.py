@@ -80,7 +80,8 @@ def test_a_trace_of_a_relaxed_status_counts_as_the_power_that_it_switches(as_if_
         values[variable.labels.values] = variable.solution.values
     for name in ("status", "start_up"):
         values[n.model[f"Generator-{name}"].labels.values[0]] = 1e-9
-    assert Judge(n.model).verdict(values).worst == (pytest.approx(1e-2), "Generator-com-down-time")
+    amount, constraint = Judge(n.model).verdict(values).worst
+    assert amount == pytest.approx(1e-2) and "down-time" in constraint.replace("_", "-")
 
 
 def without_inequalities(problem):

@@ -44,8 +44,9 @@ def _impedances(branches: pd.DataFrame) -> pd.DataFrame:
     """PyPSA reads a reactance of 0/0 as zero, and an infinite resistance spoils its losses.
 
     It also leaves the flow on a self-loop to chance, unless that has an impedance.
+    Version 1.3 keeps an inactive branch in its cycles, where it acts as a short circuit.
     """
-    is_open = has_no_circuit(branches)
+    is_open = has_no_circuit(branches) | ~branches["active"].to_numpy(dtype=bool)
     loose = (branches["bus0"] == branches["bus1"]) & (is_open | (branches["x"] == 0))
     resistance = branches["r"].where(np.isfinite(branches["r"]), 0.0)
     table = pd.DataFrame({"type": "", "x": np.inf, "r": resistance})
