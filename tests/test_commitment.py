@@ -9,6 +9,7 @@ from distributed import Client, LocalCluster
 from pypsa_timedec import add_contingency_constraints, audit_contingencies, compare
 from pypsa_timedec.comparison.referee import Referee
 from pypsa_timedec.failures import TimeLimitError
+from pypsa_timedec.methods.commitment.search import Search
 from pypsa_timedec.network.outages.contingencies import Security
 from pypsa_timedec.network.reading.recipe import Recipe
 from tests import reference
@@ -195,6 +196,19 @@ def test_longer_windows_mend_what_a_priced_cap_misled(quick_searches_only, monke
     assert first > 1.1 * optimum.objective
     assert n.objective == pytest.approx(optimum.objective, rel=5e-3)
     assert reference.worst_violation(optimum.model, n.model) < 1e-3
+
+
+def test_a_day_is_relaxed_with_the_statuses_that_earlier_days_fixed(scheduled, monkeypatch):
+    outside = []
+
+    def note(search, relaxed, routes, best=Search._best):
+        program = search.problem.program
+        outside.append(np.abs(relaxed.x - relaxed.x.clip(program.lower, program.upper)).max())
+        return best(search, relaxed, routes)
+
+    monkeypatch.setattr(Search, "_best", note)
+    assert scheduled[0].copy().optimize_timedec(horizon=3, branch_outages=[], workers=1)[0] == "ok"
+    assert max(outside) < 1e-6
 
 
 def test_the_bound_is_raised_on_a_horizon_of_two_days(scheduled, monkeypatch):

@@ -110,6 +110,8 @@ class Search:
         """Return the relaxation's optimum and a bound. The start will do if it is near enough."""
         problem, start = self.problem, self.start
         if start is not None:
+            # Earlier days may have fixed other statuses than the start's.
+            start = replace(start, x=np.clip(start.x, problem.program.lower, problem.program.upper))
             found = problem.certify(start)
             if (
                 found.violation <= settings.tolerances.violation
