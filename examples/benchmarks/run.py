@@ -2,8 +2,9 @@
 
     python examples/benchmarks/run.py [--networks FOLDER] [--results FILE] [CASE or GROUP ...]
 
-The peer is the fastest of HiGHS's methods: HiPO runs first, and each other is ended once it
-has taken as long. Without names, all cases run whose files or packages are there.
+The peer is the fastest of HiGHS's methods, or with integers of the rolling horizon and the MILP:
+each is ended once it has taken as long as an earlier one.
+Without names, all cases run whose files or packages are there.
 """
 
 import argparse
@@ -24,6 +25,7 @@ from cases import CASES, GROUPS, METHODS, OURS
 
 #: A call of ours this short is repeated, and its median time reported.
 SHORT, REPEATS = 6.0, 3
+PEERS = (*METHODS, "rolling", "MILP")
 FORMATS = {
     "GB": "{:.1f}",
     "cost": "{:.10g}",
@@ -118,7 +120,7 @@ class Bench:
         rows, cap = self.results[name], CASES[name].time_cap
         if self.peer_cap is not None:
             cap = min(cap, self.peer_cap * self._our_seconds(name))
-        if contender in METHODS:
+        if contender in PEERS:
             cap = min([cap, *(row["seconds"] for row in solved_peers(rows).values())])
         stored = rows.get(contender, {"condition": "failed"})
         too_soon = stored["condition"] == "time cap" and stored["seconds"] < 0.8 * cap
@@ -133,7 +135,7 @@ class Bench:
 
 
 def solved_peers(rows: dict[str, dict]) -> dict[str, dict]:
-    return {k: row for k, row in rows.items() if k in METHODS and row["condition"] == "optimal"}
+    return {k: row for k, row in rows.items() if k in PEERS and "cost" in row}
 
 
 def known_optimum(name: str, folder: Path) -> float | None:
@@ -169,7 +171,7 @@ def describe(rows: dict[str, dict], optimum: float | None) -> str:
 
 def faster_peer(rows: dict[str, dict]) -> str | None:
     """If no method finished, the one that was ended soonest bounds the ratio."""
-    capped = {k: row for k, row in rows.items() if k in METHODS and row["condition"] == "time cap"}
+    capped = {k: row for k, row in rows.items() if k in PEERS and row["condition"] == "time cap"}
     peers = solved_peers(rows) or capped
     return min(peers, key=lambda k: peers[k]["seconds"], default=None)
 
