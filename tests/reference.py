@@ -4,6 +4,7 @@ import highspy
 import networkx as nx
 import numpy as np
 import pandas as pd
+import pypsa
 import pytest
 import scipy.sparse as sp
 import xarray as xr
@@ -23,6 +24,9 @@ def _to_the_optimum(n, optimize, **arguments):
 def solve(n, **arguments):
     """Return a copy solved by `n.optimize()`."""
     n = n.copy()
+    if pypsa.__version__.startswith("1.3.") and not n.lines.active.all():
+        # It takes an inactive line in a loop for a short circuit.
+        n.remove("Line", n.lines.index[~n.lines.active].unique("name"))
     _to_the_optimum(n, n.optimize, **arguments)
     n.model.solver_model = None  # PyPSA will not copy a network that holds one.
     return n
