@@ -1,6 +1,7 @@
 import gc
 import logging
 from collections import Counter
+from dataclasses import replace
 
 import matplotlib
 import pypsa
@@ -61,3 +62,16 @@ def tie_tightly(monkeypatch):
     """Send small networks to the interior-point method."""
     monkeypatch.setattr("pypsa_timedec.strategy.convex.slow_ties", lambda _: ["storage"])
     monkeypatch.setattr("pypsa_timedec.strategy.work.PIVOT_WORK", float("inf"))
+
+
+def cut_into_blocks(monkeypatch, count):
+    """Cut small problems as the interior-point method cuts large ones."""
+    name = "pypsa_timedec.methods.interior.blocks._count"
+    monkeypatch.setattr(name, lambda problem, _: min(count, problem.n_snapshots))
+
+
+def retune(monkeypatch, attempts=("FAST", "SAFE"), **constants):
+    from pypsa_timedec.methods.interior import tuning
+
+    for name in attempts:
+        monkeypatch.setattr(tuning, name, replace(getattr(tuning, name), **constants))

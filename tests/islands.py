@@ -91,7 +91,7 @@ class Island:
 def islands(draws, weights, secure, **arguments):
     """Yield an island for each draw; with `secure`, each line may fail."""
     n = network_of(draws, weights)
-    whole, labels = _read(n, arguments)
+    whole, labels = read(n, arguments)
     if secure:
         ring_survives(n)
     theirs, seeds = _rows(n.model), _seeds_by_label(n.model)[labels.columns]
@@ -105,7 +105,7 @@ def islands(draws, weights, secure, **arguments):
         yield Island(draw.seed, problem, rows, rows.optimum(big_m=3e3 * draw.mw))
 
 
-def _read(n, arguments):
+def read(n, arguments):
     recipe = Recipe(arguments, None, assign_all_duals=False)
     source = WholeModel(n, n.snapshots, resolve(n, n.snapshots, Security()), recipe)
     return source.build(), source.labels

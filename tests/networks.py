@@ -489,3 +489,15 @@ def sector_coupled(seed=0, hours=48):
         )  # fmt: skip
     n.add("GlobalConstraint", "co2", carrier_attribute="co2_emissions", sense="<=", constant=2e6)
     return n
+
+
+def windy_town(hours, seed=0):
+    """One bus, on which wind may be built."""
+    rng, n = np.random.default_rng(seed), pypsa.Network(snapshots=range(hours))
+    n.add("Bus", "b")
+    n.add("Load", "load", bus="b", p_set=rng.uniform(600, 1400, hours))
+    n.add(
+        "Generator", "wind", bus="b", p_nom_extendable=True, capital_cost=25.0 * hours,
+        p_max_pu=rng.uniform(0.01, 0.7, hours),
+    )  # fmt: skip
+    return n

@@ -1,5 +1,7 @@
 """The sparse factorisation, against dense algebra."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -8,7 +10,7 @@ from hypothesis import strategies as st
 
 from pypsa_timedec.cholesky.dissection import Dissection, Pattern, best_dissection
 from pypsa_timedec.cholesky.factor import Cholesky
-from pypsa_timedec.cholesky.threads import Threads
+from pypsa_timedec.threads import Threads
 
 
 def chain(rng, n_snapshots, width, border):
@@ -26,7 +28,8 @@ def chain(rng, n_snapshots, width, border):
     for row, nodes in zip(values, cliques, strict=True):
         row[nodes] = rng.normal(size=len(nodes))
     weight = np.arange(len(cliques))
-    return Pattern(sp.csr_array(values), weight, time, last, n_snapshots, time == n_snapshots)
+    negative = time == n_snapshots
+    return Pattern(sp.csr_array(values), weight, time, last, n_snapshots, negative, time < 0)
 
 
 @settings(max_examples=40)
@@ -36,10 +39,13 @@ def chain(rng, n_snapshots, width, border):
     width=st.sampled_from([1, 3, 10, 60]),
     border=st.sampled_from([0, 2, 40]),
     depth=st.integers(0, 3),
+    kept=st.sampled_from([0.0, 0.2]),
 )
-def test_it_solves_a_quasi_definite_system(seed, n_snapshots, width, border, depth):
+def test_it_solves_a_quasi_definite_system(seed, n_snapshots, width, border, depth, kept):
     rng, threads = np.random.default_rng(seed), Threads(2)
     pattern = chain(rng, n_snapshots, width, border)
+    is_kept = (rng.random(len(pattern.first)) < kept) | (pattern.negative & (kept > 0))
+    pattern = replace(pattern, border=is_kept)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("pypsa_timedec.cholesky.schedule.LIGHT", 0)
         cholesky = Cholesky(pattern, Dissection(pattern, depth).order(threads), threads)
@@ -49,8 +55,10 @@ def test_it_solves_a_quasi_definite_system(seed, n_snapshots, width, border, dep
         matrix = cliques.T @ (weights[:, None] * cliques)
         diagonal = np.where(pattern.negative, -1.0, matrix.diagonal() + 0.1)
         np.fill_diagonal(matrix, diagonal)
-        cholesky.factorise(weights, diagonal)
-        assert matrix @ cholesky.solve(rhs) == pytest.approx(rhs, abs=1e-9)
+        upper = np.triu(cholesky.factorise(weights, diagonal))
+        complement = upper + np.triu(upper, 1).T + np.diag(diagonal[is_kept])
+        solution = cholesky.backward(np.linalg.solve(complement, cholesky.forward(rhs)))
+        assert matrix @ solution == pytest.approx(rhs, abs=1e-9)
 
 
 def test_the_work_grows_as_the_horizon_does():

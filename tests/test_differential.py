@@ -16,7 +16,7 @@ from pypsa_timedec.options import Options
 from pypsa_timedec.problem.scaled import Scaled
 from pypsa_timedec.strategy.solving import Solving
 from pypsa_timedec.workers.pool import Pool
-from tests.conftest import tie_tightly
+from tests.conftest import cut_into_blocks, tie_tightly
 from tests.draws import Draw, network_of
 from tests.islands import islands
 
@@ -73,6 +73,7 @@ def solve(island, route):
     with Pool(list, math.inf) as pool, pytest.MonkeyPatch.context() as monkeypatch:
         if route == "interior":
             tie_tightly(monkeypatch)
+            cut_into_blocks(monkeypatch, 1 + island.seed % 4)
         workforce = Workforce(pool, options.settings(scaled), False, Aside())
         partition = Partition(np.arange(0, hours, length), hours, overlap=1 * (island.seed % 5 > 0))
         solving = Solving(options, partition, workforce, explain=True)

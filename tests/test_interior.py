@@ -7,7 +7,9 @@ from distributed import Client, LocalCluster
 
 from pypsa_timedec import audit_contingencies
 from pypsa_timedec.failures import TimeLimitError
+from pypsa_timedec.strategy.convex import Convex
 from tests import reference
+from tests.conftest import cut_into_blocks, retune
 from tests.networks import (
     FEATURES,
     expandable,
@@ -17,6 +19,7 @@ from tests.networks import (
     sector_coupled,
     seeds,
     shared,
+    windy_town,
     with_features,
 )
 
@@ -28,7 +31,8 @@ def assert_interior_alone(n):
 
 
 @pytest.mark.parametrize("seed", seeds(10))
-def test_random_networks(as_if_tightly_tied, seed):
+def test_random_networks(as_if_tightly_tied, seed, monkeypatch):
+    cut_into_blocks(monkeypatch, 3 - seed % 3)
     rng = np.random.default_rng(1000 + seed)
     n, secure = meshed(seed, int(rng.integers(14, 30))), rng.random() < 0.5
     names = sorted(rng.choice(list(FEATURES), 7, replace=False), key=lambda f: f != "weightings")
@@ -130,12 +134,40 @@ def test_capacities_that_cost_nothing_are_as_large_as_needed(as_if_tightly_tied,
     assert n.stores.e_nom_opt["air"] == pytest.approx(2e6)
 
 
-def test_if_it_stalls_one_solve_takes_over(as_if_tightly_tied, town, monkeypatch):
+def test_after_a_stall_it_starts_again_and_says_so(as_if_tightly_tied, town, monkeypatch, caplog):
     n, expected = town[0].copy(), town[1]
-    monkeypatch.setattr("pypsa_timedec.methods.interior.progress.MOST_ITERATIONS", 5)
+    retune(monkeypatch, ["FAST"], most_steps=5)
+    cut_into_blocks(monkeypatch, 4)
+    assert n.optimize_timedec() == OPTIMAL
+    assert_interior_alone(n)
+    assert "stalled after 5 steps" in caplog.text and "starts again" in caplog.text
+    reference.assert_same_optimum(n, expected)
+
+
+def test_rows_that_all_hold_one_early_variable_leave_the_seams_narrow(monkeypatch):
+    def flat(n, _):
+        p = n.model["Generator-p"].sel(name="contract", drop=True)
+        n.model.add_constraints(p[1:] <= p.isel(snapshot=0, drop=True), name="flat")
+
+    def work(hours):
+        n, works = windy_town(hours), []
+        n.add("Generator", "contract", bus="b", p_nom=2000, marginal_cost=35)
+        monkeypatch.setattr(Convex, "_is_worthwhile", lambda _, work, __: not works.append(work))
+        assert n.optimize_timedec(extra_functionality=flat) == OPTIMAL
+        assert_interior_alone(n)
+        assert n.generators_t.p["contract"].idxmax() == 0
+        return max(works)
+
+    assert work(4000) < 2.5 * work(2000)
+
+
+def test_if_it_stalls_twice_one_solve_takes_over(as_if_tightly_tied, town, monkeypatch, caplog):
+    n, expected = town[0].copy(), town[1]
+    retune(monkeypatch, most_steps=5)
     monkeypatch.setattr("pypsa_timedec.solvers.routes.SIMPLEX_LIMIT_WITH_ALL_ROWS", 0)
     assert n.optimize_timedec(horizon=24) == OPTIMAL
     assert "stalled" in n.timedec.approach and n.timedec.solvers["highs"] == 1
+    assert "HiGHS takes over" in caplog.text
     reference.assert_same_optimum(n, expected)
 
 
@@ -186,7 +218,7 @@ def test_where_its_steps_would_be_dearer_the_simplex_takes_over(tied, monkeypatc
 
 def test_without_capacities_the_polish_finishes_an_iterate(as_if_tightly_tied, tied, monkeypatch):
     n, expected = tied[0].copy(), tied[1]
-    monkeypatch.setattr("pypsa_timedec.methods.interior.progress.MARGIN", 1e3)
+    retune(monkeypatch, margin=1e3)
     assert n.optimize_timedec(horizon=6) == OPTIMAL
     assert list(n.timedec.history["stage"].unique()) == ["interior", "polish"]
     reference.assert_same_optimum(n, expected)

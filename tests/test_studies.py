@@ -82,3 +82,36 @@ def test_no_study_stalls(as_if_tightly_tied, seed):
         assert condition == study(seed).optimize(log_to_console=False)[1]
     elif seed % 11 == 0:
         assert n.objective == pytest.approx(reference.solve(study(seed)).objective, rel=2e-6)
+
+
+#: Whole years with several sectors, and the most snapshots that a cut takes of each.
+YEARS = {
+    "poland-sector": 1200, "spice-sector": 500, "central-asia-scenarios": 600,
+    "china-sector": 48, "china-periods": 24,
+}  # fmt: skip
+
+
+def season(name, rng, folder):
+    """Some snapshots of each period, at some resolution, with the weight of all."""
+    n, step = whole(name).copy(), int(rng.choice([1, 1, 2, 3, 7]))
+    periods = max(len(n.periods), 1)
+    length, count = len(n.snapshots) // periods, int(YEARS[name] * rng.uniform(0.3, 1)) // periods
+    chosen = rng.integers(length - step * count) + step * np.arange(count)
+    n.set_snapshots(n.snapshots[(length * np.arange(periods)[:, None] + chosen).ravel()])
+    n.snapshot_weightings *= length / count
+    if n.has_periods:  # PyPSA cannot build such a cut until it has read it again.
+        n.export_to_netcdf(folder / "cut.nc")
+        return pypsa.Network(folder / "cut.nc")
+    return n
+
+
+@needs_shared
+@pytest.mark.parametrize("seed", seeds(40, quick=0))
+def test_no_season_of_a_sector_coupled_year_stalls(seed, tmp_path, caplog):
+    name = list(YEARS)[seed % len(YEARS)]
+    n = season(name, np.random.default_rng(seed), tmp_path)
+    arguments = {"multi_investment_periods": n.has_periods}
+    _, condition = n.optimize_timedec(branch_outages=[], **arguments)
+    assert set(n.timedec.history["stage"]) <= {"interior"} and "stalled" not in caplog.text
+    if condition != "optimal":
+        assert condition == n.optimize(log_to_console=False, solver="ipm", **arguments)[1]

@@ -8,7 +8,7 @@ from pathlib import Path
 import fleets
 import public
 import pypsa
-from networks import few_buses, goc500_quarter, many_ramps, overloaded, reference, rts_quarter, tiny
+from networks import every, few_buses, goc500_quarter, many_ramps, overloaded, reference, rts_quarter, tiny
 from sectors import sector_coupled
 
 from pypsa_timedec import examples
@@ -139,6 +139,13 @@ GROUPS = {
         },
         "infeasible-n0": Case(overloaded, RACE, 0),
         "eur-254-n0": Case(reference("eur-254"), (*RACE, "overloads"), 0),
+    },
+    "years": {
+        "poland-n0": Case(reference("poland-sector"), (*RACE, "baseline"), []),
+        "central-asia-n0": Case(reference("central-asia-scenarios"), ALONE, []),
+        "spice-n0": Case(reference("spice-sector"), ALONE, []),
+        "china-25-n0": Case(every("china-sector", 25), ALONE, []),
+        "china-3-n0": Case(every("china-sector", 3), ALONE, []),
     },
     "public": {
         "public-days": from_packages(lambda: public.dispatch("case118_ieee", 72), RACE),

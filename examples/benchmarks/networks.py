@@ -156,3 +156,15 @@ def few_buses(hours: int = 8760, count: int = 5, extendable: bool = False) -> py
         add("Link", f"{bus} electrolysis", 4e4, bus0=bus, bus1=h2, p_nom=400, efficiency=0.7)
         add("Link", f"{bus} fuel cell", 2e4, bus0=h2, bus1=bus, p_nom=600, efficiency=0.5)
     return n
+
+
+def every(name: str, step: int) -> Callable[[Path], pypsa.Network]:
+    """A network from the folder, in which one snapshot stands for `step`."""
+
+    def build(folder: Path) -> pypsa.Network:
+        n = reference(name)(folder)
+        n.set_snapshots(n.snapshots[::step])
+        n.snapshot_weightings *= step
+        return n
+
+    return build

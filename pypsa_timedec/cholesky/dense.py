@@ -9,13 +9,15 @@ import numpy as np
 from numba import types
 from numba.extending import get_cython_function_address
 
-from pypsa_timedec.arrays import Floats, Ints
-from pypsa_timedec.cholesky.threads import kernel
+from pypsa_timedec.arrays import Floats, Ints, Mask
+from pypsa_timedec.kernels import kernel
 
 #: With fewer multiplications, a call to BLAS takes longer than the loops.
 SMALL = 4000
 #: The columns whose pivots are checked by the loops before BLAS takes over.
 BLOCK = 32
+#: The columns in one call to BLAS, between which a request to stop is heard.
+WIDEST = 512
 #: A pivot below this share of its node's diagonal is rounding, and is set to the second share.
 LOST, REPLACED = 1e-16, 1e-12
 FLAGS = np.frombuffer(b"LNRT", dtype=np.uint8)
@@ -32,14 +34,18 @@ dsyrk, dtrsm, dgemm = _blas("dsyrk", 10), _blas("dtrsm", 11), _blas("dgemm", 13)
 
 
 def scratch() -> tuple[Ints, Floats]:
-    """Return room for the arguments of BLAS, which takes each by its address."""
-    return np.zeros(8, dtype=np.int32), np.zeros(2)
+    """Return room for the arguments of BLAS, which takes each by its address.
+
+    At the address of a small 64-bit integer stands the same number in 32 bits, on all processors
+    that numba supports. So these suit a BLAS with either size.
+    """
+    return np.zeros(4, dtype=np.int64), np.zeros(2)
 
 
 @kernel
 def eliminate(
     panel: Floats, update: Floats, height: int, sign: float, diagonal: Floats,
-    sizes: Ints, factors: Floats,
+    sizes: Ints, factors: Floats, stopped: Mask,
 ) -> None:  # fmt: skip
     """Turn the `panel` into columns of the factor, and take their product off the `update`.
 
@@ -58,9 +64,11 @@ def eliminate(
         FLAGS.ctypes.data, sizes.ctypes.data, factors.ctypes.data, panel.ctypes.data
     )  # fmt: skip
     lower, plain, right, transposed = flag, flag + 1, flag + 2, flag + 3
-    m, n, k, lead, alpha, one = size, size + 4, size + 8, size + 12, factor, factor + 8
+    m, n, k, lead, alpha, one = size, size + 8, size + 16, size + 24, factor, factor + 8
     sizes[3], factors[0], factors[1] = height, -1.0, 1.0
     for start in range(0, pivots, BLOCK):
+        if stopped[0]:
+            return
         stop = min(start + BLOCK, pivots)
         left, corner = entry + 8 * start, entry + 8 * (start * height + start)
         sizes[0], sizes[1], sizes[2] = height - start, stop - start, start
@@ -69,9 +77,12 @@ def eliminate(
         _factorise(panel, height, start, stop, stop, diagonal)
         sizes[0], below = height - stop, corner + 8 * (stop - start)
         dtrsm(right, lower, transposed, plain, m, n, one, corner, lead, below, lead)
-    if rest:
-        sizes[1], sizes[2], factors[0] = rest, pivots, -sign
-        dsyrk(lower, plain, n, k, alpha, entry + 8 * pivots, lead, one, update.ctypes.data, n)
+    for start in range(0, pivots if rest else 0, WIDEST):
+        if stopped[0]:
+            return
+        sizes[1], sizes[2], factors[0] = rest, min(WIDEST, pivots - start), -sign
+        columns = entry + 8 * (start * height + pivots)
+        dsyrk(lower, plain, n, k, alpha, columns, lead, one, update.ctypes.data, n)
 
 
 @kernel

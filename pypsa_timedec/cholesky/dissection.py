@@ -13,8 +13,8 @@ from functools import cached_property
 import numpy as np
 
 from pypsa_timedec.arrays import Ints, Mask, Sparse, reduce_rows
-from pypsa_timedec.cholesky.minimum_degree import ENTRY_WORK, minimum_degree
-from pypsa_timedec.cholesky.threads import Threads
+from pypsa_timedec.cholesky.minimum_degree import ENTRY_WORK, HANDING_WORK, minimum_degree
+from pypsa_timedec.threads import Threads
 
 #: A node in more cliques of one part, such as a CO2 cap, would only slow the ordering down.
 DENSE = 1000
@@ -30,6 +30,7 @@ class Pattern:
 
     Each node spans the snapshots from `first` to `last`, where `n_snapshots` stands for none.
     Those of a clique share a snapshot, apart from the `negative` ones, whose pivots are negative.
+    The `border` is not eliminated: the factorisation leaves its Schur complement.
     """
 
     cliques: Sparse
@@ -38,6 +39,9 @@ class Pattern:
     last: Ints
     n_snapshots: int
     negative: Mask
+    border: Mask
+    #: Whether each clique brings a dense matrix, which starts at its `weight`.
+    is_dense: bool = False
 
     @cached_property
     def by_node(self) -> Sparse:
@@ -59,9 +63,12 @@ class Dissection:
         self._level[timeless & ~pattern.negative] = depth + 2
         if depth == 0:
             self._level[pattern.negative & ~is_dense], self._first[:] = 0, 0
+        self._level[pattern.border] = self._level[pattern.border].clip(min=max(depth, 1))
 
     def order(self, threads: Threads) -> Ints:
         inner = np.flatnonzero(self._level == 0)
+        if not inner.size:
+            return self._before_seams(inner)
         inner = inner[np.argsort(self._first[inner], kind="stable")]
         parts = self._first[inner]
         starts = np.unique(np.searchsorted(parts, parts[::BATCH_NODES]))
@@ -78,9 +85,10 @@ class Dissection:
         return self._before_seams(inner[np.argsort(key[inner], kind="stable")])
 
     def _before_seams(self, inner: Ints) -> Ints:
-        outer = np.flatnonzero(self._level)
+        border = self._pattern.border
+        outer = np.flatnonzero((self._level > 0) & ~border)
         keys = self._first[outer], self._pattern.negative[outer], self._level[outer]
-        return np.append(inner, outer[np.lexsort(keys)])
+        return np.concatenate([inner, outer[np.lexsort(keys)], np.flatnonzero(border)])
 
     def work(self) -> float:
         """Estimate the work of one factorisation from parts in mid-horizon. Seams are dense."""
@@ -88,7 +96,7 @@ class Dissection:
         count = min(max(SAMPLE * n_parts // self._pattern.n_snapshots, 1), n_parts)
         sampled = (self._first - (n_parts - count) // 2) // count == 0
         inner = np.flatnonzero(sampled & (level == 0))
-        own = self._order_of(inner)[1] * (level == 0).sum() / max(len(inner), 1)
+        own = self._order_of(inner)[1] * (level == 0).sum() / len(inner) if inner.size else 0.0
         n_seams = max(n_parts - 2, 1)
         seam, top = (
             ((level > 0) & (level < self.depth)).sum() / n_seams,
@@ -125,7 +133,7 @@ def best_dissection(pattern: Pattern) -> Dissection:
 
 def _dense_work(pivots: float, rest: float) -> float:
     front = pivots + rest
-    return (front**3 - rest**3) / 3 + ENTRY_WORK * (front**2 - rest**2) / 2
+    return (front**3 - rest**3) / 3 + ENTRY_WORK * (front**2 - rest**2) / 2 + HANDING_WORK * rest**2 / 2
 
 
 def _distinct(values: Ints) -> Ints:

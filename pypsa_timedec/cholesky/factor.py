@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from pypsa_timedec.arrays import Floats, Ints, ranges
+from pypsa_timedec.arrays import Floats, Ints, Mask, ranges
 from pypsa_timedec.cholesky.dense import eliminate, scratch
 from pypsa_timedec.cholesky.dissection import Pattern
 from pypsa_timedec.cholesky.fronts import Fronts, find_fronts
 from pypsa_timedec.cholesky.minimum_degree import NONE
 from pypsa_timedec.cholesky.schedule import schedule
-from pypsa_timedec.cholesky.threads import Threads, kernel
+from pypsa_timedec.kernels import kernel
+from pypsa_timedec.threads import Threads
 
 #: From this much work at the top, BLAS gains from threads of its own.
 HEAVY_TOP = 1e9
@@ -28,12 +29,14 @@ class Terms(NamedTuple):
     weight: Ints
     weights: Floats
     diagonal: Floats
+    is_dense: bool
 
 
 class Cholesky:
     """Analyses a pattern once, and then factorises it for any weights of its cliques.
 
     `work` is that of one factorisation, in multiplications. Memory is taken only by the first.
+    A solve goes `forward` to the border, and `backward` from the border's solution.
     """
 
     def __init__(self, pattern: Pattern, order: Ints, threads: Threads) -> None:
@@ -48,7 +51,10 @@ class Cholesky:
         )  # fmt: skip
         top, work = self._schedule.top, fronts.work
         self._top_nodes = ranges(fronts.pivot_start[top], np.diff(fronts.pivot_start)[top])
-        self._blas = ThreadpoolController() if work[top].sum() > HEAVY_TOP else None
+        is_heavy = work[top].sum() > HEAVY_TOP and not threads.is_share
+        self._blas = ThreadpoolController() if is_heavy else None
+        self._is_dense, self._n_inner = pattern.is_dense, int((~pattern.border).sum())
+        self._x, self._solution = np.empty((2, len(order)))
         self._tallest = int(np.diff(fronts.row_start).max(initial=0))
         self.work = float(work.sum())
         self._factor = self._updates = np.empty(0)
@@ -59,18 +65,19 @@ class Cholesky:
         size = self._fronts.panel_start[-1] + self._schedule.update_size
         return 0 if self._factor.size else 8 * int(size)
 
-    def factorise(self, weights: Floats, diagonal: Floats) -> None:
+    def factorise(self, weights: Floats, diagonal: Floats) -> Floats:
+        """Return the border's Schur complement, less its `diagonal`, in an upper triangle."""
         fronts, plan = self._fronts, self._schedule
         if not self._factor.size:
             self._factor = np.empty(fronts.panel_start[-1])
             self._updates = np.empty(plan.update_size)
-        terms = Terms(*self._cliques, weights, np.abs(diagonal[fronts.order]))
+        terms = Terms(*self._cliques, weights, np.abs(diagonal[fronts.order]), self._is_dense)
 
         def run(chosen: Ints) -> None:
             place = np.empty(len(diagonal), dtype=np.int32)
             _factorise(
                 fronts, chosen, terms, self._factor, self._updates, plan.update_start,
-                place, np.empty(self._tallest, dtype=np.uint32), *scratch(),
+                place, np.empty(self._tallest, dtype=np.uint32), *scratch(), self._threads.stop,
             )  # fmt: skip
 
         self._threads.map(run, plan.lanes)
@@ -79,37 +86,47 @@ class Cholesky:
         else:
             with self._blas.limit(limits=self._threads.count, user_api="blas"):
                 run(plan.top)
+        size = len(diagonal) - self._n_inner
+        return self._factor[len(self._factor) - size**2 :].reshape(size, size)
 
-    def solve(self, rhs: Floats) -> Floats:
-        fronts, factor, (lanes, top, *_) = self._fronts, self._factor, self._schedule
-        sums, top_nodes = self._sums, self._top_nodes
-        x, solution = np.empty(len(rhs)), np.empty(len(rhs))
+    def forward(self, rhs: Floats) -> Floats:
+        """Return the right-hand side of the border's own system."""
+        (lanes, top, *_), sums, top_nodes = self._schedule, self._sums, self._top_nodes
 
-        def forward(k: int) -> None:
-            chosen = [*lanes, top][k]
-            _forward(fronts, chosen, factor, rhs, sums[k], x, np.empty(self._tallest))
+        def run(k: int) -> None:
+            chosen, dense = [*lanes, top][k], np.empty(self._tallest)
+            _forward(self._fronts, chosen, self._factor, rhs, sums[k], self._x, dense)
 
-        def backward(chosen: Ints) -> None:
-            _backward(fronts, chosen, factor, x, solution, np.empty(self._tallest))
-
-        self._threads.map(forward, range(len(lanes)))
+        self._threads.map(run, range(len(lanes)))
         sums[-1, top_nodes], sums[:-1, top_nodes] = sums[:-1, top_nodes].sum(axis=0), 0.0
-        forward(len(lanes))
-        backward(top)
-        self._threads.map(backward, lanes)
-        return solution
+        run(len(lanes))
+        return self._x[self._n_inner :].copy()
+
+    def backward(self, on_border: Floats) -> Floats:
+        """Return the solution, which holds until the next call."""
+        self._x[self._n_inner :] = on_border
+
+        def run(chosen: Ints) -> None:
+            dense = np.empty(self._tallest)
+            _backward(self._fronts, chosen, self._factor, self._x, self._solution, dense)
+
+        run(self._schedule.top)
+        self._threads.map(run, self._schedule.lanes)
+        return self._solution
 
 
 @kernel
 def _factorise(
     f: Fronts, chosen: Ints, terms: Terms, factor: Floats, updates: Floats, update_start: Ints,
-    place: Ints, within: Ints, sizes: Ints, factors: Floats,
+    place: Ints, within: Ints, sizes: Ints, factors: Floats, stopped: Mask,
 ) -> None:  # fmt: skip
     """Assemble each front from its cliques and its children's updates, and eliminate its pivots."""
     for front in chosen:
+        if stopped[0]:
+            return
         first, height = f.row_start[front], f.row_start[front + 1] - f.row_start[front]
         diagonal = terms.diagonal[f.pivot_start[front] : f.pivot_start[front + 1]]
-        pivots, sign = len(diagonal), f.sign[front]
+        pivots, sign = len(diagonal), -1.0 if f.sign[front] < 0 else 1.0
         rest = height - pivots
         panel = factor[f.panel_start[front] : f.panel_start[front + 1]]
         update = updates[update_start[front] : update_start[front] + rest * rest]
@@ -119,15 +136,23 @@ def _factorise(
         _clear(update, rest, rest)
 
         for clique in range(f.clique_start[front], f.clique_start[front + 1]):
-            for one in range(terms.start[clique], terms.start[clique + 1]):
-                value = terms.weights[terms.weight[clique]] * terms.values[one]
-                for other in range(terms.start[clique], one):
-                    a, b = int(place[terms.nodes[one]]), int(place[terms.nodes[other]])
+            begin = np.int64(terms.start[clique])
+            count = np.int64(terms.start[clique + 1]) - begin
+            for one in range(count):
+                within[one] = place[terms.nodes[begin + one]]
+            for one in range(count):
+                for other in range(one + 1 - terms.is_dense, count):
+                    if terms.is_dense:
+                        value = terms.weights[terms.weight[clique] + one * count + other]
+                    else:
+                        value = terms.values[begin + one] * terms.values[begin + other]
+                        value *= terms.weights[terms.weight[clique]]
+                    a, b = np.int64(within[one]), np.int64(within[other])
                     i, j = max(a, b), min(a, b)
                     if j < pivots:
-                        panel[j * height + i] += sign * value * terms.values[other]
+                        panel[j * height + i] += sign * value
                     else:
-                        update[(j - pivots) * rest + i - pivots] += value * terms.values[other]
+                        update[(j - pivots) * rest + i - pivots] += value
 
         child = f.first_child[front]
         while child != NONE:
@@ -146,10 +171,12 @@ def _factorise(
                     )
             child = f.next_sibling[child]
 
+        if not f.sign[front]:
+            continue
         for j in range(pivots):
             panel[j * height + j] += diagonal[j]
             diagonal[j] = max(diagonal[j], panel[j * height + j])
-        eliminate(panel, update, height, sign, diagonal, sizes, factors)
+        eliminate(panel, update, height, sign, diagonal, sizes, factors, stopped)
 
 
 @kernel
@@ -177,6 +204,9 @@ def _forward(
         for i in range(height):
             dense[i] = sums[rows[i]]
         for j in range(pivots):
+            if not f.sign[front]:
+                x[node + j], dense[j] = dense[j] + rhs[f.order[node + j]], 0.0
+                continue
             corner = f.panel_start[front] + j * height + j
             value = (dense[j] + rhs[f.order[node + j]]) / factor[corner]
             for i in range(1, height - j):
@@ -198,6 +228,9 @@ def _backward(
         for i in range(height):
             dense[i] = x[rows[i]]
         for j in range(pivots - 1, -1, -1):
+            if not f.sign[front]:
+                solution[f.order[node + j]] = dense[j]
+                continue
             corner, value = f.panel_start[front] + j * height + j, dense[j]
             for i in range(1, height - j):
                 value -= dense[np.uint64(j + i)] * factor[np.uint64(corner + i)]

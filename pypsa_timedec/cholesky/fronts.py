@@ -6,13 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pypsa_timedec.arrays import Floats, Ints, Mask, reduce_rows
+from pypsa_timedec.arrays import Floats, Ints, reduce_rows
 from pypsa_timedec.cholesky.dissection import Pattern
-from pypsa_timedec.cholesky.minimum_degree import ENTRY_WORK, NONE
-from pypsa_timedec.cholesky.threads import kernel
-
-#: In multiplications: the work of starting a front, and of handing one entry on to its parent.
-FRONT_WORK, HANDING_WORK = 3000.0, 40.0
+from pypsa_timedec.cholesky.minimum_degree import ENTRY_WORK, FRONT_WORK, HANDING_WORK, NONE
+from pypsa_timedec.kernels import kernel
 
 
 class Fronts(NamedTuple):
@@ -20,6 +17,7 @@ class Fronts(NamedTuple):
 
     Front `f` eliminates the nodes `pivot_start[f]:pivot_start[f + 1]`, and likewise has its `rows`,
     which begin with those, its panel of the factor, and the cliques that it is first to meet.
+    Its `sign` is that of its pivots, or 0 for the border.
     """
 
     order: Ints
@@ -39,7 +37,7 @@ class Fronts(NamedTuple):
         pivots, height = np.diff(self.pivot_start), np.diff(self.row_start).astype(float)
         rest = height - pivots
         dense = (height**3 - rest**3) / 3 + ENTRY_WORK * pivots * (height + rest) / 2
-        return np.asarray(dense + HANDING_WORK * rest**2 / 2 + FRONT_WORK)
+        return np.asarray(np.abs(self.sign) * dense + HANDING_WORK * rest**2 / 2 + FRONT_WORK)
 
 
 def find_fronts(pattern: Pattern, order: Ints) -> Fronts:
@@ -47,10 +45,15 @@ def find_fronts(pattern: Pattern, order: Ints) -> Fronts:
     size, by_node = len(order), pattern.by_node
     parent, height = np.full(size, NONE), np.ones(size, dtype=np.int64)
     leader = _leaders(pattern, order)
+    # The border comes last, and is one dense front.
+    border = np.flatnonzero(pattern.border[order])
+    parent[border[:-1]] = border[1:]
     _elimination_tree(by_node.indptr, by_node.indices, order, leader, parent, height, order * 0)
+    height[border] = size - border
 
     top, pivots = np.arange(size), np.ones(size, dtype=np.int64)
-    _amalgamate(parent, pattern.negative[order], top, pivots, height)
+    sign = np.where(pattern.border, 0.0, np.where(pattern.negative, -1.0, 1.0))[order]
+    _amalgamate(parent, sign, top, pivots, height)
     tops = np.flatnonzero(top == np.arange(size))
     front_of = (np.cumsum(top == np.arange(size)) - 1)[top]
     parent = np.append(front_of, NONE)[parent[tops]]
@@ -63,7 +66,6 @@ def find_fronts(pattern: Pattern, order: Ints) -> Fronts:
         np.append(place, NONE)[parent[sequence]],
     )
 
-    sign = np.where(pattern.negative[order[tops]], -1.0, 1.0)
     clique_front = front_of[leader]
     row_start = _starts(height[tops])
     fronts = Fronts(
@@ -71,7 +73,7 @@ def find_fronts(pattern: Pattern, order: Ints) -> Fronts:
         parent,
         np.full(len(tops), NONE),
         np.full(len(tops), NONE),
-        sign,
+        sign[tops],
         _starts(pivots[tops]),
         row_start,
         np.empty(row_start[-1], dtype=np.uint32),
@@ -116,11 +118,11 @@ def _elimination_tree(
 
 
 @kernel
-def _amalgamate(parent: Ints, negative: Mask, top: Ints, pivots: Ints, height: Ints) -> None:
+def _amalgamate(parent: Ints, sign: Floats, top: Ints, pivots: Ints, height: Ints) -> None:
     """Join a front to its parent's if the zeros that this adds cost less than handing on."""
     for node in range(len(parent)):
         above = parent[node]
-        if above != NONE and negative[node] == negative[above]:
+        if above != NONE and sign[node] == sign[above]:
             rest = height[node] - pivots[node]
             zeros = pivots[node] * (height[above] - rest)
             if zeros * (ENTRY_WORK + 2 * height[above]) <= HANDING_WORK * rest**2 / 2 + FRONT_WORK:

@@ -11,11 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pypsa_timedec.arrays import Ints
-from pypsa_timedec.cholesky.threads import kernel
+from pypsa_timedec.kernels import kernel
 
 NONE = -1
 #: A factor's entry is read in every solve, which takes as long as this many multiplications.
 ENTRY_WORK = 200.0
+#: Likewise to start a front, and to hand one entry on to its parent.
+FRONT_WORK, HANDING_WORK = 3000.0, 40.0
 
 
 class Graph(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 from pypsa_timedec.arrays import Floats, Ints, ranges
 from pypsa_timedec.cholesky.fronts import Fronts
 from pypsa_timedec.cholesky.minimum_degree import NONE
-from pypsa_timedec.cholesky.threads import kernel
+from pypsa_timedec.kernels import kernel
 
 #: The heaviest lane may have this many times the mean work.
 IMBALANCE = 1.1

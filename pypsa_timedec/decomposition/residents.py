@@ -42,6 +42,10 @@ class Workforce:
     observer: Observer
     tally: Tally = field(default_factory=Tally)
 
+    @property
+    def threads(self) -> int:
+        return len(self.pool)
+
     @contextmanager
     def unhurried(self) -> Iterator[Workforce]:
         """Yield the same workers without any time limit."""

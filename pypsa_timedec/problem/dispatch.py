@@ -38,6 +38,9 @@ class Criterion(Protocol):
     def moved(self, snapshots: Ints, columns: Ints) -> Criterion:
         """Renumber snapshots and columns, and drop the snapshots that move to -1."""
 
+    def columns(self) -> list[Ints]:
+        """Return tables of all columns that it reads, in which -1 is none."""
+
     def __len__(self) -> int:
         """Return the number of grid states that it covers."""
 
@@ -109,6 +112,12 @@ class Dispatch:
     @cached_property
     def is_flow(self) -> Mask:
         return _among([flows.columns for flows in self.flows], self.program.n_columns)
+
+    @cached_property
+    def is_guarded(self) -> Mask:
+        """The columns that security cuts may involve."""
+        tables = [table for criterion in self.security for table in criterion.columns()]
+        return _among(tables, self.program.n_columns + 1)[:-1]
 
     @cached_property
     def is_kirchhoff(self) -> Mask:
@@ -217,6 +226,14 @@ class Dispatch:
             found = within_cost(program, point.x).certify(point.x, y)
         cost, bound = found.cost + self.constant, found.lower_bound + self.constant
         return replace(found, cost=cost, lower_bound=bound, sunk=self.sunk)
+
+    def most_priced(self, ray: Point, count: int = 4) -> Ints:
+        """Return the snapshots whose own equalities and cuts have the largest duals."""
+        program, (first, last) = self.program, self.span
+        rows = np.flatnonzero((program.row_lower == program.row_upper) & (first == last))
+        weight = self.count(first[rows], np.abs(ray.y[rows]))
+        weight += self.count(ray.cuts.tags["snapshot"], np.abs(ray.cuts.dual))
+        return np.sort(np.argsort(-weight[:-1])[:count])
 
     def fixed(self, columns: Mask, x: Floats) -> Dispatch:
         """Return the problem with `columns` held at `x`."""

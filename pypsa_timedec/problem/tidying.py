@@ -16,7 +16,7 @@ from pypsa_timedec.problem.tolerances import AT_BOUND, DUAL_NOISE
 def tidier_points(problem: Dispatch, point: Point) -> Iterator[Point]:
     """Yield the point with its noise cleared: first boldly, and then with more care."""
     lower, upper = _limits(problem)
-    for share in (1.0, 1e-2, 1e-4):
+    for share in (1.0, 1e-2, 1e-4, 1e-6):
         x = point.x
         for target in (0.0, lower, upper):
             x = np.where(np.abs(point.x - target) < share * AT_BOUND, target, x)

@@ -57,6 +57,11 @@ class Tolerances:
         is_near = certificate.gap <= self.gap or certificate.error <= self.absolute_gap
         return certificate.violation <= self.violation and is_near
 
+    @property
+    def exact(self) -> float:
+        """A violation that other solvers do not notice: by default, 1e-7 MW."""
+        return 1e-4 * self.violation
+
     def for_one_solve(self) -> Tolerances:
         """Each solve is held to much more than the whole, as their errors add up."""
         return Tolerances(min(self.violation / 2, 1e-7), min(self.gap / 10, 1e-8))

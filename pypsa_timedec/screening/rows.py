@@ -28,7 +28,7 @@ class RowSet:
         self._problem, self._stays, self._tolerance = problem, stays.copy(), tolerance
         self.kirchhoff, self.home = problem.is_kirchhoff, problem.home
         self.active = stays & ~self.kirchhoff
-        self._families = Families(problem, is_patient)
+        self._families, self._is_patient = Families(problem, is_patient), is_patient
         self._on_flows = rows_touching(problem.program.matrix, problem.is_flow)
         self._tags = Cuts.join([], 0).tags
         self._known: Ints = np.empty(0, dtype=np.int64)
@@ -79,7 +79,8 @@ class RowSet:
         self.active &= ~idle
         self._stays |= idle
         wanted = here & ~self.active & rows.within(NEAR, -self._tolerance)
-        wanted |= self._families.stubborn(wanted & (rows.excess > self._tolerance)) & ~self.active
+        offenders = wanted & (rows.excess > self._tolerance) if self._is_patient else wanted
+        wanted |= self._families.stubborn(offenders) & ~self.active
         on_flows = np.flatnonzero(wanted & self._on_flows)
         wanted[on_flows] = self._within_quota(self.home[on_flows], rows.at(on_flows))
         self.active |= wanted

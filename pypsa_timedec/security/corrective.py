@@ -115,6 +115,12 @@ class Corrective:
             self.units.subset(kept, columns),
         )
 
+    def columns(self) -> list[Ints]:
+        ways = self.reserves.down, self.reserves.up
+        limiting = [c for way in ways for limit in way.limits.values() for _, c in limit.terms]
+        moving = [way.columns for way in ways]
+        return [*self.exposure.columns(), self.units.output, *moving, *limiting]
+
     def __len__(self) -> int:
         return len(self.exposure.snapshot)
 

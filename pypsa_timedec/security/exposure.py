@@ -140,6 +140,9 @@ class Exposure:
         found = Overloads(*map(np.concatenate, zip(*parts, strict=True))).worst_by(by, width)
         return found._replace(state=states[found.state])
 
+    def columns(self) -> list[Ints]:
+        return [self.flows, self.losses, self.capacity, self.overloads]
+
     def moved(self, snapshots: Ints, columns: Ints) -> Exposure:
         """Renumber snapshots and columns, and drop the snapshots that move to -1."""
         states = snapshots[self.snapshot] >= 0

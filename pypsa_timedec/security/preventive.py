@@ -67,6 +67,9 @@ class Preventive:
     def moved(self, snapshots: Ints, columns: Ints) -> Preventive:
         return Preventive(self.exposure.moved(snapshots, columns))
 
+    def columns(self) -> list[Ints]:
+        return self.exposure.columns()
+
     def __len__(self) -> int:
         return len(self.exposure.snapshot)
 

@@ -7,7 +7,9 @@ solve where that is less work. What one method leaves nearly settled, the next f
 from __future__ import annotations
 
 import contextlib
+import importlib
 import math
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -21,6 +23,7 @@ from pypsa_timedec.methods.app.consensus import Consensus, Method
 from pypsa_timedec.methods.polish.mending import mend
 from pypsa_timedec.methods.polish.polish import Polish
 from pypsa_timedec.problem.dispatch import Point
+from pypsa_timedec.solvers.interrupting import interruptibly
 from pypsa_timedec.strategy.ties import SHORT_MEMORY, slow_ties
 from pypsa_timedec.strategy.undecomposed import Undecomposed
 from pypsa_timedec.strategy.work import check_memory, interior_work, simplex_work
@@ -78,11 +81,12 @@ class Convex:
 
     def _by_interior(self) -> None:
         # Only now, since importing numba would slow every small run down.
-        from pypsa_timedec.methods.interior.path import CentralPath
-
+        # An import that Ctrl-C cuts short would leave numba broken, so it runs in a thread.
+        name = "pypsa_timedec.methods.interior.path"
+        module = interruptibly(lambda: importlib.import_module(name), threading.Event())
         incumbent, problem = self._incumbent, self._problem
         self.approach = f"interior-point steps for the {' and '.join(self._ties or ['ties'])}"
-        path = CentralPath(problem, self._workforce, incumbent.tolerances)
+        path = module.CentralPath(problem, self._workforce, incumbent.tolerances)
         try:
             has_ended = path.follow(self._is_worthwhile)
         except TimeLimitError:

@@ -30,6 +30,8 @@ STORAGE, BALANCE, CAPACITY = 300.0, 1000.0, 10_000.0
 PATIENT_SECONDS = 5.0
 #: The snapshots on which a ray weighs most, and the rows that it blames, at most.
 SUSPECTS = 4
+#: Rows may give way by this share of the tolerance. The rest is for the solve that follows.
+SHARED_OUT = 0.95
 
 
 class Shortfalls(NamedTuple):
@@ -71,7 +73,7 @@ class Diagnosis:
     def __init__(
         self, scaled: Scaled, workforce: Workforce, tolerance: float, spent: float
     ) -> None:
-        self._problem, self._balances = scaled.problem, scaled.balances
+        self._problem = scaled.problem
         self._pool, self._settings, self._tolerance = workforce.pool, workforce.settings, tolerance
         deadline = min(self._settings.deadline, time.time() + max(spent, PATIENT_SECONDS))
         self._hurried = replace(self._settings, deadline=deadline)
@@ -98,7 +100,7 @@ class Diagnosis:
             make = partial(
                 Elastic.around, self._problem, snapshots, self._prices, columns, settings
             )
-            found: Shortfalls = self._pool.run([Call(make, "shortfalls")])[0]
+            found: Shortfalls = self._pool.run([Call(make, "shortfalls", (self._tolerance,))])[0]
             if found.worst <= self._tolerance:
                 return found
             found = found.beyond(settings.tolerances.violation)
@@ -109,10 +111,8 @@ class Diagnosis:
     def _along(self, ray: Point) -> Shortfalls:
         """A cause that a few snapshots do not show is cheap to find only from the ray."""
         problem, blamed = self._problem, self._blamed_by(ray)
-        weight = problem.count(problem.home[self._balances], np.abs(ray.y[self._balances]))
-        weight += problem.count(ray.cuts.tags["snapshot"], np.abs(ray.cuts.dual))
         with contextlib.suppress(TimeLimitError, SolverError, InfeasibleError):
-            found = self._within(np.sort(np.argsort(-weight[:-1])[:SUSPECTS]), self._hurried)
+            found = self._within(problem.most_priced(ray, SUSPECTS), self._hurried)
             if found.worst > self._tolerance:
                 return found
             if not is_proof(ray, self._tolerance):
@@ -161,6 +161,7 @@ class Elastic:
     #: What each slack adds to the shortfalls of the whole problem's rows, and of its columns.
     of_rows: Sparse
     of_columns: Sparse
+    is_soft: Mask
 
     @classmethod
     def around(
@@ -187,11 +188,28 @@ class Elastic:
         slacks = elastic.matrix[:, len(zero) :]
         of_rows = renumber(slacks[: len(rows)].T.tocsr(), rows, whole.n_rows)
         of_columns = renumber(slacks[len(rows) :].T.tocsr(), columns[sizes], whole.n_columns)
-        return cls(part.extended(elastic, home), settings, of_rows, of_columns)
+        return cls(part.extended(elastic, home), settings, of_rows, of_columns, np.isfinite(prices))
 
-    def shortfalls(self) -> Shortfalls:
+    def shortfalls(self, tolerance: float) -> Shortfalls:
+        """Return some beyond the tolerance only if no point is within it.
+
+        The least sum of slacks may heap on one row what several could share.
+        """
         solver = Screened(self.problem, self.settings, cut_price=CUT)
+        found, point = self._solved(solver, 0.0), solver.point
+        paid = self.problem.program.objective(point.x) + CUT * found.cut_amounts.sum()
+        duals = np.abs(np.append(point.y[self.is_soft], point.cuts.dual)).sum()
+        if found.worst <= tolerance or paid > tolerance * duals:
+            return found
+        program, most = self.problem.program, SHARED_OUT * tolerance
+        upper = np.where(program.cost > 0, most, program.upper)
+        shared = replace(self.problem, program=replace(program, upper=upper), leeway=most)
+        with contextlib.suppress(InfeasibleError):
+            return self._solved(Screened(shared, self.settings), most)
+        return found
+
+    def _solved(self, solver: Screened, leeway: float) -> Shortfalls:
         solver.solve()
         x, cuts = solver.point.x, solver.point.cuts
-        slack, excess = x[len(x) - self.of_rows.shape[0] :], cuts.excess(x)
+        slack, excess = x[len(x) - self.of_rows.shape[0] :], cuts.excess(x) + leeway
         return Shortfalls(slack @ self.of_rows, slack @ self.of_columns, cuts, excess).beyond(0.0)

@@ -12,9 +12,6 @@ from pypsa_timedec.arrays import Floats, Ints, Mask, reduce_rows
 from pypsa_timedec.problem.bounds import Folded
 from pypsa_timedec.problem.dispatch import Dispatch
 
-#: The start is at most this many typical loads from a bound.
-FAR = 10.0
-
 
 class Columns:
     """`places` are those in the full program: the capacities, and then the rest by snapshot.
@@ -22,7 +19,7 @@ class Columns:
     The bounds are `limits + per_unit * v[capacity]`, and stand for the rows in `folded`.
     """
 
-    def __init__(self, problem: Dispatch, mu: float) -> None:
+    def __init__(self, problem: Dispatch, foldable: Mask) -> None:
         program = problem.program
         moving = program.lower < program.upper
         # In the order of time, which is that of the factorisation, all stays in the cache.
@@ -35,15 +32,13 @@ class Columns:
         self.per_unit = np.zeros_like(self.limits)
         self.folded = Folded(np.full(self.limits.shape, -1), np.ones_like(self.limits))
         if count:
-            self._fold(problem, _rows_of_two(problem))
-        cost = problem.snapshot_cost[places]
-        self.start = _centre(cost, self.bounds_at(_centre(cost, self.limits, mu)), mu)
+            self._fold(problem, np.flatnonzero(foldable & _is_pair(problem)))
 
     def bounds_at(self, v: Floats) -> Floats:
         return self.limits + self.per_unit * np.append(v[: self.n_capacities], 0.0)[self.capacity]
 
     def _fold(self, problem: Dispatch, rows: Ints) -> None:
-        """A column takes a row on each side without a bound, if both have the same capacity."""
+        """On each side, a column takes a row that makes its bound needless. Both have one capacity."""
         pairs = problem.program.restrict(self.places, rows, self.held)
         terms = pairs.matrix.sorted_indices()
         capacity, column = terms.indices.reshape(-1, 2).T
@@ -55,7 +50,9 @@ class Columns:
 
         count, before = self.n_capacities, self.limits.copy()
         self.capacity[column] = capacity
-        taken = np.isinf(self.limits[side, column]) & (self.capacity[column] == capacity)
+        ends = limit + per_unit * self.limits[:, capacity].clip(-1e30, 1e30)
+        is_tighter = ((2 * side - 1) * (self.limits[side, column] - ends) >= 0).all(axis=0)
+        taken = is_tighter & (self.capacity[column] == capacity)
         self.folded.rows[side[taken], column[taken]] = rows[taken]
         taken &= self.folded.rows[side, column] == rows
         where = side[taken], column[taken]
@@ -74,20 +71,9 @@ class Columns:
         return np.asarray((widths.min(axis=0) >= 0) & (widths.max(axis=0) > 0))
 
 
-def _rows_of_two(problem: Dispatch) -> Ints:
+def _is_pair(problem: Dispatch) -> Mask:
     """Return the rows with one limit, one capacity and one other column that move."""
     program = problem.program
     kind = (program.lower < program.upper) * np.where(problem.timeless, 2**32, 1)
     is_pair = reduce_rows(np.add, program.matrix, kind[program.matrix.indices]) == 2**32 + 1
-    return np.flatnonzero(is_pair & (np.isinf(program.row_lower) != np.isinf(program.row_upper)))
-
-
-def _centre(cost: Floats, bounds: Floats, mu: float) -> Floats:
-    """Return where each variable's barriers balance its cost, but not far from a bound."""
-    lower, upper = bounds
-    width = np.minimum(upper - lower, 2 * FAR)
-    half = np.abs(cost) * width / 2
-    inward = width * mu / (mu + half + np.hypot(mu, half))
-    from_upper = (lower < -FAR) & (np.abs(upper) < np.abs(lower)) | ((cost < 0) & (width < 2 * FAR))
-    near_bound = np.where(from_upper, upper - inward, lower + inward)
-    return np.where((lower < -FAR) & (upper > FAR), 0.0, near_bound)
+    return np.asarray(is_pair & (np.isinf(program.row_lower) != np.isinf(program.row_upper)))

@@ -1,13 +1,13 @@
-"""The Newton system, as normal equations with a border for the capacities.
+"""One block's share of the Newton system: normal equations, with a border for the capacities.
 
-With `W` the weights, `H` the capacities' second derivatives, and `B` what a unit of each adds
+With `Theta` the weights, `H` the capacities' second derivatives, and `B` what a unit of each adds
 to the rows, through the variables that follow it too:
 
-    | A W A' + delta    B |  | dy         |     | primal residual |
-    | B'               -H |  | d_capacity |  =  | -pull           |
+    | A Theta A' + delta    B |  | dy         |     | primal residual |
+    | B'                   -H |  | d_capacity |  =  | -gradient       |
 
-Primal regularisation bounds `W`, and `delta` regularises rows that depend on each other. Both are
-proximal terms: they slow a step down, and leave the optimum where it is.
+Primal regularisation bounds `Theta`, and `delta` regularises rows that depend on each other. Both
+are proximal terms: they slow a step down, and leave the optimum where it is.
 """
 
 from __future__ import annotations
@@ -19,125 +19,185 @@ import numpy as np
 from pypsa_timedec.arrays import Floats, Ints, Sparse, positions_of
 from pypsa_timedec.cholesky.dissection import Dissection, Pattern, best_dissection
 from pypsa_timedec.cholesky.factor import Cholesky
-from pypsa_timedec.cholesky.threads import Threads
 from pypsa_timedec.methods.interior import barrier
-from pypsa_timedec.methods.interior.barrier import Direction, Iterate, Rows
+from pypsa_timedec.methods.interior.barrier import Aim, Direction, Iterate, Rows, Weights
 from pypsa_timedec.methods.interior.standard_form import StandardForm
-
-#: Each row's diagonal grows by this much, and by this share of itself.
-DELTA, ROUNDING = 1e-12, 1e-15
-#: Each variable is at least as stiff as with a bound this many times its size away.
-REACH = 30.0
-#: The nodes are ordered afresh once new rows have multiplied the work by this.
-REORDER = 1.2
+from pypsa_timedec.methods.interior.tuning import Tuning
+from pypsa_timedec.threads import Threads
 
 
-class Residuals(NamedTuple):
-    """How far an iterate is from the optimum.
+class Unmet(NamedTuple):
+    """A primal residual: the worst in the block's own rows, and its terms in the shared ones."""
 
-    `error` bounds `cost - lower_bound`. Both hold only while the `dual` residual is zero.
-    """
+    worst: float
+    shared: Floats
 
-    cost: float
-    lower_bound: float
-    error: float
-    primal: float
-    #: The primal residual of the equalities alone.
+
+class Linearisation(NamedTuple):
+    """A block's terms of the sums by which an iterate is judged."""
+
+    objective: float
+    complementarity: float
+    n_barriers: float
+    saving: float
+    dual_residual: float
+    #: The duals times the primal residual of its own rows: with their signs, and without.
+    priced: float
+    priced_size: float
+    #: The worst primal residual of its own equalities.
     imbalance: float
+    largest_dual: float
+    unmet: Unmet
+    shared_duals: Floats
+    capacities: Floats
+    reduced_costs: Floats
+
+
+class Reach(NamedTuple):
+    """The inverses of the longest steps, and what full ones add to the complementarity."""
+
+    primal: float
     dual: float
-    mu: float
+    by_primal: float
+    by_dual: float
+    by_both: float
 
 
 class NewtonSystem:
-    """`linearise`, `factorise`, and then `solve` for each direction."""
+    """`linearise` and `factorise`; then `forward` and `backward` for each of two `directions`."""
 
     _depth: int
     _ordered_work: float
 
-    def __init__(self, form: StandardForm, threads: Threads, old: NewtonSystem | None) -> None:
-        self.form, self.threads = form, threads
-        self._analyse(form.pattern(), old)
+    def __init__(
+        self, form: StandardForm, threads: Threads, tuning: Tuning, old: NewtonSystem | None
+    ) -> None:
+        self.form, self._threads, self.tuning = form, threads, tuning
+        pattern = form.pattern()
+        self._analyse(pattern, old)
         self._rows, self._columns = _compressed(form.matrix), _compressed(form.transposed)
         self._squares = self._rows._replace(values=self._rows.values**2)
         (n_rows, size), count = form.matrix.shape, form.columns.n_capacities
-        self.weights, self._primal = np.empty((2, size)), np.empty(n_rows)
+        self._weights, self._residual = np.empty((2, size)), np.empty(n_rows)
         self._diagonal, self._rhs = np.empty((2, n_rows + count))
         self.directions = [
-            Direction(np.empty(size), np.empty(n_rows), np.empty((2, size)), np.empty(count))
+            Direction(np.empty(size), np.empty(n_rows), np.empty((2, size), "f4"), np.empty(count))
             for _ in range(2)
         ]
+        border = np.flatnonzero(pattern.border)
+        self._border, self._shared = border, border[border < n_rows]
 
     def _analyse(self, pattern: Pattern, old: NewtonSystem | None) -> None:
         """Ordering takes as long as several steps, so fit new rows into the `old` order."""
+        form, threads = self.form, self._threads
+        if old is not None and len(form.rows) > self.tuning.reorder * len(old.form.rows):
+            old = None
         if old is not None:
             self._depth, self._ordered_work = old._depth, old._ordered_work
-            rank = positions_of(
-                old._order, self.form.program.n_rows + self.form.columns.n_capacities
-            )
-            order = Dissection(pattern, self._depth).amended_order(rank[self.form.nodes])
-            self.cholesky = Cholesky(pattern, order, self.threads)
-        if old is None or self.cholesky.work > REORDER * self._ordered_work:
+            rank = positions_of(old._order, form.program.n_rows + form.columns.n_capacities)
+            order = Dissection(pattern, self._depth).amended_order(rank[form.nodes])
+            self.cholesky = Cholesky(pattern, order, threads)
+        if old is None or self.cholesky.work > self.tuning.reorder * self._ordered_work:
             dissection = best_dissection(pattern)
-            order = dissection.order(self.threads)
-            self.cholesky = Cholesky(pattern, order, self.threads)
+            order = dissection.order(threads)
+            self.cholesky = Cholesky(pattern, order, threads)
             self._depth, self._ordered_work = dissection.depth, self.cholesky.work
-        self._order: Ints = self.form.nodes[order]
+        self._order: Ints = form.nodes[order]
 
     @property
-    def bytes_to_take(self) -> int:
-        """The memory that the first step will take, beyond what the analysis holds."""
-        factor = self.cholesky.bytes_to_take
-        return factor and factor + 8 * 8 * self.weights.shape[1]
+    def weights(self) -> Weights:
+        return Weights(*self._weights)
 
-    def linearise(self, it: Iterate, mu: float, floor: float, with_cost: bool = True) -> Residuals:
-        """Begin the predictor in the first of `directions`, with a regularisation of `floor`."""
+    def linearise(
+        self, it: Iterate, mu: float, regularisation: float, ray_size: float | None
+    ) -> Linearisation:
+        """Begin the predictor in the first of `directions`. A ray has no cost, and a size."""
         form, predictor, count = self.form, self.directions[0], self.form.columns.n_capacities
-        of = form.variables
-        if not with_cost:
+        of, proximal = form.variables, mu / self.tuning.reach**2
+        if ray_size is not None:
             of = of._replace(cost=0 * of.cost, curvature=0 * of.cost)
-        args = of, self._columns, it, mu / REACH**2, floor, self.weights, predictor
-        sums, parts = self.threads.summing(count, len(it.v), (3, count), barrier.linearise, *args)
-        # A capacity's reduced cost is known only after those of all that it bounds.
-        parts.append(barrier.linearise(0, count, sums, *args))
-        cost, complementarity, saving, dual = np.sum(parts, axis=0)
-        self._diagonal[len(it.y) :], predictor.pull[:], predictor.y[:] = -sums[0], sums[1], 0.0
-        self._product(self._rows, it.v, form.rhs, -1.0, self._primal)
-        unmet = np.abs(self._primal)
-        return Residuals(
-            cost,
-            lower_bound=cost - saving + it.y @ self._primal,
-            error=saving + np.abs(it.y) @ unmet,
-            primal=unmet.max(initial=0.0),
-            imbalance=unmet.max(initial=0.0, where=form.is_equality),
-            dual=dual,
-            mu=complementarity / form.n_barriers,
-        )
+            it = it._replace(y=it.y / ray_size)
+        args = of, self._columns, it, proximal, regularisation, self.weights, predictor
+        sums, parts = self._threads.summing(len(it.v), (3, count), barrier.linearise, *args)
+        objective, complementarity, saving, dual_residual = np.sum(parts, axis=0).tolist()
+        self._diagonal[len(it.y) :] = -sums[barrier.SECOND_DERIVATIVE]
+        predictor.gradient[:], predictor.y[:] = sums[barrier.GRADIENT], 0.0
+        residual = self._product(self._rows, it.v, form.rhs, -1.0, self._residual)
+        size, duals = np.abs(residual), np.abs(it.y)
+        size[self._shared] = 0.0
+        return Linearisation(
+            objective, complementarity, form.n_barriers, saving, dual_residual,
+            priced=it.y @ residual - it.y[self._shared] @ residual[self._shared],
+            priced_size=duals @ size,
+            imbalance=(size * form.is_equality).max(initial=0.0),
+            largest_dual=duals.max(initial=0.0),
+            unmet=Unmet(size.max(initial=0.0), residual[self._shared]),
+            shared_duals=it.y[self._shared],
+            capacities=it.v[:count].copy(),
+            reduced_costs=sums[barrier.REDUCED_COST],
+        )  # fmt: skip
 
-    def factorise(self) -> None:
-        diagonal = self._diagonal[: len(self._primal)]
-        diagonal[:] = DELTA
-        self._product(self._squares, self.weights[0], diagonal, 1 + ROUNDING, diagonal)
-        self.cholesky.factorise(self.weights.ravel(), self._diagonal)
+    def factorise(self) -> tuple[Floats, Floats]:
+        """Return the Schur complement on the border, and apart from it the border's diagonal."""
+        diagonal = self._diagonal[: len(self._residual)]
+        diagonal[:], share = self.tuning.delta
+        self._product(self._squares, self._weights[0], diagonal, 1 + share, diagonal)
+        schur = self.cholesky.factorise(self._weights.ravel(), self._diagonal)
+        return schur, self._diagonal[self._border]
 
-    def unmet(self, d: Direction) -> Floats:
-        """Return what a full step along `d` would leave of the primal residual."""
-        return self._product(self._rows, d.v, self._primal, -1.0, self._rhs[: len(d.y)])
+    def retarget(self, it: Iterate, k: int, aim: Aim) -> None:
+        """Begin direction `k` as a correction of the other one."""
+        old, new = self.directions[1 - k], self.directions[k]
+        args = self.form.variables, it, self.weights, old, new, aim
+        sums, _ = self._threads.summing(len(it.v), (1, len(old.gradient)), barrier.retarget, *args)
+        new.y[:], new.gradient[:] = old.y, old.gradient + sums[barrier.GRADIENT]
 
-    def solve(self, d: Direction) -> None:
-        """Add to `d` the solution for what it leaves unmet. A second call refines it."""
-        n_rows, count = len(self.unmet(d)), len(d.pull)
-        self._rhs[n_rows:] = -d.pull
-        dy, d_capacity = np.split(self.cholesky.solve(self._rhs), [n_rows])
-        args = self.form.variables, self._columns, self.weights, dy, d_capacity, d.v
-        sums, _ = self.threads.summing(0, len(d.v), (1, count), barrier.substitute, *args)
+    def begin(self, dv: Floats) -> None:
+        """Begin direction 0 with this move, so that a solve projects it onto the rows."""
+        d = self.directions[0]
+        d.v[:], d.y[:], d.target[:], d.gradient[:] = dv, 0.0, 0.0, 0.0
+
+    def unmet(self, k: int) -> Unmet:
+        """Return what a full step along direction `k` would leave of the primal residual."""
+        size = np.abs(residual := self._left_by(self.directions[k]))
+        size[self._shared] = 0.0
+        return Unmet(size.max(initial=0.0), residual[self._shared])
+
+    def forward(self, k: int) -> Floats:
+        """Begin to solve for what direction `k` leaves unmet; return the border's share of it."""
+        d = self.directions[k]
+        self._rhs[len(self._left_by(d)) :] = -d.gradient
+        return self.cholesky.forward(self._rhs)
+
+    def backward(self, it: Iterate, k: int, on_border: Floats) -> Reach:
+        """Add the solution to direction `k`."""
+        d = self.directions[k]
+        dy, d_capacities = np.split(self.cholesky.backward(on_border), [len(d.y)])
         d.y[:] += dy
-        d.pull[:] += sums[0] + self._diagonal[n_rows:] * d_capacity
+        d.v[: len(d_capacities)] += d_capacities
+        args = self.form.variables, self._columns, it, self.weights, dy, d_capacities, d
+        sums, parts = self._threads.summing(len(d.v), (1, len(d.gradient)), barrier.complete, *args)
+        d.gradient[:] += sums[barrier.GRADIENT] + self._diagonal[len(dy) :] * d_capacities
+        return joined([Reach(*part) for part in parts])
+
+    def move(self, it: Iterate, k: int, primal: float, dual: float) -> None:
+        d = self.directions[k]
+        self._threads.over(len(it.v), barrier.move, self.form.variables, it, d, primal, dual)
+        it.y[:] += dual * d.y
+
+    def _left_by(self, d: Direction) -> Floats:
+        return self._product(self._rows, d.v, self._residual, -1.0, self._rhs[: len(d.y)])
 
     def _product(self, a: Rows, x: Floats, base: Floats, sign: float, out: Floats) -> Floats:
-        self.threads.over(len(out), barrier.product, a, x, base, sign, out)
+        self._threads.over(len(out), barrier.product, a, x, base, sign, out)
         return out
+
+
+def joined(parts: list[Reach]) -> Reach:
+    return Reach(*np.max(parts, axis=0)[:2].tolist(), *np.sum(parts, axis=0)[2:].tolist())
 
 
 def _compressed(matrix: Sparse) -> Rows:
     """Unsigned indices spare the kernels a test for negative ones."""
-    return Rows(matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data)
+    start, places = (a.astype(np.int32, copy=False) for a in (matrix.indptr, matrix.indices))
+    return Rows(start.view(np.uint32), places.view(np.uint32), matrix.data)

@@ -1,183 +1,183 @@
 """Follow the central path from an infeasible start, and let rows join on the way.
 
-Each Newton step covers the whole horizon, so news of a budget, a seasonal level or a capacity
-reaches all snapshots at once. A row with room to spare hardly pushes, so ramps and security
-limits can wait until the iterate comes near them.
+Each Newton step covers the whole horizon, so a budget, a seasonal level or a capacity reaches all
+snapshots at once.
 """
 
 from __future__ import annotations
 
+import logging
 import math
+import time
 from collections.abc import Callable
+from typing import TypeVar
 
-import numpy as np
-
-from pypsa_timedec.arrays import Floats, mask_of
-from pypsa_timedec.cholesky.threads import Threads
 from pypsa_timedec.decomposition.residents import Workforce
 from pypsa_timedec.decomposition.steps import Step
 from pypsa_timedec.failures import InfeasibleError
-from pypsa_timedec.methods.interior.columns import Columns
-from pypsa_timedec.methods.interior.newton import NewtonSystem, Residuals
+from pypsa_timedec.methods.interior import tuning
+from pypsa_timedec.methods.interior.blocks import Blocks, Residuals
+from pypsa_timedec.methods.interior.finishing import padded
 from pypsa_timedec.methods.interior.predictor_corrector import PredictorCorrector
-from pypsa_timedec.methods.interior.presolve import Presolve
 from pypsa_timedec.methods.interior.progress import Progress
-from pypsa_timedec.methods.interior.standard_form import StandardForm
+from pypsa_timedec.presolve.presolve import Presolve
 from pypsa_timedec.problem.dispatch import Dispatch, Point
-from pypsa_timedec.problem.program import Program
-from pypsa_timedec.problem.tolerances import DEAR, Certificate, Tolerances
-from pypsa_timedec.screening.rows import RowSet
+from pypsa_timedec.problem.farkas import as_proof
+from pypsa_timedec.problem.tolerances import Certificate, Tolerances
+from pypsa_timedec.threads import Threads
+
+logger = logging.getLogger(__name__)
+Result = TypeVar("Result")
 
 STAGE = "interior"
-#: The least first `mu`, in typical prices times typical loads.
-FIRST_MU = 100.0
-#: The range of the primal regularisation, which grows when a direction proves inexact.
-REGULARISATION = 1e-11, 1e-4
-#: The waiting rows are screened whenever `mu` has fallen by this factor.
-SCREENING_INTERVAL = 3.0
 
 
 class CentralPath:
-    """`system` has the working rows, and `best_point` the best iterate however `follow` ends."""
+    """`best_point` has the best iterate, however `follow` ends."""
+
+    _presolve: Presolve
+    _blocks: Blocks
+    _at: Residuals
 
     def __init__(self, problem: Dispatch, workforce: Workforce, tolerances: Tolerances) -> None:
-        self._workforce, self._tolerances = workforce, tolerances
-        tolerance = workforce.settings.tolerances.violation
-        self._presolve = Presolve(problem, tolerance)
-        self._problem = problem = self._presolve.problem
-        self._mu = self._screened_at = _first_mu(problem)
-        self._columns = Columns(problem, self._mu)
-        program = problem.program
-        self._is_row = np.isfinite(program.row_lower) | np.isfinite(program.row_upper)
-        self._is_row &= ~mask_of(self._columns.folded.rows, program.n_rows + 1)[:-1]
-        stays = ~mask_of(problem.coupling, program.n_rows) | problem.is_permanent | ~self._is_row
-        self._has_waiting_rows = bool(problem.security) or not stays.all()
-        # Each round of joining rows costs an analysis. But before a deadline they join in many
-        # small rounds, which keep the iterate near enough to a dispatch to be written.
-        self._has_deadline = math.isfinite(workforce.settings.deadline)
-        self._rows = RowSet(problem, stays, tolerance, is_patient=self._has_deadline)
-        self._threads, self._progress = Threads(len(workforce.pool)), Progress(tolerances)
-        self.system = NewtonSystem(self._form(program), self._threads, None)
-        self._it = self.system.form.first_iterate(self._mu)
-        self._regularisation = REGULARISATION[0]
-        self._best: tuple[StandardForm, Floats, Floats] | None = None
+        self._problem, self._workforce, self._tolerances = problem, workforce, tolerances
+        self._threads, self._started = Threads(workforce.threads), time.time()
+        self._tuning, self._progress = tuning.FAST, Progress(tolerances)
+        self._suspects: list[int] | None = None
+        self._finished: Point | None = None
 
     def follow(self, is_worthwhile: Callable[[float, int], bool]) -> bool:
         """Iterate while the work and the memory of a step are worthwhile; return if they were."""
-        try:
-            with np.errstate(all="ignore"):
-                while self._assess():
-                    memory = self.system.bytes_to_take
-                    if memory and not is_worthwhile(self.system.cholesky.work, memory):
-                        return False
-                    self._step()
-        finally:
-            self._threads.close()
+        with self._threads:
+            self._workforce.observer.begin(STAGE)
+            self._run(self._set_up)
+            for self._tuning in (tuning.FAST, tuning.SAFE):
+                if not self._iterate(is_worthwhile):
+                    return False
+                if self._progress.is_met:
+                    self._run(self._finish)
+                    break
+                if self._suspects is not None:
+                    raise InfeasibleError(self._suspects)
+                self._say_stalled()
         return True
 
     def best_point(self) -> Point | None:
-        return self._best and self._point(*self._best)
+        if self._finished is not None or not self._progress.has_best:
+            return self._finished
+        return self._restored(self._blocks.point())
 
-    def _point(self, form: StandardForm, v: Floats, duals: Floats) -> Point:
-        program, columns = form.program, self._columns
-        x, y = self._x(v), np.zeros(program.n_rows)
-        y[form.rows] = duals
-        y = program.valid_duals(y)
-        columns.folded.hand_back(program.reduced_costs(x, y)[columns.places], y)
-        return self._presolve.restore(self._rows.point(program, x, y))
+    def _run(self, job: Callable[[], Result]) -> Result:
+        self._workforce.settings.seconds_left()
+        return self._threads.run(job, self._workforce.settings.deadline)
+
+    def _set_up(self) -> None:
+        tolerance = self._workforce.settings.tolerances.violation
+        self._presolve = Presolve(self._problem, tolerance)
+        self._blocks = Blocks(self._presolve.problem, tolerance, self._threads)
+
+    def _iterate(self, is_worthwhile: Callable[[float, int], bool]) -> bool:
+        has_started = False
+        while not has_started or self._assess():
+            effort = self._blocks.effort
+            if effort.memory and not is_worthwhile(effort.work, effort.memory):
+                return False
+            self._run(self._step if has_started else self._start)
+            has_started = True
+        return True
+
+    def _start(self) -> None:
+        self._progress.start(self._tuning)
+        self._regularisation = self._tuning.regularisation[0]
+        self._screened_at = mu = self._blocks.start(self._tuning)
+        self._at = self._blocks.linearise(mu, self._regularisation)
 
     def _assess(self) -> bool:
-        """Screen, measure and record the iterate; return whether to go on from it."""
-        self._workforce.observer.begin(STAGE)
-        residuals = self._linearise()
-        self._mu, found = residuals.mu, self._certificate(residuals)
+        """Screen and record the iterate; return whether to go on from it."""
+        at, found, observer = self._at, self._certificate(), self._workforce.observer
         if not math.isfinite(found.error):
             return False
         self._progress.note(found)
-        is_due = (
-            self._mu < self._screened_at / SCREENING_INTERVAL or found.gap < self._tolerances.gap
-        )
-        form, it = self.system.form, self._it
-        has_grown = self._has_waiting_rows and is_due and self._screen()
-        is_screened = is_due or not self._has_waiting_rows
-        if is_screened and self._progress.improves(found, residuals.imbalance, has_grown):
-            self._best = form, it.v.copy(), it.y.copy()
-        self._workforce.observer.record(self._as_step(found))
-        if residuals.lower_bound > residuals.cost:
-            self._check_feasibility()
-        if has_grown or residuals.lower_bound > residuals.cost:
-            self._linearise()
+        is_due = at.mu < self._screened_at / self._tuning.screening_interval
+        is_due |= found.gap < self._tolerances.gap or not self._blocks.has_waiting_rows
+        has_grown = is_due and self._run(self._screen)
+        if is_due and self._progress.improves(found, at.imbalance, has_grown):
+            self._threads.run(self._blocks.keep)
+        observer.record(Step.of(STAGE, found, [self._problem.n_snapshots], [math.nan]))
+        observer.begin(STAGE)
+        if at.lower_bound > at.cost:
+            self._run(self._check_feasibility)
         return not self._progress.has_ended
 
     def _step(self) -> None:
         """Regularise as little as lets the direction be as exact as the residual needs."""
-        self._workforce.settings.seconds_left()
         self._workforce.tally.solvers[STAGE] += 1
-        least, most = REGULARISATION
-        allowed = max(self._primal / 10, self._tolerances.violation / 20)
+        least, most = self._tuning.regularisation
+        allowed = max(self._at.primal / 10, self._tolerances.violation / 20)
         while True:
-            method = PredictorCorrector(self.system, self._it)
-            method.aim(self._mu)
+            method = PredictorCorrector(self._blocks, self._at, self._tuning)
             unmet = method.refine(allowed)
-            if unmet <= allowed or self._regularisation >= most:
+            if unmet <= 5 * allowed or self._regularisation >= most:
                 break
-            self._regularisation *= 10
-            if unmet <= 5 * allowed:
-                break
+            self._regularisation = min(10 * self._regularisation, most)
             self._linearise()
-        if unmet < allowed / 100:
-            self._regularisation = max(self._regularisation / 2, least)
         method.step()
+        factor = 0.1 if unmet < allowed / 10 else 1.0 if unmet <= allowed else 10.0
+        self._regularisation = min(max(factor * self._regularisation, least), most)
+        self._linearise()
 
-    def _linearise(self) -> Residuals:
-        residuals = self.system.linearise(self._it, self._mu, self._regularisation)
-        self._primal = residuals.primal
-        return residuals
+    def _linearise(self) -> None:
+        self._at = self._blocks.linearise(self._at.mu, self._regularisation)
 
     def _screen(self) -> bool:
         """Let rows join if the iterate breaks some; return whether it does."""
-        problem, old = self._problem, self.system
-        everywhere, no_duals = problem.mask(problem.snapshot), np.zeros(old.form.program.n_rows)
-        program, violated = self._rows.screen(
-            old.form.program, self._x(self._it.v), no_duals, everywhere, everywhere=True
-        )
-        self._screened_at = math.inf if violated.any() and self._has_deadline else self._mu
-        if violated.any():
-            self.system = NewtonSystem(self._form(program), self._threads, old)
-            self._it = self.system.form.iterate_from(old.form, self._it, self._mu)
-        return bool(violated.any())
+        if has_grown := self._blocks.screen(self._at.mu):
+            self._linearise()
+        # Each round of joining rows costs an analysis. But near a deadline they join in many
+        # small rounds, which keep the iterate near enough to a dispatch to be written.
+        is_hurried = 2 * time.time() > self._started + self._workforce.settings.deadline
+        self._screened_at = math.inf if has_grown and is_hurried else self._at.mu
+        return has_grown
 
     def _check_feasibility(self) -> None:
-        """Without a feasible point the duals grow along a ray that proves it (Farkas's lemma)."""
-        it, size = self._it, np.abs(self._it.y).max()
-        found = self.system.linearise(it._replace(y=it.y / size), self._mu, 1.0, with_cost=False)
+        """Without a feasible point the duals grow along a ray. Only a proof ends the run at once."""
+        found = self._blocks.linearise(self._at.mu, 1.0, self._at.largest_dual)
         if found.lower_bound > self._tolerances.violation and not found.dual:
-            point, total = self._point(self.system.form, it.v, it.y), found.lower_bound * size
-            raise InfeasibleError(ray=point.with_duals_in(total))
+            ray = self._presolve.restore(self._blocks.point(is_ray=True), is_ray=True)
+            if proof := as_proof(self._problem, ray):
+                raise InfeasibleError(ray=proof)
+            self._suspects = self._problem.most_priced(ray).tolist()
+        self._linearise()
 
-    def _form(self, program: Program) -> StandardForm:
-        working = self._rows.active | self._rows.kirchhoff
-        working[: len(self._is_row)] &= self._is_row
-        rows = np.flatnonzero(working)
-        rows = rows[np.argsort(self._rows.home[rows], kind="stable")]
-        return StandardForm(self._problem, self._columns, program, rows)
+    def _finish(self) -> None:
+        """Move to the optimum that a modeller expects, unless that costs accuracy."""
+        if not self._progress.is_at_best:
+            return
+        allowed = max(self._at.primal, self._tolerances.exact)
+        self._blocks.factorise()
+        for binding in self._tuning.binding:
+            if self._blocks.project(binding, self._tuning.projections, allowed / 2):
+                point = self._restored(self._blocks.point(is_projected=True))
+                if self._tolerances.met_by(self._problem.certify(point)):
+                    self._finished = point
+                    return
 
-    def _x(self, v: Floats) -> Floats:
-        x, places = self._columns.held.copy(), self._columns.places
-        x[places] = v[: len(places)]
-        return np.clip(x, self._problem.program.lower, self._problem.program.upper)
+    def _restored(self, point: Point) -> Point:
+        share = self._tuning.padding * min(self._tolerances.gap, 1e-6)
+        return padded(self._problem, self._presolve.restore(point), share)
 
-    def _certificate(self, found: Residuals) -> Certificate:
-        problem = self._problem
-        fixed = problem.constant + problem.program.objective(self._columns.held)
-        bound = -math.inf if found.dual else found.lower_bound + fixed
-        return Certificate(found.cost + fixed, bound, found.error, found.primal, problem.sunk)
+    def _certificate(self) -> Certificate:
+        at = self._at
+        bound = -math.inf if at.dual else at.lower_bound
+        return Certificate(at.cost, bound, at.error, at.primal, self._problem.sunk)
 
-    def _as_step(self, found: Certificate) -> Step:
-        return Step.of(STAGE, found, [self._problem.n_snapshots], [math.nan])
-
-
-def _first_mu(problem: Dispatch) -> float:
-    """Start where the barriers outweigh every cost; too high loses less than too low."""
-    cost = np.abs(problem.snapshot_cost)
-    return float(max(FIRST_MU, cost[cost < DEAR].max(initial=0.0)))
+    def _say_stalled(self) -> None:
+        logger.warning(
+            "The interior-point method stalled after %d steps, at a gap of %.1e. %s",
+            self._progress.steps,
+            self._certificate().gap,
+            "It starts again from further inside, with shorter steps."
+            if self._tuning is tuning.FAST
+            else "HiGHS takes over, which can take hours on a large model. Look for extreme "
+            "values in the data, or set a `time_limit`.",
+        )

@@ -4,25 +4,26 @@ from __future__ import annotations
 
 import math
 
+from pypsa_timedec.methods.interior.tuning import Tuning
 from pypsa_timedec.problem.tolerances import Certificate, Tolerances
 
-#: It aims at this share of the gap tolerance: the last digits are cheap, and sharpen the prices.
-MARGIN = 1e-3
-#: It gives up after this many iterations without progress; sooner once the tolerances are met.
-PATIENCE, PATIENCE_WHEN_MET = 30, 3
-MOST_ITERATIONS = 500
+NOTHING = True, True, math.inf
 
 
 class Progress:
+    """The best iterate outlasts a new `start`."""
+
     def __init__(self, tolerances: Tolerances) -> None:
-        self._tolerances = tolerances
-        self._best = (True, True, math.inf)
-        self._least = [math.inf, math.inf]
-        self.iterations = self._waited = 0
+        self._tolerances, self._best = tolerances, NOTHING
+
+    def start(self, tuning: Tuning) -> None:
+        self._tuning, self._least = tuning, [math.inf, math.inf]
+        self.steps = self._waited = 0
+        self.is_at_best = False
 
     def note(self, found: Certificate) -> None:
         """Progress is a fall in the gap, or in a violation that still matters."""
-        self.iterations += 1
+        self.steps, self.is_at_best = self.steps + 1, False
         self._waited += 1
         for k, figure in enumerate(
             [found.error, max(found.violation, self._tolerances.violation / 2)]
@@ -36,16 +37,22 @@ class Progress:
         needs_mending = breaks_rows or found.violation > harmless
         mending = found.gap + 10 * self._tolerances.gap if needs_mending else 0.0
         rank = imbalance > harmless, math.isinf(found.lower_bound), found.gap + mending
-        if rank < self._best:
-            self._best = rank
-            return True
-        return False
+        self.is_at_best = rank < self._best
+        self._best = min(rank, self._best)
+        return self.is_at_best
+
+    @property
+    def has_best(self) -> bool:
+        return self._best < NOTHING
+
+    @property
+    def is_met(self) -> bool:
+        return bool(self._best <= (False, False, self._tolerances.gap))
 
     @property
     def has_ended(self) -> bool:
-        is_met = self._best <= (False, False, self._tolerances.gap)
         return (
-            self._best <= (False, False, MARGIN * self._tolerances.gap)
-            or self._waited >= (PATIENCE_WHEN_MET if is_met else PATIENCE)
-            or self.iterations >= MOST_ITERATIONS
+            self._best <= (False, False, self._tuning.margin * self._tolerances.gap)
+            or self._waited >= self._tuning.patience[self.is_met]
+            or self.steps >= self._tuning.most_steps
         )

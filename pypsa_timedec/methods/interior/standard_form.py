@@ -5,124 +5,132 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_timedec.arrays import (
-    Floats,
-    Ints,
-    Sparse,
-    entry_rows,
-    mask_of,
-    placed,
-    positions_of,
-    reduce_rows,
-)
+from pypsa_timedec.arrays import Floats, Ints, Mask, Sparse, entry_rows, mask_of, placed, positions_of
 from pypsa_timedec.cholesky.dissection import Pattern
 from pypsa_timedec.methods.interior.barrier import Iterate, Variables
 from pypsa_timedec.methods.interior.columns import Columns
-from pypsa_timedec.problem.dispatch import Dispatch
+from pypsa_timedec.methods.interior.cutting import Part
+from pypsa_timedec.methods.interior.tuning import Tuning
 from pypsa_timedec.problem.program import Program
-
-#: A few ramps would block every step against the barriers of all that can take their place.
-#: With this weight on their own barriers, the central path keeps further from them.
-RAMP_WEIGHT = 30.0
 
 
 class StandardForm:
-    """`rows` are places in `program`, which is the problem's with its cuts."""
+    """`rows` are places in `program`, which is the part's with its cuts. `home` is by row."""
 
-    def __init__(self, problem: Dispatch, columns: Columns, program: Program, rows: Ints) -> None:
-        self.columns, self.program, self.rows = columns, program, rows
-        part = program.restrict(columns.places, rows, columns.held)
-        self.is_equality = part.row_lower >= part.row_upper
+    def __init__(
+        self, part: Part, columns: Columns, program: Program, rows: Ints, home: Ints, tuning: Tuning
+    ) -> None:
+        self._part, self.columns, self.program, self.rows = part, columns, program, rows
+        self._home = home
+        working = program.restrict(columns.places, rows, columns.held)
+        self.is_equality = working.row_lower >= working.row_upper
+        self.is_shared = self._by_row(part.is_shared, False)
         self._loose = loose = np.flatnonzero(~self.is_equality)
-        self._slack_bounds = np.array([part.row_lower[loose], part.row_upper[loose]])
         slacks = placed(loose, np.arange(len(loose)), len(rows), len(loose))
-        self.matrix: Sparse = sp.hstack([part.matrix, -slacks], format="csr")
+        self.matrix: Sparse = sp.hstack([working.matrix, -slacks], format="csr")
         self.transposed: Sparse = self.matrix.T.tocsr()
-        self.rhs = np.where(self.is_equality, part.row_lower, 0.0)
+        self.rhs = np.where(self.is_equality, working.row_lower, 0.0)
+        self.limits = np.hstack([columns.limits, [working.row_lower[loose], working.row_upper[loose]]])
         count, zero = columns.n_capacities, np.zeros(len(loose))
-        is_ramp = mask_of(problem.coupling, program.n_rows)[rows[loose]]
+        if part.start:
+            self.limits[:, :count] = [[-np.inf], [np.inf]]
+        is_across = mask_of(part.problem.coupling, len(part.is_shared)) | part.is_shared
+        is_across = self._by_row(is_across & ~part.is_budget, False)
+        weight = np.where(is_across[loose], tuning.ramp_weight, 1.0)
+        weight = np.append(np.ones(working.n_columns), weight)
+        weight[:count] = capacity_weight(part.problem.n_snapshots, tuning)
+        is_near = np.abs(self.limits) < tuning.drift
         self.variables = Variables(
-            np.append(part.cost, zero),
-            np.append(part.curvature, zero),
+            np.append(working.cost, zero),
+            np.append(working.curvature, zero),
             np.append(columns.capacity, zero + count).astype(np.uint32),
             np.hstack([columns.per_unit, [zero, zero]]),
             count,
-            np.append(np.ones(part.n_columns), np.where(is_ramp, RAMP_WEIGHT, 1.0)),
+            weight.astype(np.float32),
+            ((1.0 * is_near[0] - is_near[1]) / tuning.drift).astype(np.float32),
+            np.zeros(len(weight), dtype=bool),
         )
-        n_bounds = np.isfinite(np.hstack([columns.limits, self._slack_bounds])).sum(axis=0)
-        self.n_barriers = max(float(n_bounds @ self.variables.barrier_weight), 1.0)
+        #: What two balances across snapshots share.
+        balances = self.matrix[np.flatnonzero(is_across & self.is_equality)]
+        self.is_level = np.bincount(balances.indices, minlength=len(weight)) > 1
+        self.is_level[:count] = False
+        self.n_barriers = float(np.isfinite(self.limits).sum(axis=0) @ self.variables.barrier_weight)
         #: Numbers for the rows, and then the capacities, that hold when further rows join.
         self.nodes = np.append(rows + count, np.arange(count))
-        self._n_snapshots = problem.n_snapshots
-        self._span = _span(part.matrix, problem.snapshot[columns.places], problem.n_snapshots)
 
-    def first_iterate(self, mu: float) -> Iterate:
-        v = self.columns.start
-        columns = Iterate(v, np.empty(0), *_centred(v, self.columns.bounds_at(v), mu))
-        return self.carried_over(columns, np.empty(0, dtype=int), np.empty(0, dtype=int), mu)
+    def bounds_at(self, capacities: Floats) -> Floats:
+        of = self.variables
+        return self.limits + of.per_unit * np.append(capacities, 0.0)[of.capacity]
 
     def iterate_from(self, old: StandardForm, it: Iterate, mu: float) -> Iterate:
-        return self.carried_over(it, old.rows, old.rows[old._loose], mu)
-
-    def carried_over(self, it: Iterate, rows: Ints, loose: Ints, mu: float) -> Iterate:
-        """Keep what an iterate has on these `rows`. New slacks start centred, and inside."""
+        """Keep what an iterate has on the `old` rows. New slacks start centred, and inside."""
         size, n_rows = len(self.columns.places), self.program.n_rows
-        lower, upper = self._slack_bounds
+        lower, upper = bounds = self.limits[:, size:]
         activity = (self.matrix @ np.append(it.v[:size], np.zeros(len(lower))))[self._loose]
         margin = np.minimum(np.sqrt(mu), (upper - lower) / 4)
-        slacks = np.clip(activity, lower + margin, upper - margin)
-        room, z = _centred(slacks, self._slack_bounds, mu * self.variables.barrier_weight[size:])
+        v = np.clip(activity, lower + margin, upper - margin)
+        slack, z = centred(v, bounds, mu * self.variables.barrier_weight[size:].astype(float))
         y = np.zeros(n_rows)
-        y[self.rows[self._loose]], y[rows] = z[0] - z[1], it.y
-        old = positions_of(loose, n_rows)[self.rows[self._loose]]
-        for new, values in zip((slacks, room, z), (it.v, it.room, it.z), strict=True):
-            new[..., old >= 0] = values[..., size + old[old >= 0]]
-        v = np.append(it.v[:size], slacks)
-        return Iterate(
-            v, y[self.rows], np.hstack([it.room[:, :size], room]), np.hstack([it.z[:, :size], z])
+        y[self.rows[self._loose]], y[old.rows] = z[0] - z[1], it.y
+        place = positions_of(old.rows[old._loose], n_rows)[self.rows[self._loose]]
+        for new, values in zip((v, slack, z), (it.v, it.slack, it.z), strict=True):
+            new[..., place >= 0] = values[..., size + place[place >= 0]]
+        v, slack, z = (
+            np.hstack([kept[..., :size], new])
+            for kept, new in zip((it.v, it.slack, it.z), (v, slack, z), strict=True)
         )
+        return Iterate(v, y[self.rows], slack, z)
 
     def pattern(self) -> Pattern:
-        """Return that of the Newton system, whose weights are the flattened ones of `linearise`.
+        """Return that of the Newton system, whose weights are the flattened `Weights`.
 
         Its nodes are the rows, and then the capacities, which would make the normal equations
         dense. A variable joins its rows, and each of those to its capacity.
         """
-        columns, (n_rows, size), count = (
-            self.transposed,
-            self.matrix.shape,
-            self.columns.n_capacities,
-        )
+        columns, count, part = self.transposed, self.columns.n_capacities, self._part
+        n_rows, size = self.matrix.shape
         joining = count + np.flatnonzero(np.diff(columns.indptr)[count:] > 1)
         following = np.flatnonzero(self.variables.capacity < count)
         among_rows, to_capacity = columns[joining], columns[following]
         follower = following[entry_rows(to_capacity)]
+        capacity = (n_rows + self.variables.capacity[follower]).astype(np.int32)
         pairs = sp.csr_array(
             (
                 np.column_stack([to_capacity.data, np.ones(len(follower))]).ravel(),
-                np.column_stack(
-                    [to_capacity.indices, n_rows + self.variables.capacity[follower]]
-                ).ravel(),
-                2 * np.arange(len(follower) + 1),
+                np.column_stack([to_capacity.indices, capacity]).ravel(),
+                2 * np.arange(len(follower) + 1, dtype=np.int32),
             ),
             shape=(len(follower), n_rows + count),
         )
         among_rows.resize(len(joining), n_rows + count)
-        cliques = sp.vstack([among_rows, pairs], format="csr")
-        first, last = (np.append(end, np.full(count, self._n_snapshots)) for end in self._span)
-        negative = np.arange(n_rows + count) >= n_rows
         return Pattern(
-            cliques, np.append(joining, size + follower), first, last, self._n_snapshots, negative
+            sp.vstack([among_rows, pairs], format="csr"),
+            np.append(joining, size + follower),
+            *(np.append(end, np.full(count, part.stop - part.start)) for end in self._span()),
+            part.stop - part.start,
+            negative=np.arange(n_rows + count) >= n_rows,
+            border=np.append(self.is_shared, np.full(count, not part.is_whole)),
         )
 
+    def _span(self) -> list[Ints]:
+        """Count snapshots from the part's start. A row on capacities with a slack goes there."""
+        part, none = self._part, self._part.problem.n_snapshots
+        ends = [self._by_row(end, self._home) for end in part.problem.span]
+        late = np.where(self.is_equality, part.stop, part.start)
+        return [np.where(end == none, late, end) - part.start for end in ends]
 
-def _centred(v: Floats, bounds: Floats, mu: float | Floats) -> tuple[Floats, Floats]:
-    room = np.abs(v - bounds)
-    return np.where(np.isinf(room), 1.0, room), mu / room
+    def _by_row(self, values: Floats | Ints | Mask, of_cuts: Ints | float) -> Floats:
+        """Return for each working row one of the problem's `values`, unless it is a cut."""
+        if not len(values):
+            return np.full(len(self.rows), of_cuts)
+        return np.where(self.rows < len(values), values.take(self.rows, mode="clip"), of_cuts)
 
 
-def _span(rows: Sparse, snapshot: Ints, n_snapshots: int) -> tuple[Ints, Ints]:
-    time = snapshot[rows.indices]
-    first = reduce_rows(np.minimum, rows, time)
-    last = reduce_rows(np.maximum, rows, np.where(time < n_snapshots, time, 0))
-    return first, np.maximum(first, last)
+def centred(v: Floats, bounds: Floats, mu: float | Floats) -> tuple[Floats, Floats]:
+    """Return the `slack` and the `z` of an iterate at `v`."""
+    slack = np.abs(v - bounds)
+    return np.where(np.isinf(slack), 1.0, slack), mu / slack
+
+
+def capacity_weight(n_snapshots: int, tuning: Tuning) -> float:
+    return max(tuning.capacity_weight * n_snapshots, 1.0)

@@ -10,6 +10,8 @@ import scipy.sparse as sp
 from pypsa_timedec.arrays import Floats, Ints, Mask, Sparse, rank_within
 from pypsa_timedec.network.grid import Grid
 from pypsa_timedec.network.private import post_process_without_angles
+from pypsa_timedec.network.tables import PASSIVE
+from pypsa_timedec.network.writing.lone_buses import add_lone_buses
 from pypsa_timedec.security.factors import Topology
 
 #: From this many buses, PyPSA's dense pseudo-inverse takes longer than our solve.
@@ -18,14 +20,17 @@ MANY_BUSES = 400
 
 def post_process(n: pypsa.Network, grids: list[Grid]) -> None:
     large = len(n.c.buses.static) >= MANY_BUSES and not n.has_periods
-    if n.has_scenarios or not (large or _defeats_pypsa(grids)):
+    is_gridless = all(n.components[c].static.empty for c in PASSIVE) and not n.has_scenarios
+    if is_gridless and n.c.sub_networks.static.empty:
+        add_lone_buses(n)
+    if n.has_scenarios or not (large or is_gridless or _defeats_pypsa(grids)):
         n.optimize.post_processing()
         return
     post_process_without_angles(n)
     injections = n.c.buses.dynamic["p"]
     is_slack = (n.c.buses.static["control"] == "Slack").to_numpy()
     angles = np.zeros(injections.shape)
-    for grid in grids:
+    for grid in [] if is_gridless else grids:
         rows = grid.states(n, injections.index).positions
         angles[rows] = _angles(grid.topology, injections.to_numpy(float)[rows], is_slack)
     n.c.buses.dynamic["v_ang"] = pd.DataFrame(angles, injections.index, injections.columns)
