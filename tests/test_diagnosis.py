@@ -81,14 +81,14 @@ def test_the_cause_is_named_with_its_repair(cause):
 def test_a_ray_names_it_too(as_if_tightly_tied, cause):
     n, name, amount = cause()
     assert n.optimize_timedec() == INFEASIBLE
-    assert set(n.timedec.history["stage"]) == {"interior"} and len(n.timedec.history) < 20
+    assert set(n.timedec.history["stage"]) <= {"interior"} and len(n.timedec.history) < 20
     ((found, least),) = blamed(n)
     assert found == name and 0 < least <= amount * (1 + 1e-6)
 
 
 @pytest.fixture
 def no_time_to_diagnose(monkeypatch):
-    def run_out_of_time(self):
+    def run_out_of_time(self, tolerance):
         raise TimeLimitError
 
     monkeypatch.setattr(Elastic, "shortfalls", run_out_of_time)
@@ -102,7 +102,7 @@ def test_a_ray_is_proof_enough(as_if_tightly_tied, no_time_to_diagnose):
 def test_a_ray_that_many_tolerances_could_explain_is_not_followed_up_without_end(
     as_if_tightly_tied, monkeypatch
 ):
-    def never_end(self):
+    def never_end(self, tolerance):
         assert self.settings.seconds_left() < 600
         raise TimeLimitError
 

@@ -89,7 +89,8 @@ def test_on_dask_and_in_stretches(as_if_tightly_tied, tied):
     assert_interior_alone(n)
 
 
-def test_cut_short_it_leaves_a_secure_dispatch_and_a_bound(as_if_tightly_tied, tied):
+def test_cut_short_it_leaves_a_secure_dispatch_and_a_bound(as_if_tightly_tied, tied, monkeypatch):
+    retune(monkeypatch, hurry=0.0)
     n, expected = tied[0].copy(), tied[1]
 
     def run_out_of_time(row):
@@ -172,7 +173,8 @@ def test_if_it_stalls_twice_one_solve_takes_over(as_if_tightly_tied, town, monke
 
 
 @pytest.mark.slow
-def test_an_expansion_cut_short_leaves_a_plan_and_a_finite_gap(as_if_tightly_tied):
+def test_an_expansion_cut_short_leaves_a_plan_and_a_finite_gap(as_if_tightly_tied, monkeypatch):
+    retune(monkeypatch, hurry=0.0)
     n = expandable(hours=24)
     expected = reference.solve_secure(n)
 

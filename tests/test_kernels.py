@@ -89,6 +89,7 @@ import ctypes, llvmlite.binding, pypsa_timedec.cholesky.dense
 for name in ["dsyrk", "dtrsm", "dgemm"]:
     function = getattr(ctypes.CDLL({str(libraries[0])!r}), f"scipy_{{name}}_64_")
     llvmlite.binding.add_symbol(f"timedec_{{name}}", ctypes.cast(function, ctypes.c_void_p).value)
+import tests.conftest
 from tests.test_cholesky import test_it_solves_a_quasi_definite_system as test
 test()
 """
@@ -102,7 +103,9 @@ def test_a_deadline_ends_a_factorisation():
         cholesky = Cholesky(pattern, Dissection(pattern, 1).order(threads), threads)
         cholesky.factorise(weights, diagonal)
         with pytest.raises(TimeLimitError):
-            threads.run(lambda: [cholesky.factorise(weights, diagonal) for _ in range(10**9)], time.time())
+            threads.run(
+                lambda: [cholesky.factorise(weights, diagonal) for _ in range(10**9)], time.time()
+            )
         # The kernel itself has heard it too, and leaves the factor alone.
         threads.map = lambda function, items: list(map(function, items))
         time.sleep(0.1)

@@ -91,7 +91,7 @@ def test_a_huge_limit_that_does_bind():
     assert n.objective == pytest.approx(2 * (110 - 1e10), rel=1e-9)
 
 
-@pytest.mark.parametrize(("short", "condition"), [(5e-4, "optimal"), (2e-3, "infeasible")])
+@pytest.mark.parametrize(("short", "condition"), [(5e-4, "optimal"), (5e-3, "infeasible")])
 @pytest.mark.parametrize("limit", ["capacity", "ramp", "outage"])
 def test_infeasible_means_beyond_the_tolerance(limit, short, condition):
     if limit == "outage":

@@ -83,7 +83,7 @@ def test_what_it_calls_infeasible_comes_with_a_proof():
 
 @pytest.mark.parametrize("network", [sector_coupled, expandable])
 def test_networks_shrink_and_no_row_reaches_further(network):
-    problem = Scaled.of(read(network(hours=24), {})).problem
+    problem = Scaled.of(read(network(hours=24), {})[0]).problem
     reduced = assert_exact(problem)
     assert reduced.program.n_rows < problem.program.n_rows
     assert len(reduced.coupling) <= len(problem.coupling) and math.isfinite(reduced.constant)

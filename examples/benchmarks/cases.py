@@ -8,7 +8,16 @@ from pathlib import Path
 import fleets
 import public
 import pypsa
-from networks import every, few_buses, goc500_quarter, many_ramps, overloaded, reference, rts_quarter, tiny
+from networks import (
+    every,
+    few_buses,
+    goc500_quarter,
+    many_ramps,
+    overloaded,
+    reference,
+    rts_quarter,
+    tiny,
+)
 from sectors import sector_coupled
 
 from pypsa_timedec import examples

@@ -133,7 +133,11 @@ def best_dissection(pattern: Pattern) -> Dissection:
 
 def _dense_work(pivots: float, rest: float) -> float:
     front = pivots + rest
-    return (front**3 - rest**3) / 3 + ENTRY_WORK * (front**2 - rest**2) / 2 + HANDING_WORK * rest**2 / 2
+    return (
+        (front**3 - rest**3) / 3
+        + ENTRY_WORK * (front**2 - rest**2) / 2
+        + HANDING_WORK * rest**2 / 2
+    )
 
 
 def _distinct(values: Ints) -> Ints:

@@ -71,7 +71,9 @@ def _size_afterwards(left: Remainder, ample: Mask) -> None:
     row, weight = entry_rows(terms)[entries], np.abs(terms.data[entries])
     place = np.searchsorted(columns, terms.indices[entries])
     lower, upper = p.lower[columns], p.upper[columns]
-    left.drop_rows(rows[reduce_rows(np.logical_or, terms, (ample & np.isinf(p.upper))[terms.indices])])
+    left.drop_rows(
+        rows[reduce_rows(np.logical_or, terms, (ample & np.isinf(p.upper))[terms.indices])]
+    )
     left.fix(columns, np.where(np.isinf(upper), lower, upper))
     terms, columns = left.on_original_columns(terms), left.columns[columns]
 

@@ -137,7 +137,10 @@ def _chains(left: Remainder) -> list[Chain]:
     leaving, following = np.full((2, p.n_rows), NONE)
     leaving[source], following[source] = levels, target
     starts = np.concatenate([source[~mask_of(target, p.n_rows)[source]], source])
-    order, lengths = np.empty(2 * len(levels), dtype=np.int64), np.zeros(len(starts), dtype=np.int64)
+    order, lengths = (
+        np.empty(2 * len(levels), dtype=np.int64),
+        np.zeros(len(starts), dtype=np.int64),
+    )
     _follow(starts, following, np.zeros(p.n_rows, dtype=bool), order, lengths)
     chains, ends = [], np.cumsum(lengths)
     for k in np.flatnonzero(lengths >= min(left.n_snapshots, SHORTEST)):

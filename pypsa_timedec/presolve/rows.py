@@ -85,7 +85,9 @@ def merge_parallel_rows(left: Remainder) -> None:
     p = left.program
     leading, twin = np.ones(p.n_rows), np.arange(p.n_rows, dtype=np.int32)
     lists = np.full(p.n_columns, NONE, dtype=np.int32), np.empty_like(twin)
-    _find_twins(p.matrix.indptr, p.matrix.indices, p.matrix.data, left.timeless, *lists, leading, twin)
+    _find_twins(
+        p.matrix.indptr, p.matrix.indices, p.matrix.data, left.timeless, *lists, leading, twin
+    )
     is_copy = twin != np.arange(p.n_rows)
     is_kept = mask_of(twin[is_copy], p.n_rows)
     rows, kept = np.flatnonzero(is_copy | is_kept), np.flatnonzero(is_kept)

@@ -88,7 +88,10 @@ def _count_uses(
         for j in indices[start[row] : start[row + 1]]:
             uses.rows[j] += 1
             uses.inequalities[j] += not is_equality[row]
-            uses.first[j], uses.last[j] = min(uses.first[j], first[row]), max(uses.last[j], last[row])
+            uses.first[j], uses.last[j] = (
+                min(uses.first[j], first[row]),
+                max(uses.last[j], last[row]),
+            )
 
 
 @kernel

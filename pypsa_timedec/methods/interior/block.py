@@ -13,10 +13,10 @@ from pypsa_timedec.arrays import Floats, Mask, mask_of
 from pypsa_timedec.methods.interior.barrier import Aim, Iterate
 from pypsa_timedec.methods.interior.columns import Columns
 from pypsa_timedec.methods.interior.cutting import Part
+from pypsa_timedec.methods.interior.finishing import OpposedPairs, to_bounds
 from pypsa_timedec.methods.interior.newton import Linearisation, NewtonSystem, Reach, Unmet
 from pypsa_timedec.methods.interior.standard_form import StandardForm
 from pypsa_timedec.methods.interior.start import Start
-from pypsa_timedec.methods.interior.finishing import OpposedPairs, to_bounds
 from pypsa_timedec.methods.interior.tuning import FAST, Tuning
 from pypsa_timedec.problem.dispatch import Point
 from pypsa_timedec.problem.program import Program
@@ -150,7 +150,7 @@ class Block:
         return self._rows.point(program, x, y)
 
     def _to_bounds(self, binding: float) -> tuple[Floats, Mask]:
-        return to_bounds(self._it, self._pairs, binding, 10 * self._tuning.waste)
+        return to_bounds(self._it, self._pairs, binding)
 
     def _form(self, program: Program) -> StandardForm:
         """Rows stand in the order of time, and then the shared ones in that of the problem."""
@@ -163,7 +163,11 @@ class Block:
         return StandardForm(self._part, self._columns, program, rows, home[rows], self._tuning)
 
     def _x(self, v: Floats) -> Floats:
-        x, places, program = self._columns.held.copy(), self._columns.places, self._part.problem.program
+        x, places, program = (
+            self._columns.held.copy(),
+            self._columns.places,
+            self._part.problem.program,
+        )
         x[places] = v[: len(places)]
         return np.clip(x, program.lower, program.upper)
 

@@ -15,9 +15,9 @@ from pypsa_timedec.methods.interior.barrier import Aim
 from pypsa_timedec.methods.interior.block import Block, Effort
 from pypsa_timedec.methods.interior.cutting import Cutting
 from pypsa_timedec.methods.interior.newton import Linearisation, Reach, Unmet, joined
-from pypsa_timedec.methods.interior.tuning import Tuning
-from pypsa_timedec.methods.interior.start import Start
 from pypsa_timedec.methods.interior.standard_form import capacity_weight
+from pypsa_timedec.methods.interior.start import Start
+from pypsa_timedec.methods.interior.tuning import Tuning
 from pypsa_timedec.problem.dispatch import Dispatch, Point
 from pypsa_timedec.problem.tolerances import DEAR, DUAL_NOISE, REMOTE
 from pypsa_timedec.threads import Threads
@@ -84,7 +84,9 @@ class Blocks:
         self._start(start, tuning)
         return start.mu
 
-    def linearise(self, mu: float, regularisation: float, ray_size: float | None = None) -> Residuals:
+    def linearise(
+        self, mu: float, regularisation: float, ray_size: float | None = None
+    ) -> Residuals:
         """Begin the predictor in direction 0, and judge the iterate, or its duals as a ray."""
         parts: list[Linearisation] = self.each("linearise", mu, regularisation, ray_size)
         total = Linearisation(*zip(*parts, strict=True))  # type: ignore[arg-type]

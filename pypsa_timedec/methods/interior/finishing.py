@@ -26,7 +26,7 @@ class OpposedPairs(NamedTuple):
         """They are in the same equalities, with other signs. Random sums tell these apart."""
         of, columns = form.variables, form.transposed
         is_free = (of.cost == 0) & (of.curvature == 0) & (form.limits[0] == 0)
-        chosen = np.flatnonzero(is_free & (np.diff(columns.indptr) > 1))
+        chosen = np.flatnonzero(is_free)
         chosen = chosen[(chosen >= of.n_capacities) & (chosen < len(form.columns.places))]
         columns, probe = columns[chosen], np.random.default_rng(0).random(columns.shape[1])
         probe *= form.is_equality
@@ -40,7 +40,7 @@ class OpposedPairs(NamedTuple):
         pairs = chosen[pairs]
         is_limited = (abs(form.transposed) @ ~form.is_equality > 0) | (of.per_unit[0] != 0)
         is_circle = ~is_lossy & ~is_limited[pairs].any(axis=0)
-        return cls(pairs[:, is_lossy], pairs[:, is_circle], 1 / size[:, is_circle])
+        return cls(pairs[:, ~is_circle], pairs[:, is_circle], 1 / size[:, is_circle])
 
     def netted(self, v: Floats) -> Floats:
         """Take out what runs in a circle, such as through two links in opposite directions."""
@@ -49,15 +49,13 @@ class OpposedPairs(NamedTuple):
         return v
 
 
-def to_bounds(
-    it: Iterate, pairs: OpposedPairs, binding: float, waste: float
-) -> tuple[Floats, Mask]:
+def to_bounds(it: Iterate, pairs: OpposedPairs, binding: float) -> tuple[Floats, Mask]:
     """Return the moves to the bounds that clearly bind, NaN for none, and if those are upper."""
     is_upper = it.z[1] * it.slack[0] > it.z[0] * it.slack[1]
     slack, z = (np.where(is_upper, side[1], side[0]) for side in (it.slack, it.z))
     move = np.where(z > binding * slack, np.where(is_upper, slack, -slack), np.nan)
     both = it.slack[0, pairs.lossy]
-    lesser = np.where(both[0] < both[1], *pairs.lossy)[both.min(axis=0) < waste]
+    lesser = np.where(both[0] < both[1], *pairs.lossy)[both.min(axis=0) < 1 / binding]
     move[lesser], is_upper[lesser] = -it.slack[0, lesser], False
     return move, is_upper
 

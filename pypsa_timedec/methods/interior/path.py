@@ -100,6 +100,8 @@ class CentralPath:
         self._progress.note(found)
         is_due = at.mu < self._screened_at / self._tuning.screening_interval
         is_due |= found.gap < self._tolerances.gap or not self._blocks.has_waiting_rows
+        limit = self._workforce.settings.deadline - self._started
+        is_due |= time.time() - self._started > self._tuning.hurry * limit
         has_grown = is_due and self._run(self._screen)
         if is_due and self._progress.improves(found, at.imbalance, has_grown):
             self._threads.run(self._blocks.keep)
@@ -133,10 +135,7 @@ class CentralPath:
         """Let rows join if the iterate breaks some; return whether it does."""
         if has_grown := self._blocks.screen(self._at.mu):
             self._linearise()
-        # Each round of joining rows costs an analysis. But near a deadline they join in many
-        # small rounds, which keep the iterate near enough to a dispatch to be written.
-        is_hurried = 2 * time.time() > self._started + self._workforce.settings.deadline
-        self._screened_at = math.inf if has_grown and is_hurried else self._at.mu
+        self._screened_at = self._at.mu
         return has_grown
 
     def _check_feasibility(self) -> None:

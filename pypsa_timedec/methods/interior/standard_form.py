@@ -5,7 +5,16 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_timedec.arrays import Floats, Ints, Mask, Sparse, entry_rows, mask_of, placed, positions_of
+from pypsa_timedec.arrays import (
+    Floats,
+    Ints,
+    Mask,
+    Sparse,
+    entry_rows,
+    mask_of,
+    placed,
+    positions_of,
+)
 from pypsa_timedec.cholesky.dissection import Pattern
 from pypsa_timedec.methods.interior.barrier import Iterate, Variables
 from pypsa_timedec.methods.interior.columns import Columns
@@ -30,7 +39,9 @@ class StandardForm:
         self.matrix: Sparse = sp.hstack([working.matrix, -slacks], format="csr")
         self.transposed: Sparse = self.matrix.T.tocsr()
         self.rhs = np.where(self.is_equality, working.row_lower, 0.0)
-        self.limits = np.hstack([columns.limits, [working.row_lower[loose], working.row_upper[loose]]])
+        self.limits = np.hstack(
+            [columns.limits, [working.row_lower[loose], working.row_upper[loose]]]
+        )
         count, zero = columns.n_capacities, np.zeros(len(loose))
         if part.start:
             self.limits[:, :count] = [[-np.inf], [np.inf]]
@@ -54,7 +65,9 @@ class StandardForm:
         balances = self.matrix[np.flatnonzero(is_across & self.is_equality)]
         self.is_level = np.bincount(balances.indices, minlength=len(weight)) > 1
         self.is_level[:count] = False
-        self.n_barriers = float(np.isfinite(self.limits).sum(axis=0) @ self.variables.barrier_weight)
+        self.n_barriers = float(
+            np.isfinite(self.limits).sum(axis=0) @ self.variables.barrier_weight
+        )
         #: Numbers for the rows, and then the capacities, that hold when further rows join.
         self.nodes = np.append(rows + count, np.arange(count))
 

@@ -51,6 +51,8 @@ class Tuning:
     # Rows that wait.
     #: They are screened whenever `mu` has fallen by this factor.
     screening_interval: float = 10.0
+    #: And in every step once this share of a time limit is spent, to have a dispatch at hand.
+    hurry: float = 0.5
     #: The nodes are ordered afresh once new rows have multiplied the work by this.
     reorder: float = 1.2
 
