@@ -81,7 +81,7 @@ def test_a_store_burns_energy_only_where_that_pays(wind_cost, pays):
     n.add("Generator", "gas", bus="b", p_nom=2000, marginal_cost=50)
     n.add("StorageUnit", "battery", bus="b", p_nom=200, max_hours=2, efficiency_store=0.8)
     expected, t = reference.solve(n), solve(n).storage_units_t
-    assert (np.minimum(t.p_store, t.p_dispatch).max().max() > 1e-3) == pays
+    assert (np.minimum(t.p_store, t.p_dispatch).max().max() > 1e-2) == pays
     reference.assert_same_optimum(n, expected)
 
 

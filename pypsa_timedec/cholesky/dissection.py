@@ -132,12 +132,9 @@ def best_dissection(pattern: Pattern) -> Dissection:
 
 
 def _dense_work(pivots: float, rest: float) -> float:
+    """A seam is handed the updates of both its sides."""
     front = pivots + rest
-    return (
-        (front**3 - rest**3) / 3
-        + ENTRY_WORK * (front**2 - rest**2) / 2
-        + HANDING_WORK * rest**2 / 2
-    )
+    return (front**3 - rest**3) / 3 + ENTRY_WORK * (front**2 - rest**2) / 2 + HANDING_WORK * rest**2
 
 
 def _distinct(values: Ints) -> Ints:

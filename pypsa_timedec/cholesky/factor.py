@@ -137,22 +137,22 @@ def _factorise(
 
         for clique in range(f.clique_start[front], f.clique_start[front + 1]):
             begin = np.int64(terms.start[clique])
-            count = np.int64(terms.start[clique + 1]) - begin
-            for one in range(count):
+            size = np.int64(terms.start[clique + 1]) - begin
+            for one in range(size):
                 within[one] = place[terms.nodes[begin + one]]
-            for one in range(count):
-                for other in range(one + 1 - terms.is_dense, count):
+            for one in range(size):
+                for other in range(one + 1 - terms.is_dense, size):
                     if terms.is_dense:
-                        value = terms.weights[terms.weight[clique] + one * count + other]
+                        value = terms.weights[terms.weight[clique] + one * size + other]
                     else:
                         value = terms.values[begin + one] * terms.values[begin + other]
                         value *= terms.weights[terms.weight[clique]]
                     a, b = np.int64(within[one]), np.int64(within[other])
-                    i, j = max(a, b), min(a, b)
-                    if j < pivots:
-                        panel[j * height + i] += sign * value
+                    low, high = min(a, b), max(a, b)
+                    if low < pivots:
+                        panel[low * height + high] += sign * value
                     else:
-                        update[(j - pivots) * rest + i - pivots] += value
+                        update[(low - pivots) * rest + high - pivots] += value
 
         child = f.first_child[front]
         while child != NONE:

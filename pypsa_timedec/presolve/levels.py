@@ -104,8 +104,10 @@ def _count_afterwards(left: Remainder, chain: Chain) -> None:
     terms = left.on_original_columns(left.program.matrix[chain.rows])
     limits = left.program.row_lower[chain.rows]
     rows, columns, unit = left.rows[chain.rows], left.columns[chain.levels], left.unit[chain.levels]
-    bounds = left.program.lower[chain.levels], left.program.upper[chain.levels]
-    bounds, scale = (-np.inf, np.inf) if chain.is_cycle else bounds, chain.scale
+    bounds = np.array([left.program.lower[chain.levels], left.program.upper[chain.levels]])
+    scale = chain.scale
+    if chain.is_cycle:
+        bounds[:] = [[-np.inf], [np.inf]]
 
     def undo(at: Restored) -> None:
         at.x[columns] = 0.0

@@ -78,8 +78,8 @@ class Remainder:
     def activity_range(self, *bounds: Floats) -> tuple[Floats, Floats]:
         """Return the least and the most that each row can sum to within these or its own bounds."""
         p, (least, most) = self.program, np.empty((2, len(self.rows)))
-        bounds = bounds or (p.lower, p.upper)
-        _activity(p.matrix.indptr, p.matrix.indices, p.matrix.data, *bounds, least, most)
+        lower, upper = bounds or (p.lower, p.upper)
+        _activity(p.matrix.indptr, p.matrix.indices, p.matrix.data, lower, upper, least, most)
         return least, most
 
     def compact(self) -> None:

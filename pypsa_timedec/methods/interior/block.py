@@ -127,7 +127,7 @@ class Block:
         self._system.begin(dv)
 
     def reflect(self) -> None:
-        """Mirror in the bounds what direction 0 takes beyond them. That converges, as a cut does not."""
+        """Mirror in the bounds what direction 0 takes beyond them: clipping converges slowly."""
         v, count = self._it.v + self._system.directions[0].v, self._columns.n_capacities
         v[:count] = _reflected(v[:count], self._columns.limits[:, :count])
         self._system.begin(_reflected(v, self._system.form.bounds_at(v[:count])) - self._it.v)

@@ -38,7 +38,7 @@ class Columns:
         return self.limits + self.per_unit * np.append(v[: self.n_capacities], 0.0)[self.capacity]
 
     def _fold(self, problem: Dispatch, rows: Ints) -> None:
-        """On each side, a column takes a row that makes its bound needless. Both have one capacity."""
+        """A column takes a row on each side that makes its bound needless, with one capacity."""
         pairs = problem.program.restrict(self.places, rows, self.held)
         terms = pairs.matrix.sorted_indices()
         capacity, column = terms.indices.reshape(-1, 2).T

@@ -50,10 +50,8 @@ class Cutting:
         self.capacities = np.flatnonzero(problem.timeless & (program.lower < program.upper))
         self._n_shared_capacities = len(self.capacities) * (count > 1)
         #: By node of the border: the first and the last part in it, or `count` for none.
-        self.span = tuple(
-            np.append(np.where(is_late[rows], count, end[rows]), [count] * self._n_shared_capacities)
-            .astype(int) for end in (self._first, last)
-        )  # fmt: skip
+        ends = np.where(is_late[rows], count, [self._first[rows], last[rows]])
+        self.span = np.hstack([ends, np.full((2, self._n_shared_capacities), count)])
         self._is_budget = mask_of(budgets(problem), program.n_rows)
 
     def part(self, k: int) -> Part:

@@ -128,7 +128,7 @@ class NewtonSystem:
         return Linearisation(
             objective, complementarity, form.n_barriers, saving, dual_residual,
             priced=it.y @ residual - it.y[self._shared] @ residual[self._shared],
-            priced_size=duals @ size,
+            priced_size=float(duals @ size),
             imbalance=(size * form.is_equality).max(initial=0.0),
             largest_dual=duals.max(initial=0.0),
             unmet=Unmet(size.max(initial=0.0), residual[self._shared]),

@@ -139,7 +139,7 @@ class CentralPath:
         return has_grown
 
     def _check_feasibility(self) -> None:
-        """Without a feasible point the duals grow along a ray. Only a proof ends the run at once."""
+        """Without a feasible point the duals grow along a ray. Only a proof ends the run."""
         found = self._blocks.linearise(self._at.mu, 1.0, self._at.largest_dual)
         if found.lower_bound > self._tolerances.violation and not found.dual:
             ray = self._presolve.restore(self._blocks.point(is_ray=True), is_ray=True)

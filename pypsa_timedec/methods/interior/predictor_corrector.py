@@ -53,7 +53,7 @@ class PredictorCorrector:
         self._blocks.each("move", self._direction, *lengths)
 
     def _recentre(self, target: float) -> None:
-        """Correct the direction while that lengthens the step, or aim lower if a factorisation is dear."""
+        """Correct the direction while that pays. Beside a dear factorisation, aim lower then."""
         effort = self._blocks.effort
         dearness = effort.work / (self._tuning.cheap_factorisation * max(effort.size, 1))
         doublings, ambition = int(np.log2(max(dearness, 1.0))), 1.0
@@ -61,8 +61,8 @@ class PredictorCorrector:
             if self._is_long() or ambition < 0.5**doublings:
                 return
             now = StepLengths.of(self._reach)
-            wanted = (min(length + ambition * (length / 2 + 0.1), 1.0) for length in now)
-            reach = self._blocks.solve(1 - self._direction, Aim(target, *wanted, False))
+            primal, dual = (min(length + ambition * (length / 2 + 0.1), 1.0) for length in now)
+            reach = self._blocks.solve(1 - self._direction, Aim(target, primal, dual, False))
             gain = np.prod(StepLengths.of(reach)) / np.prod(now)
             if gain > 1.0:
                 self._direction, self._reach = 1 - self._direction, reach

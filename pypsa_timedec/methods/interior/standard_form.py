@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import NDArray
 
 from pypsa_timedec.arrays import (
     Floats,
     Ints,
-    Mask,
     Sparse,
     entry_rows,
     mask_of,
@@ -116,10 +118,12 @@ class StandardForm:
             shape=(len(follower), n_rows + count),
         )
         among_rows.resize(len(joining), n_rows + count)
+        first, last = (np.append(e, np.full(count, part.stop - part.start)) for e in self._span())
         return Pattern(
             sp.vstack([among_rows, pairs], format="csr"),
             np.append(joining, size + follower),
-            *(np.append(end, np.full(count, part.stop - part.start)) for end in self._span()),
+            first,
+            last,
             part.stop - part.start,
             negative=np.arange(n_rows + count) >= n_rows,
             border=np.append(self.is_shared, np.full(count, not part.is_whole)),
@@ -132,7 +136,7 @@ class StandardForm:
         late = np.where(self.is_equality, part.stop, part.start)
         return [np.where(end == none, late, end) - part.start for end in ends]
 
-    def _by_row(self, values: Floats | Ints | Mask, of_cuts: Ints | float) -> Floats:
+    def _by_row(self, values: NDArray[Any], of_cuts: Ints | bool) -> NDArray[Any]:
         """Return for each working row one of the problem's `values`, unless it is a cut."""
         if not len(values):
             return np.full(len(self.rows), of_cuts)

@@ -1,4 +1,4 @@
-"""The interior-point method's constants. Sizes are in typical loads, and costs in typical prices."""
+"""The interior-point method's constants, in typical loads and typical prices."""
 
 from __future__ import annotations
 
