@@ -11,7 +11,7 @@ from pypower import idx_brch, idx_bus, idx_cost, idx_gen
 from pypower.case118 import case118
 from scipy.interpolate import PchipInterpolator
 
-from pypsa_timedec.security.factors import Topology
+from timedec_core.security.factors import Topology
 
 SHEDDING_COST = 3000.0
 #: Share of the peak load by hour of the day, and by day of the week from Monday.

@@ -19,7 +19,7 @@ from pypsa.optimization.optimize import OptimizationAccessor
 
 from pypsa_timedec.keywords import OUR_NAME
 from pypsa_timedec.network.outages import standing
-from pypsa_timedec.network.private import network_of
+from pypsa_timedec.network.private import network_of, replacing, unwrapped
 from pypsa_timedec.optimize import optimize_with
 
 logger = logging.getLogger(__name__)
@@ -28,7 +28,7 @@ Arguments = dict[str, Any]
 Routine = Callable[[pypsa.Network, Arguments], Any]
 MGA = ("optimize_mga", "optimize_mga_in_direction", "optimize_mga_in_multiple_directions")
 
-_linopy_solve = linopy.Model.solve
+_linopy_solve = unwrapped(linopy.Model.solve)
 
 
 def _divert(name: str, ours: Routine, if_secured: Routine | None = None) -> None:
@@ -36,11 +36,11 @@ def _divert(name: str, ours: Routine, if_secured: Routine | None = None) -> None
 
     With a model that was secured by screening, those go to `if_secured`.
     """
-    theirs = getattr(OptimizationAccessor, name)
+    theirs = unwrapped(getattr(OptimizationAccessor, name))
     signature = inspect.signature(theirs)
     named = list(signature.parameters)[1:-1]
 
-    @functools.wraps(theirs)
+    @replacing(theirs)
     def method(self: OptimizationAccessor, *args: Any, **kwargs: Any) -> Any:
         n, given = network_of(self), dict(zip(named, args, strict=False)) | kwargs
         is_ours = _option("solver_name", given) == OUR_NAME
@@ -116,7 +116,7 @@ def _near_optimum(theirs: Callable[..., Any], n: pypsa.Network, given: Arguments
     return theirs(n.optimize, **given | solver)
 
 
-@functools.wraps(_linopy_solve)
+@replacing(_linopy_solve)
 def _solve_with_warning(self: linopy.Model, *args: Any, **kwargs: Any) -> tuple[str, str]:
     """A model does not know its network, so it cannot screen by itself."""
     if standing.is_screened(self):
@@ -132,5 +132,7 @@ _divert("__call__", _optimize)
 _divert("optimize_security_constrained", _optimize_security_constrained)
 _divert("solve_model", _solve_model, if_secured=_solve_secured_model)
 for _name in MGA:
-    _divert(_name, functools.partial(_near_optimum, getattr(OptimizationAccessor, _name)))
+    _divert(
+        _name, functools.partial(_near_optimum, unwrapped(getattr(OptimizationAccessor, _name)))
+    )
 linopy.Model.solve = _solve_with_warning  # type: ignore[method-assign]

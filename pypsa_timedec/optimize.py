@@ -18,9 +18,15 @@ from pypsa_timedec.network.checks import as_horizon, check_network
 from pypsa_timedec.network.model import Source, WholeModel
 from pypsa_timedec.network.outages import standing
 from pypsa_timedec.network.outages.contingencies import Groups, Names, Security, resolve
-from pypsa_timedec.network.private import Savepoint, store_report
+from pypsa_timedec.network.private import Savepoint, forget_model, model_of, store_report
 from pypsa_timedec.network.reading.recipe import Recipe
-from pypsa_timedec.network.split import Length, has_commitment, partition, variables_per_snapshot
+from pypsa_timedec.network.split import (
+    Length,
+    has_commitment,
+    is_weakly_coupled,
+    partition,
+    variables_per_snapshot,
+)
 from pypsa_timedec.network.stretches.choosing import stretch_starts
 from pypsa_timedec.network.stretches.source import Stretches
 from pypsa_timedec.network.writing.findings import Findings
@@ -29,8 +35,7 @@ from pypsa_timedec.report.advice import overload_advice
 from pypsa_timedec.report.monitor import Callback, Monitor
 from pypsa_timedec.report.report import Report
 from pypsa_timedec.run import Run
-from pypsa_timedec.workers.pool import Pool
-from pypsa_timedec.workers.recruit import recruiter
+from timedec_core.workers.recruit import pool_for
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -194,14 +199,11 @@ def optimize_with(
         arguments = {**arguments, **form, "snapshots": standing.horizon_of(n)}
     bound = inspect.signature(optimize_timedec).bind(n, **arguments)
     bound.apply_defaults()
-    status, condition = _optimize(SimpleNamespace(**bound.arguments), is_standing)
-    if is_standing and status != "ok":
-        n.model.reset_solution()
-        n.model.status, n.model.termination_condition = status, condition
-    return status, condition
+    return _optimize(SimpleNamespace(**bound.arguments), is_standing, as_solver=True)
 
 
-def _optimize(call: SimpleNamespace, is_standing: bool) -> tuple[str, str]:
+def _optimize(call: SimpleNamespace, is_standing: bool, as_solver: bool = False) -> tuple[str, str]:
+    """`as_solver`, a model that fails stays in `n.model` to be mended, as with PyPSA's solvers."""
     n, security = call.n, Security.among(vars(call))
     is_silent = call.progress is None and call.log_to_console is False
     monitor = Monitor(False if is_silent else call.progress, call.callback)
@@ -215,12 +217,12 @@ def _optimize(call: SimpleNamespace, is_standing: bool) -> tuple[str, str]:
     size = variables_per_snapshot(n) * len(index)
     recipe = _recipe(call, keywords, is_standing).for_size(size)
     starts = stretch_starts(n, index, split, call.stretch, recipe)
-    recruit = recruiter(
+    pool = pool_for(
         workers,
         call.client,
         n_subhorizons=len(split),
         n_variables=size * (INTEGER_BURDEN if has_commitment(n) else 1),
-        with_pypsa=len(starts) > 1,
+        preload="pypsa_timedec" if len(starts) > 1 else "timedec_core.app.subproblem",
         deadline=options.deadline,
     )
 
@@ -230,7 +232,9 @@ def _optimize(call: SimpleNamespace, is_standing: bool) -> tuple[str, str]:
         else:
             n.consistency_check(strict=["unknown_buses", "maintenance", "phase_shift_bounds"])
         contingencies = resolve(n, index, security)
-        with Pool(recruit, options.deadline) as pool:
+        with pool:
+            if len(split) > 1 and not recipe.is_edited and is_weakly_coupled(n):
+                pool.start()  # They will be needed, and can load while the model is built.
             source: Source = WholeModel(n, index, contingencies, recipe)
             if len(starts) > 1:
                 source = Stretches(n, index, contingencies, recipe, starts, pool)
@@ -242,14 +246,19 @@ def _optimize(call: SimpleNamespace, is_standing: bool) -> tuple[str, str]:
                 len(contingencies.outages) - len(contingencies.skipped),
             )
             findings = Findings(n, index, contingencies)
-            report = Run(
-                findings, split, options, monitor, pool, len(starts), call.compute_infeasibilities
-            ).execute(source, lean=len(starts) > 1 and call.client is None)
+            run = Run(findings, split, options, monitor, pool, len(starts))
+            report = run.execute(source, lean=len(starts) > 1 and call.client is None)
     if report.status == "ok":
         n.meta = n.meta | {"timedec": report.summary()}
-        standing.remember(n, security, contingencies)
     else:
-        savepoint.restore()
+        savepoint.restore(keep_new_model=as_solver)
+        if as_solver and len(starts) > 1:
+            forget_model(n)
+    if report.status == "ok" or savepoint.has_new_model:
+        standing.remember(n, security, contingencies)
+    if report.status != "ok" and as_solver and (model := model_of(n)) is not None:
+        model.reset_solution()
+        model.status, model.termination_condition = report.status, report.condition
     store_report(n, report)
     _log_outcome(report, options.solver_name)
     return report.status, report.condition

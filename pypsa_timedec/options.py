@@ -7,23 +7,19 @@ import math
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 from pypsa_timedec.arguments import check_choice, check_count, check_number
-from pypsa_timedec.decomposition.decomposition import SharedVariables
-from pypsa_timedec.decomposition.partition import Partition
-from pypsa_timedec.methods.app.consensus import Method
-from pypsa_timedec.methods.app.momentum import Anderson, Nesterov, Plain
-from pypsa_timedec.methods.app.penalties import Balanced, Fixed, PenaltyRule
-from pypsa_timedec.methods.app.stopping import Stopping
-from pypsa_timedec.problem.scaled import Scaled
-from pypsa_timedec.problem.tolerances import Tolerances
-from pypsa_timedec.solvers.base import Settings
-from pypsa_timedec.solvers.highs import configured
-from pypsa_timedec.solvers.linopy import check_integers, check_solver
+from pypsa_timedec.solvers.linopy import Linopy, check_integers, check_solver
 from pypsa_timedec.solvers.vocabulary import Vocabulary, given, vocabulary
-from pypsa_timedec.strategy.convex import Plan
+from timedec_core.app.consensus import App
+from timedec_core.app.partition import Partition
+from timedec_core.convex import Convex
+from timedec_core.driver import Plan
+from timedec_core.problem.scaled import Scaled
+from timedec_core.problem.tolerances import Tolerances
+from timedec_core.solvers.base import Settings
+from timedec_core.solvers.highs import configured
 
 #: The default `gap_tolerance`, without integer variables and with them.
 CONTINUOUS_GAP, INTEGER_GAP = 1e-6, 5e-3
@@ -51,6 +47,7 @@ class Options:
     gap_tolerance: float | None
     max_iterations: int
     time_limit: float | None
+    compute_infeasibilities: bool
     solver_name: str
     solver_options: Mapping[str, Any] = field(repr=False)
     started: float = field(default_factory=time.time)
@@ -80,10 +77,6 @@ class Options:
     def deadline(self) -> float:
         return self.started + (math.inf if self.time_limit is None else self.time_limit)
 
-    @property
-    def has_penalties(self) -> bool:
-        return any(value is not None for value in (self.rho, self.gamma, self.beta))
-
     def tolerances(self, scaled: Scaled) -> Tolerances:
         """The solver's own options for the gap count too: the user means them for the whole."""
         violation = self.feasibility_tolerance / scaled.scaling.power
@@ -102,6 +95,8 @@ class Options:
             self.tolerances(scaled).for_one_solve(),
             self.solver_name,
             self._options_for_parts(scaled),
+            None if self.solver_name == "highs" else Linopy,
+            self.started,
             self.deadline,
             self._option(self._words.time_limit, math.inf),
         )
@@ -132,35 +127,15 @@ class Options:
         dropped = given(self.solver_options, names)
         return {name: value for name, value in self.solver_options.items() if name not in dropped}
 
-    def plan(self, scaled: Scaled, partition: Partition) -> Plan:
-        """Whoever sets APP's own arguments wants to see it run."""
-        steered = self.has_penalties or self.init == "flat" or self.initial_multiplier is not None
-        return Plan(
-            partition=partition,
-            method=partial(self._method, scaled),
-            app_first=steered or not self.polish,
-            own_horizon=self.has_horizon,
-            insistent=bool(self.gap_tolerance or self._has_solvers_gap or self.time_limit),
-        )
-
-    def _method(self, scaled: Scaled, shared: SharedVariables) -> Method:
-        explicit, money = self.has_penalties, scaled.scaling.money
-        rule: PenaltyRule = Balanced(shared.extent)
-        if explicit:
-            rule = Fixed(self.rho, self.gamma, self.beta, shared.unit**2 / money)
-        accelerated = Nesterov() if explicit else Anderson()
-        first = self.initial_multiplier
-        return Method(
+    def plan(self, partition: Partition) -> Plan:
+        app = App(
+            partition,
             name=self.method,
-            predictor=Plain() if self.method == "app" else accelerated,
-            rule=rule,
-            stopping=Stopping(
-                tolerances=self.tolerances(scaled),
-                max_iterations=self.max_iterations,
-                impatient=self.polish and not explicit,
-                has_deadline=self.time_limit is not None,
-            ),
             flat=self.init == "flat",
-            multiplier=None if first is None else first * shared.unit / money,
             polish=self.polish,
+            max_iterations=self.max_iterations,
+            penalties=(self.rho, self.gamma, self.beta),
+            multiplier=self.initial_multiplier,
         )
+        insistent = bool(self.gap_tolerance or self._has_solvers_gap or self.time_limit)
+        return Plan(Convex(app, self.has_horizon), insistent, self.compute_infeasibilities)

@@ -4,35 +4,36 @@ from __future__ import annotations
 
 import contextlib
 import logging
-from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
-from pypsa_timedec.arrays import Floats
-from pypsa_timedec.decomposition.partition import Partition
-from pypsa_timedec.decomposition.residents import Workforce
-from pypsa_timedec.failures import SolverError, TimeLimitError
 from pypsa_timedec.network.model import Source
 from pypsa_timedec.network.split import as_table
 from pypsa_timedec.network.writing.findings import Findings
 from pypsa_timedec.network.writing.solution import Solved
 from pypsa_timedec.options import Options
-from pypsa_timedec.problem.cuts import Cuts
-from pypsa_timedec.problem.dispatch import Dispatch
-from pypsa_timedec.problem.scaled import Scaled
-from pypsa_timedec.problem.tidying import netted_duals, without_noise
-from pypsa_timedec.problem.tolerances import DUAL_NOISE
 from pypsa_timedec.report.advice import advice, unbounded_advice
 from pypsa_timedec.report.monitor import Monitor
 from pypsa_timedec.report.report import Report
-from pypsa_timedec.security.corrective import Corrective
-from pypsa_timedec.security.preventive import Preventive
-from pypsa_timedec.strategy.solving import Outcome, Solving
-from pypsa_timedec.workers.pool import Pool
+from timedec_core import driver
+from timedec_core.app.partition import Partition
+from timedec_core.arrays import Floats
+from timedec_core.contract import Context
+from timedec_core.failures import TimeLimitError
+from timedec_core.outcome import Outcome
+from timedec_core.problem.cuts import Cuts
+from timedec_core.problem.dispatch import Dispatch
+from timedec_core.problem.scaled import Scaled
+from timedec_core.problem.tidying import netted_duals, without_noise
+from timedec_core.problem.tolerances import DUAL_NOISE
+from timedec_core.security.corrective import Corrective
+from timedec_core.security.preventive import Preventive
+from timedec_core.threads import one_blas_thread
+from timedec_core.workers.pool import Pool
 
 logger = logging.getLogger(__name__)
 
@@ -46,10 +47,9 @@ class Run:
         monitor: Monitor,
         pool: Pool,
         stretches: int,
-        diagnose: bool,
     ) -> None:
         self._findings, self._split, self._options = findings, split, options
-        self._monitor, self._pool, self._diagnose = monitor, pool, diagnose
+        self._monitor, self._pool = monitor, pool
         none = Cuts.join([], 0)
         self._report = Report(
             status="warning",
@@ -70,56 +70,37 @@ class Run:
     def execute(self, source: Source, lean: bool) -> Report:
         """Solve and write; with `lean`, workers keep no subproblem between solves."""
         report, monitor = self._report, self._monitor
-        try:
+        report.condition = "time_limit"
+        with contextlib.suppress(TimeLimitError):
             with monitor.stage("build"):
                 scaled = Scaled.of(source.build())
             self._solve(source, scaled, lean)
-        except TimeLimitError:
-            report.condition = "time_limit"
-        except SolverError as error:
-            report.condition = "internal_solver_error"
-            logger.warning(
-                "Even an undecomposed solve failed (%s). Check the data for extreme values.", error
-            )
         report.history, report.timings = monitor.history, pd.Series(monitor.timings, name="seconds")
         return report
 
     def _solve(self, source: Source, scaled: Scaled, lean: bool) -> None:
-        """What the judge rejects is solved once more, without any shortcut."""
         report, options = self._report, self._options
-        report.gap_tolerance = options.tolerances(scaled).gap
-        workforce = Workforce(self._pool, options.settings(scaled), lean, self._monitor)
-        solving = Solving(options, self._split, workforce, self._diagnose)
-        try:
-            with self._coordinating():
-                outcome = solving.solve(scaled)
-            try:
-                self._conclude(source, outcome)
-            except SolverError as rejection:
-                with self._coordinating():
-                    outcome = solving.solve_undecomposed(scaled, str(rejection))
-                self._conclude(source, outcome)
-        finally:
-            report.solvers, report.polish_share = (
-                dict(workforce.tally.solvers),
-                workforce.tally.polish_share,
-            )
-            report.approach = solving.approach
+        context = Context(
+            options.tolerances(scaled), options.settings(scaled), self._pool, self._monitor, lean
+        )
+        # One BLAS thread, as in a worker, is faster here, and rounds the same way.
+        with self._monitor.stage("coordinate"), one_blas_thread():
+            plan = options.plan(self._split)
+            outcome = driver.solve(scaled, plan, context, partial(self._deliver, source))
+        report.condition = outcome.status.replace("error", "internal_solver_error")
+        report.gap_tolerance, report.approach = context.tolerances.gap, outcome.approach
+        report.solvers, report.polish_share = (
+            dict(context.tally.solvers),
+            context.tally.polish_share,
+        )
+        if list(report.solvers) == ["interior"]:
+            report.workers = self._pool.threads
+        if outcome.point is None:
+            self._explain(source, outcome)
 
-    @contextlib.contextmanager
-    def _coordinating(self) -> Iterator[None]:
-        """Use one BLAS thread, as in a worker: it is faster here, and rounds the same way."""
-        with self._monitor.stage("coordinate"), threadpool_limits(1, "blas"):
-            yield
-
-    def _conclude(self, source: Source, outcome: Outcome) -> None:
-        if outcome.point is not None:
-            with self._monitor.stage("write"):
-                self._write(source, outcome)
-        else:
-            with contextlib.suppress(TimeLimitError):
-                self._explain(source, outcome)
-        self._report.condition = outcome.condition
+    def _deliver(self, source: Source, outcome: Outcome) -> None:
+        with self._monitor.stage("write"):
+            self._write(source, outcome)
 
     def _write(self, source: Source, outcome: Outcome) -> None:
         found, report, scaling = outcome.certificate, self._report, outcome.scaled.scaling
@@ -147,13 +128,13 @@ class Run:
         criteria = [part for part in problem.security if isinstance(part, Preventive | Corrective)]
         moves = (part.moves(x, tolerance) for part in criteria if isinstance(part, Corrective))
         excesses = (part.excesses(x, tolerance) for part in criteria if not part.exposure.is_strict)
-        with threadpool_limits(1, "blas"):
-            return findings.moves(chain(*moves)), findings.overloads(chain(*excesses))
+        return findings.moves(chain(*moves)), findings.overloads(chain(*excesses))
 
     def _explain(self, source: Source, outcome: Outcome) -> None:
         """Say why there is no dispatch, if the problem has none."""
         report, scaling = self._report, outcome.scaled.scaling
-        if (found := outcome.shortfalls) is not None:
+        found = outcome.shortfalls if self._options.compute_infeasibilities else None
+        if found is not None and outcome.is_proven:
             rows, columns = np.flatnonzero(found.rows), np.flatnonzero(found.columns)
             limits = [source.describe_column(int(k), int(found.columns[k] < 0)) for k in columns]
             report.infeasibilities = self._findings.infeasibilities(
@@ -164,11 +145,16 @@ class Run:
                 found.cuts.tags,
                 found.cut_amounts * scaling.power,
             )
-        if outcome.condition == "infeasible":
+        if outcome.status == "infeasible":
             is_hard = self._findings.contingencies.has_hard_limits
             logger.warning("%s", advice(report.infeasibilities, is_hard))
-        elif outcome.condition == "unbounded":
-            column = outcome.runaway
+        elif outcome.status == "error":
+            logger.warning(
+                "Even an undecomposed solve failed (%s). Check the data for extreme values.",
+                outcome.result.reason,
+            )
+        elif outcome.status == "unbounded":
+            column = outcome.result.runaway
             logger.warning(
                 "%s", unbounded_advice(None if column is None else source.describe_column(column))
             )
@@ -186,5 +172,5 @@ def _in_network_units(outcome: Outcome) -> Solved:
         slope=slope * scaling.money / scaling.columns,
         cuts=scaled.cuts(point.cuts),
         cost=found.cost * scaling.money,
-        condition=outcome.condition,
+        condition=outcome.status,
     )

@@ -48,9 +48,9 @@ def as_if_large(monkeypatch):
     """Make small networks take the paths that large ones do."""
     monkeypatch.setattr("pypsa_timedec.network.reading.recipe.SPARSE_FROM", 0)
     monkeypatch.setattr("pypsa_timedec.network.writing.angles.MANY_BUSES", 0)
-    monkeypatch.setattr("pypsa_timedec.screening.columns.SPARE", 1)
-    monkeypatch.setattr("pypsa_timedec.screening.columns.PER_VIOLATION", 1)
-    monkeypatch.setattr("pypsa_timedec.screening.rows.QUOTA", 1)
+    monkeypatch.setattr("timedec_core.screening.tuning.SPARE", 1)
+    monkeypatch.setattr("timedec_core.screening.tuning.PER_VIOLATION", 1)
+    monkeypatch.setattr("timedec_core.screening.tuning.QUOTA", 1)
 
 
 @pytest.fixture
@@ -60,18 +60,18 @@ def as_if_tightly_tied(monkeypatch):
 
 def tie_tightly(monkeypatch):
     """Send small networks to the interior-point method."""
-    monkeypatch.setattr("pypsa_timedec.strategy.convex.slow_ties", lambda _: ["storage"])
-    monkeypatch.setattr("pypsa_timedec.strategy.work.PIVOT_WORK", float("inf"))
+    monkeypatch.setattr("timedec_core.convex.strong_coupling", lambda _: ["storage"])
+    monkeypatch.setattr("timedec_core.convex.PIVOT_WORK", float("inf"))
 
 
 def cut_into_blocks(monkeypatch, count):
     """Cut small problems as the interior-point method cuts large ones."""
-    name = "pypsa_timedec.methods.interior.blocks._count"
+    name = "timedec_core.ipm.blocks._count"
     monkeypatch.setattr(name, lambda problem, _: min(count, problem.n_snapshots))
 
 
 def retune(monkeypatch, attempts=("FAST", "SAFE"), **constants):
-    from pypsa_timedec.methods.interior import tuning
+    from timedec_core.ipm import tuning
 
     for name in attempts:
         monkeypatch.setattr(tuning, name, replace(getattr(tuning, name), **constants))

@@ -8,9 +8,9 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pypsa_timedec.cholesky.dissection import Dissection, Pattern, best_dissection
-from pypsa_timedec.cholesky.factor import Cholesky
-from pypsa_timedec.threads import Threads
+from timedec_core.cholesky.dissection import Dissection, Pattern, best_dissection
+from timedec_core.cholesky.factor import Cholesky
+from timedec_core.threads import Threads
 
 
 def chain(rng, n_snapshots, width, border):
@@ -47,7 +47,7 @@ def test_it_solves_a_quasi_definite_system(seed, n_snapshots, width, border, dep
     is_kept = (rng.random(len(pattern.first)) < kept) | (pattern.negative & (kept > 0))
     pattern = replace(pattern, border=is_kept)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("pypsa_timedec.cholesky.schedule.LIGHT", 0)
+        patch.setattr("timedec_core.cholesky.schedule.LIGHT", 0)
         cholesky = Cholesky(pattern, Dissection(pattern, depth).order(threads), threads)
     cliques = pattern.cliques.toarray()
     for _ in range(2):

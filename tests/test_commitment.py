@@ -8,8 +8,6 @@ from distributed import Client, LocalCluster
 
 from pypsa_timedec import add_contingency_constraints, audit_contingencies, compare
 from pypsa_timedec.comparison.referee import Referee
-from pypsa_timedec.failures import TimeLimitError
-from pypsa_timedec.methods.commitment.search import Search
 from pypsa_timedec.network.outages.contingencies import Security
 from pypsa_timedec.network.reading.recipe import Recipe
 from tests import reference
@@ -24,6 +22,8 @@ from tests.networks import (
     two_lines,
     with_features,
 )
+from timedec_core.failures import TimeLimitError
+from timedec_core.mip.search import Search
 
 OPTIMAL = ("ok", "optimal")
 EXACT = {"solver_options": {"mip_rel_gap": 1e-7}}
@@ -172,8 +172,8 @@ def test_cut_short_it_leaves_the_best_schedule_and_its_gap(scheduled):
 
 @pytest.fixture
 def quick_searches_only(monkeypatch):
-    monkeypatch.setattr("pypsa_timedec.methods.commitment.commitment.MANY_INTEGERS", 0)
-    monkeypatch.setattr("pypsa_timedec.methods.commitment.commitment.PROVABLE", 0)
+    monkeypatch.setattr("timedec_core.mip.tuning.MANY_INTEGERS", 0)
+    monkeypatch.setattr("timedec_core.mip.tuning.PROVABLE", 0)
 
 
 def test_long_searches_wait_for_the_users_word(scheduled, quick_searches_only, caplog):
@@ -187,7 +187,7 @@ def test_long_searches_wait_for_the_users_word(scheduled, quick_searches_only, c
 
 @pytest.mark.slow
 def test_longer_windows_mend_what_a_priced_cap_misled(quick_searches_only, monkeypatch):
-    monkeypatch.setattr("pypsa_timedec.methods.commitment.sweeps.MANY_TERMS", 3)
+    monkeypatch.setattr("timedec_core.mip.tuning.MANY_TERMS", 3)
     n = committed(0)
     with_features(n, ["co2_cap"], 0)
     optimum = reference.solve(n, **EXACT)
@@ -212,8 +212,8 @@ def test_a_day_is_relaxed_with_the_statuses_that_earlier_days_fixed(scheduled, m
 
 
 def test_the_bound_is_raised_on_a_horizon_of_two_days(scheduled, monkeypatch):
-    monkeypatch.setattr("pypsa_timedec.methods.commitment.commitment.MANY_INTEGERS", 0)
-    monkeypatch.setattr("pypsa_timedec.methods.commitment.commitment.PROVABLE", 1)
+    monkeypatch.setattr("timedec_core.mip.tuning.MANY_INTEGERS", 0)
+    monkeypatch.setattr("timedec_core.mip.tuning.PROVABLE", 1)
     n, optimum = scheduled[0].copy(), scheduled[1]
     assert n.optimize_timedec(horizon=6, branch_outages=[])[0] == "ok"
     relaxed = n.timedec.history["lower_bound"].iloc[0]

@@ -12,12 +12,12 @@ import pypsa
 import pytest
 
 from pypsa_timedec import audit_contingencies
-from pypsa_timedec.failures import InfeasibleError, SolverError, UnboundedError
-from pypsa_timedec.methods.commitment.search import Search
 from tests import reference
 from tests.networks import committed, one_bus, slow
 from tests.test_commitment import EXACT, OPTIMAL, assert_obeys_commitment, assert_within_gap
 from tests.test_solver_arguments import needs
+from timedec_core.failures import InfeasibleError, SolverError, UnboundedError
+from timedec_core.mip.search import Search
 
 PLAIN = {"branch_outages": [], "workers": 1}
 

@@ -7,10 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pypsa_timedec import subhorizons
-from pypsa_timedec.methods.app.momentum import Nesterov
-from pypsa_timedec.methods.app.principle import Iterate, Penalties
 from tests import reference
 from tests.networks import meshed, one_bus, with_features
+from timedec_core.app.acceleration import Nesterov
+from timedec_core.app.principle import Iterate, Penalties
 
 OPTIMAL = ("ok", "optimal")
 

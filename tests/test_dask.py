@@ -10,9 +10,9 @@ import dask
 import linopy
 import pytest
 
-from pypsa_timedec.workers.cluster import Cluster
-from pypsa_timedec.workers.pool import Call, Pool
 from tests.test_solver_arguments import needs, two_plants
+from timedec_core.workers.cluster import Cluster
+from timedec_core.workers.pool import Call, Pool
 
 distributed = pytest.importorskip("distributed")
 

@@ -4,9 +4,9 @@ import numpy as np
 import pypsa
 import pytest
 
-from pypsa_timedec.failures import TimeLimitError
-from pypsa_timedec.strategy.diagnosis import Elastic
 from tests.networks import committed, one_bus
+from timedec_core.diagnosis import Elastic
+from timedec_core.failures import TimeLimitError
 
 INFEASIBLE = ("warning", "infeasible")
 HOURS = 40
@@ -107,7 +107,7 @@ def test_a_ray_that_many_tolerances_could_explain_is_not_followed_up_without_end
         raise TimeLimitError
 
     monkeypatch.setattr(Elastic, "shortfalls", never_end)
-    monkeypatch.setattr("pypsa_timedec.strategy.diagnosis.is_proof", lambda *_: False)
+    monkeypatch.setattr("timedec_core.diagnosis.is_proof", lambda *_: False)
     n, name, _ = co2_cap()
     assert n.optimize_timedec(workers=1) == INFEASIBLE and blamed(n)[0][0] == name
 

@@ -9,16 +9,16 @@ import numpy as np
 import pytest
 
 from pypsa_timedec import optimize_timedec
-from pypsa_timedec.decomposition.partition import Partition
-from pypsa_timedec.decomposition.residents import Workforce
-from pypsa_timedec.decomposition.steps import Aside
 from pypsa_timedec.options import Options
-from pypsa_timedec.problem.scaled import Scaled
-from pypsa_timedec.strategy.solving import Solving
-from pypsa_timedec.workers.pool import Pool
 from tests.conftest import cut_into_blocks, tie_tightly
 from tests.draws import Draw, network_of
 from tests.islands import islands
+from timedec_core import convex, driver
+from timedec_core.app.consensus import App
+from timedec_core.app.partition import Partition
+from timedec_core.contract import Aside, Context
+from timedec_core.problem.scaled import Scaled
+from timedec_core.workers.pool import Pool
 
 BATCH, SLOW = 100, pytest.mark.slow
 ROUTES = {
@@ -29,15 +29,13 @@ ROUTES = {
     "interior": {},
     "undecomposed": {},
 }
-
-
-#: Draws whose answer turns on less than the tolerances.
-EXCUSED = {
-    1215: "solver error: the relaxation needs a store of 1e10 MWh that loses 1e-9 an hour",
-    1295: "suboptimal by 2e-7, with prices that span ten orders of magnitude",
-    1379: "suboptimal: the whole cost comes from traces of load",
-    1445: "suboptimal, at the optimum of zero",
+METHODS = {
+    "app": (App, "__call__"),
+    "interior": (convex, "_interior"),
+    "screened": (convex, "_screened"),
 }
+#: Draws whose answer or route turns on less than the tolerances: how each differs, and why.
+PINNED = {}
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning:pypsa_timedec")
 
 
@@ -64,45 +62,74 @@ def route_of(island):
 
 
 def solve(island, route):
-    """Solve as `optimize_timedec` does, but with no judge to catch a wrong answer."""
+    """Solve as `optimize_timedec` does, with no judge. Also return the methods in their order."""
     public = inspect.signature(optimize_timedec).parameters
     defaults = {f.name: public[f.name].default for f in fields(Options) if f.name in public}
     defaults |= {"has_horizon": True, "solver_name": "highs", "solver_options": {}}
     options, scaled = Options(**defaults | ROUTES[route]), Scaled.of(copy.deepcopy(island.problem))
-    hours, length = island.problem.n_snapshots, 2 + island.seed % 2
+    hours, length, methods = island.problem.n_snapshots, 2 + island.seed % 2, []
+
+    def choose(scaled, plan, is_last_resort, choose=driver._choose):
+        methods.append("last resort" if is_last_resort else "first choice")
+        return choose(scaled, plan, is_last_resort or route == "undecomposed")
+
+    def noting(name, method):
+        return lambda *arguments: methods.append(name) or method(*arguments)
+
     with Pool(list, math.inf) as pool, pytest.MonkeyPatch.context() as monkeypatch:
+        monkeypatch.setattr(driver, "_choose", choose)
+        for name, (owner, attribute) in METHODS.items():
+            monkeypatch.setattr(owner, attribute, noting(name, getattr(owner, attribute)))
         if route == "interior":
             tie_tightly(monkeypatch)
             cut_into_blocks(monkeypatch, 1 + island.seed % 4)
-        workforce = Workforce(pool, options.settings(scaled), False, Aside())
+        context = Context(options.tolerances(scaled), options.settings(scaled), pool, Aside())
         partition = Partition(np.arange(0, hours, length), hours, overlap=1 * (island.seed % 5 > 0))
-        solving = Solving(options, partition, workforce, explain=True)
-        if route == "undecomposed":
-            return solving.solve_undecomposed(scaled, "it was asked for")
-        return solving.solve(scaled)
+        return driver.solve(scaled, options.plan(partition), context, lambda _: None), methods
+
+
+def detour(island, route, methods):
+    """Say how a draw with an optimum left its route, if it did. A fallback hides any failure."""
+    if "last resort" in methods:
+        return "the last resort"
+    has_integers = island.rows.integer.any()
+    if route == "interior":
+        return (
+            "no interior point"
+            if "interior" not in methods
+            else "a stall" * ("screened" in methods)
+        )
+    is_decomposed = route not in ("default", "undecomposed") and not has_integers
+    return "no APP" * (is_decomposed and "app" not in methods)
 
 
 def difference(island, route):
-    """Say how the outcome is wrong, if it is."""
-    outcome, rows, best = solve(island, route), island.rows, island.optimum
-    may_stop = route == "app alone" and outcome.condition == "iteration_limit"
+    """Say how the outcome or its route is wrong, if it is."""
+    outcome, methods = solve(island, route)
+    wrong = wrong_answer(island, route, outcome)
+    return wrong or (math.isfinite(island.optimum) and detour(island, route, methods)) or None
+
+
+def wrong_answer(island, route, outcome):
+    rows, best = island.rows, island.optimum
+    may_stop = route == "app alone" and outcome.status == "iteration_limit"
     if outcome.point is None:
         expected = {math.inf: "infeasible", -math.inf: "unbounded"}.get(best)
-        is_right = may_stop or math.isnan(best) or outcome.condition == expected
-        return None if is_right else f"{outcome.condition} for {best}"
+        is_right = may_stop or math.isnan(best) or outcome.status == expected
+        return None if is_right else f"{outcome.status}: for {best}"
     x = outcome.scaled.values(outcome.point.x)
     if (violation := rows.violation(x)) > 1e-3:
-        return f"a row is violated by {violation}"
+        return f"a row is violated: by {violation}"
     cost, size = rows.cost @ x, max(abs(best), outcome.scaled.scaling.money)
     rounding, gap = (1e-5, 5.1e-3) if rows.integer.any() else (1e-6, 2e-6)
     if best == -math.inf or outcome.lower_bound > best + rounding * size:
-        return f"a bound of {outcome.lower_bound} for {best}"
-    if outcome.condition != "optimal":
-        return None if may_stop else f"{outcome.condition}, with {cost} for {best}"
+        return f"a bound too high: {outcome.lower_bound} for {best}"
+    if outcome.status != "optimal":
+        return None if may_stop else f"{outcome.status}: with {cost} for {best}"
     if cost > best + gap * size:
-        return f"a cost of {cost} for {best}"
+        return f"a cost too high: {cost} for {best}"
     if cost < best - 1e-5 * size and math.isfinite(best) and not rows.integer.any():
-        return f"a cost of {cost}, below {best}"
+        return f"a cost too low: {cost} for {best}"
     return None
 
 
@@ -113,8 +140,11 @@ def test_each_draw_has_pypsas_verdict_and_optimum(number, size):
     draws, weights, shared = batch(number, size)
     found = {(i.seed, route_of(i)): i for i in islands(draws, weights, **shared)}
     assert sum(math.isfinite(island.optimum) for island in found.values()) > size / 2
-    differences = {key: difference(island, key[1]) for key, island in found.items()}
-    assert {key: text for key, text in differences.items() if text and key[0] not in EXCUSED} == {}
+    differences = {seed: difference(island, route) for (seed, route), island in found.items()}
+    expected = {seed: PINNED[seed][0] for seed in differences if seed in PINNED}
+    assert {
+        seed: text.partition(":")[0] for seed, text in differences.items() if text
+    } == expected, differences
 
 
 @SLOW
@@ -154,10 +184,8 @@ KINDS = {
 
 @SLOW
 @pytest.mark.parametrize("kind", KINDS)
-def test_draws_that_once_differed_need_no_second_attempt(kind, monkeypatch):
+def test_draws_that_once_differed_need_no_second_attempt(kind):
     seed, number, committable, route = KINDS[kind]
-    if route != "undecomposed":
-        monkeypatch.delattr(Solving, "solve_undecomposed")
     hours, weights, shared = setting(number)
     (island,) = islands([Draw(seed, hours, committable)], weights, **shared)
     assert difference(island, route) is None

@@ -5,12 +5,12 @@ import pytest
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from pypsa_timedec import audit_contingencies
-from pypsa_timedec.methods.commitment import commitment
-from pypsa_timedec.methods.commitment.pricing import Blocks
 from tests import reference
 from tests.networks import seeds, slow
 from tests.test_commitment import EXACT, OPTIMAL, assert_obeys_commitment, assert_within_gap
 from tests.test_commitment_verdicts import PLAIN, fleet
+from timedec_core.mip import schedules
+from timedec_core.mip.pricing import Blocks
 
 
 def ramping_fleet(units, hours, seed):
@@ -87,11 +87,11 @@ def test_tight_rows_allow_the_same_schedules_and_fewer_fractional_ones(seed, mon
     for name in g[::2]:
         n.generators_t.p_max_pu[name] = rng.uniform(0.8, 1, 6)
 
-    def note(problem, units, tightened=commitment.tightened):
+    def note(problem, units, tightened=schedules.tightened):
         seen.extend([problem, tightened(problem, units)[0], units])
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(commitment, "tightened", note)
+    monkeypatch.setattr(schedules, "tightened", note)
     with pytest.raises(KeyboardInterrupt):
         n.optimize_timedec(**PLAIN)
     loose, tight, units = seen

@@ -6,8 +6,6 @@ import pytest
 from distributed import Client, LocalCluster
 
 from pypsa_timedec import audit_contingencies
-from pypsa_timedec.failures import TimeLimitError
-from pypsa_timedec.strategy.convex import Convex
 from tests import reference
 from tests.conftest import cut_into_blocks, retune
 from tests.networks import (
@@ -22,6 +20,8 @@ from tests.networks import (
     windy_town,
     with_features,
 )
+from timedec_core.failures import TimeLimitError
+from timedec_core.ipm.blocks import Blocks
 
 OPTIMAL = ("ok", "optimal")
 
@@ -153,7 +153,7 @@ def test_rows_that_all_hold_one_early_variable_leave_the_seams_narrow(monkeypatc
     def work(hours):
         n, works = windy_town(hours), []
         n.add("Generator", "contract", bus="b", p_nom=2000, marginal_cost=35)
-        monkeypatch.setattr(Convex, "_is_worthwhile", lambda _, work, __: not works.append(work))
+        monkeypatch.setattr(Blocks, "check_memory", lambda blocks: works.append(blocks.effort.work))
         assert n.optimize_timedec(extra_functionality=flat) == OPTIMAL
         assert_interior_alone(n)
         assert n.generators_t.p["contract"].idxmax() == 0
@@ -165,7 +165,7 @@ def test_rows_that_all_hold_one_early_variable_leave_the_seams_narrow(monkeypatc
 def test_if_it_stalls_twice_one_solve_takes_over(as_if_tightly_tied, town, monkeypatch, caplog):
     n, expected = town[0].copy(), town[1]
     retune(monkeypatch, most_steps=5)
-    monkeypatch.setattr("pypsa_timedec.solvers.routes.SIMPLEX_LIMIT_WITH_ALL_ROWS", 0)
+    monkeypatch.setattr("timedec_core.solvers.routes.SIMPLEX_LIMIT_WITH_ALL_ROWS", 0)
     assert n.optimize_timedec(horizon=24) == OPTIMAL
     assert "stalled" in n.timedec.approach and n.timedec.solvers["highs"] == 1
     assert "HiGHS takes over" in caplog.text
@@ -212,8 +212,8 @@ def test_known_optimum(name, hours, other):
 
 def test_where_its_steps_would_be_dearer_the_simplex_takes_over(tied, monkeypatch):
     n, expected = tied[0].copy(), tied[1]
-    monkeypatch.setattr("pypsa_timedec.strategy.work.START_UP_WORK", 0.0)
-    monkeypatch.setattr("pypsa_timedec.strategy.work.USUAL_ITERATIONS", 1e9)
+    monkeypatch.setattr("timedec_core.convex.START_UP_WORK", 0.0)
+    monkeypatch.setattr("timedec_core.convex.USUAL_STEPS", 1e9)
     assert n.optimize_timedec() == OPTIMAL and "suits the simplex" in n.timedec.approach
     reference.assert_same_optimum(n, expected)
 
@@ -229,7 +229,7 @@ def test_without_capacities_the_polish_finishes_an_iterate(as_if_tightly_tied, t
 def test_what_cannot_fit_is_refused_before_the_first_step(as_if_tightly_tied, town, monkeypatch):
     n, steps = town[0].copy(), []
     before = reference.tables(n)
-    monkeypatch.setattr("pypsa_timedec.strategy.work.available_bytes", lambda: 1000)
+    monkeypatch.setattr("timedec_core.ipm.blocks.available_bytes", lambda: 1000)
     with pytest.raises(MemoryError, match=r"needs about [\d.e-]+ GB.*larger machine"):
         n.optimize_timedec(callback=steps.append)
     assert len(steps) <= 1

@@ -11,11 +11,11 @@ import numpy as np
 import pytest
 
 import pypsa_timedec
-from pypsa_timedec.cholesky.dissection import Dissection
-from pypsa_timedec.cholesky.factor import Cholesky
-from pypsa_timedec.failures import TimeLimitError
-from pypsa_timedec.threads import Threads
 from tests.test_cholesky import chain
+from timedec_core.cholesky.dissection import Dissection
+from timedec_core.cholesky.factor import Cholesky
+from timedec_core.failures import TimeLimitError
+from timedec_core.threads import Threads
 
 ROOT = Path(__file__).parents[1]
 SOLVE = """
@@ -85,7 +85,7 @@ def test_a_blas_with_long_integers_gives_the_same_factor():
     if not libraries:
         pytest.skip("this numpy brings no BLAS with 64-bit integers")
     code = f"""
-import ctypes, llvmlite.binding, pypsa_timedec.cholesky.dense
+import ctypes, llvmlite.binding, timedec_core.cholesky.dense
 for name in ["dsyrk", "dtrsm", "dgemm"]:
     function = getattr(ctypes.CDLL({str(libraries[0])!r}), f"scipy_{{name}}_64_")
     llvmlite.binding.add_symbol(f"timedec_{{name}}", ctypes.cast(function, ctypes.c_void_p).value)

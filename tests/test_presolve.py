@@ -10,18 +10,18 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pypsa_timedec.failures import InfeasibleError
-from pypsa_timedec.presolve import presolve
-from pypsa_timedec.problem.cuts import Cuts
-from pypsa_timedec.problem.dispatch import Dispatch, Point
-from pypsa_timedec.problem.farkas import as_proof
-from pypsa_timedec.problem.program import Program
-from pypsa_timedec.problem.scaled import Scaled
-from pypsa_timedec.problem.tolerances import Tolerances
-from pypsa_timedec.solvers.base import Settings
-from pypsa_timedec.solvers.highs import Highs
 from tests.islands import read
 from tests.networks import expandable, sector_coupled
+from timedec_core.failures import InfeasibleError
+from timedec_core.presolve import presolve
+from timedec_core.problem.cuts import Cuts
+from timedec_core.problem.dispatch import Dispatch, Point
+from timedec_core.problem.farkas import as_proof
+from timedec_core.problem.program import Program
+from timedec_core.problem.scaled import Scaled
+from timedec_core.problem.tolerances import Tolerances
+from timedec_core.solvers.base import Settings
+from timedec_core.solvers.highs import Highs
 
 
 def solved(program):

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from pypsa_timedec import compare
-from pypsa_timedec.failures import TimeLimitError
 from tests import reference
 from tests.networks import meshed, one_bus, two_lines, with_features
+from timedec_core.failures import TimeLimitError
 
 
 @pytest.fixture(scope="module")

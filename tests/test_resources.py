@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from pypsa_timedec.workers import recruit, resources
+from timedec_core.workers import recruit, resources
 
 GB = 10**9
 V1 = "5:cpu,cpuacct:/job/step\n4:memory:/job/step\n1:name=systemd:/\n0::/\n"
@@ -102,7 +102,7 @@ def test_usable_cores(machine, facts, cores):
 def test_the_default_workers_fit_both_limits(machine, monkeypatch, limit, count):
     machine({"membership": V2, "job/cpu.max": "5000 1000", "job/memory.max": limit})
     monkeypatch.setattr(recruit, "LocalWorker", lambda _: object())
-    workers = recruit.recruiter(
-        None, None, n_subhorizons=99, n_variables=10**9, with_pypsa=False, deadline=0
+    workers = recruit.pool_for(
+        None, None, n_subhorizons=99, n_variables=10**9, preload="", deadline=0
     )
-    assert len(workers()) == count
+    assert len(workers) == max(count, 1)

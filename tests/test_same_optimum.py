@@ -64,7 +64,7 @@ def test_a_model_that_has_no_sparse_form(as_if_large):
 
 
 def test_many_stores_with_free_power(monkeypatch):
-    monkeypatch.setattr("pypsa_timedec.strategy.work.PIVOT_WORK", float("inf"))
+    monkeypatch.setattr("timedec_core.convex.PIVOT_WORK", float("inf"))
     n = meshed(hours=24)
     n.generators.loc["wind", ["p_nom", "marginal_cost"]] = 500, 0
     n.add("StorageUnit", n.buses.index, bus=n.buses.index, p_nom=10, max_hours=3)

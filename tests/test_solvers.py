@@ -12,19 +12,17 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pypsa_timedec.failures import SolverError, TimeLimitError
-from pypsa_timedec.problem.bounds import within_cost
-from pypsa_timedec.problem.program import Program
-from pypsa_timedec.problem.tolerances import Tolerances
-from pypsa_timedec.solvers.base import Settings
-from pypsa_timedec.solvers.highs import NEARBY, Highs
-from pypsa_timedec.solvers.integer import IntegerProgram
 from pypsa_timedec.solvers.linopy import Linopy
-from pypsa_timedec.solvers.piqp import Piqp
-from pypsa_timedec.solvers.routes import BUILT_IN, Routes
-from pypsa_timedec.solvers.solution import Basis, Solution
 from tests import reference
 from tests.networks import meshed, with_features
+from timedec_core.failures import SolverError, TimeLimitError
+from timedec_core.problem.bounds import within_cost
+from timedec_core.problem.program import Program
+from timedec_core.problem.tolerances import Tolerances
+from timedec_core.solvers.base import Basis, IntegerProgram, Settings, Solution
+from timedec_core.solvers.highs import NEARBY, Highs
+from timedec_core.solvers.piqp import Piqp
+from timedec_core.solvers.routes import BUILT_IN, Routes
 
 TOLERANCES = Tolerances(1e-7, 1e-8)
 

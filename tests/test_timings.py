@@ -2,9 +2,9 @@
 
 import pytest
 
-from pypsa_timedec.failures import TimeLimitError
 from pypsa_timedec.report.monitor import Monitor
 from tests.networks import meshed, with_features
+from timedec_core.failures import TimeLimitError
 
 
 @pytest.mark.parametrize(

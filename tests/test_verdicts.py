@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pypsa_timedec.failures import InfeasibleError, SolverError, UnboundedError
-from pypsa_timedec.methods.commitment.commitment import Commitment
 from pypsa_timedec.network.judge import Judge
-from pypsa_timedec.problem.scaled import Scaled
-from pypsa_timedec.strategy.convex import Convex
 from tests import reference
 from tests.networks import one_bus, two_lines
+from timedec_core.contract import Result
+from timedec_core.convex import Convex
+from timedec_core.failures import SolverError
+from timedec_core.mip.commitment import Commitment
+from timedec_core.problem.scaled import Scaled
 
 OPTIMAL, ERROR = ("ok", "optimal"), ("warning", "internal_solver_error")
 
@@ -123,51 +124,34 @@ def test_what_the_solve_overlooks_is_never_written(
     reference.assert_same_tables(before, reference.tables(n))
 
 
-def fails_with(error):
-    def solve(method, solve):
-        raise error
-
-    return solve
+def cheats(result):
+    result.point.x[0] += 1
+    return result
 
 
-def gives_up(method, solve):
-    return "suboptimal"
-
-
-def cheats(method, solve):
-    condition = solve(method)
-    method._incumbent.point.x[0] += 1
-    return condition
-
-
-def overstates_the_bound(method, solve):
-    condition, found = solve(method), method._incumbent.certificate
-    method._incumbent.certificate = replace(found, lower_bound=1.001 * found.cost, error=0.0)
-    return condition
+def overstates_the_bound(result):
+    found = result.certificate
+    return replace(result, certificate=replace(found, lower_bound=1.001 * found.cost, error=0.0))
 
 
 @pytest.mark.parametrize(
     "fault",
     [
-        fails_with(InfeasibleError()),
-        fails_with(UnboundedError()),
-        fails_with(SolverError("stalled")),
-        fails_with(np.linalg.LinAlgError("singular")),
-        gives_up,
+        *(lambda _, s=s: Result(s) for s in ("infeasible", "unbounded", "error", "suboptimal")),
         cheats,
         overstates_the_bound,
     ],
-    ids=["infeasible", "unbounded", "error", "singular", "gives up", "cheats", "bound"],
+    ids=["infeasible", "unbounded", "error", "gives up", "cheats", "bound"],
 )
 @pytest.mark.parametrize(
     ("kind", "make", "cost"), [(Convex, ramping, 3600), (Commitment, switched, 3100)]
 )
 def test_a_method_that_fails_is_followed_by_a_safer_one(kind, make, cost, fault, monkeypatch):
-    def once(method, solve=kind.solve):
-        monkeypatch.setattr(kind, "solve", solve)
-        return fault(method, solve)
+    def once(*arguments, solve=kind.__call__):
+        monkeypatch.setattr(kind, "__call__", solve)
+        return fault(solve(*arguments))
 
-    monkeypatch.setattr(kind, "solve", once)
+    monkeypatch.setattr(kind, "__call__", once)
     n = make()
     assert n.optimize_timedec(horizon=2) == OPTIMAL
     assert n.objective == pytest.approx(cost) and n.timedec.lower_bound <= cost * (1 + 1e-9)
@@ -178,7 +162,7 @@ def test_the_last_resort_takes_pypsas_own_rows(monkeypatch):
     def forbid_all_units(problem, units):
         return problem.fixed(problem.integer, -np.ones(len(problem.integer))), slice(None)
 
-    monkeypatch.setattr("pypsa_timedec.methods.commitment.commitment.tightened", forbid_all_units)
+    monkeypatch.setattr("timedec_core.mip.schedules.tightened", forbid_all_units)
     n = switched()
     assert n.optimize_timedec() == OPTIMAL and n.objective == pytest.approx(3100)
 

@@ -12,12 +12,12 @@ import time
 import psutil
 import pytest
 
-from pypsa_timedec.failures import TimeLimitError
-from pypsa_timedec.workers import resident
-from pypsa_timedec.workers.local import LocalWorker
-from pypsa_timedec.workers.pool import Call, Pool
 from tests import reference
 from tests.networks import meshed, with_features
+from timedec_core.failures import TimeLimitError
+from timedec_core.workers import messages
+from timedec_core.workers.local import LocalWorker
+from timedec_core.workers.pool import Call, Pool
 
 OPTIMAL = ("ok", "optimal")
 
@@ -49,7 +49,7 @@ def nothing_left(tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", None)
     yield
     assert not workers_of(psutil.Process())
-    assert not resident._RESIDENTS
+    assert not messages._RESIDENTS
     assert not [
         path for path in tmp_path.iterdir() if path.suffix != ".py" and "dask" not in path.name
     ]
@@ -95,21 +95,21 @@ def test_the_deadline_ends_a_call_that_would_never_return():
 @pytest.mark.parametrize("count", [0, 2])
 def test_released_objects_are_freed_and_the_others_stay(count):
     def stored():
-        return sum(map(len, resident._RESIDENTS.values()))
+        return sum(map(len, messages._RESIDENTS.values()))
 
     workers = [LocalWorker() for _ in range(count)]
     with Pool(lambda: workers, math.inf) as pool:
         pops = [Call(lambda: [1, 2, 3], "pop", key=key) for key in "abcd"]
         assert pool.run(pops) == [3, 3, 3, 3]
         pool.release(["a", "c", "never stored"])
-        census = resident.Request("", None, stored, "__call__", ())
+        census = messages.Request("", None, stored, "__call__", ())
         assert stored() + sum(worker.call(census) for worker in workers) == 2
         assert pool.run(pops) == [3, 2, 3, 2]
 
 
 @pytest.mark.parametrize("seconds", [0.0, 100.0])
 def test_calls_that_share_a_message_are_each_served_once(monkeypatch, seconds):
-    monkeypatch.setattr("pypsa_timedec.workers.pool.BATCH_SECONDS", seconds)
+    monkeypatch.setattr("timedec_core.workers.pool.BATCH_SECONDS", seconds)
     with Pool(lambda: [LocalWorker(), LocalWorker()], math.inf) as pool:
         pops = [Call(lambda k=k: [k + 200, k + 100, k], "pop", key=k) for k in range(100)]
         assert [k for _ in range(3) for k in pool.run(pops)] == list(range(300))
@@ -185,7 +185,7 @@ def test_dask_gives_the_same_answer_and_survives_a_killed_worker(alone):
         n = network()
         assert n.optimize_timedec(horizon=4, client=client, redispatch_limit=0.02) == OPTIMAL
         reference.assert_same_tables(alone, reference.tables(n), atol=1e-6)
-        assert not any(client.run(lambda: len(resident._RESIDENTS)).values())
+        assert not any(client.run(lambda: len(messages._RESIDENTS)).values())
 
         victims = list(client.run(os.getpid).values())[:1]
 

@@ -14,7 +14,7 @@ import pandas as pd
 import pypsa
 import xarray as xr
 
-from pypsa_timedec.network.context import Context
+from pypsa_timedec.network.context import CallersOptions
 from pypsa_timedec.network.outages.contingencies import SECURITY
 from pypsa_timedec.network.outages.explicit import add_contingency_constraints
 from pypsa_timedec.network.outages.overloads import OVERLOAD
@@ -41,7 +41,7 @@ class Contender:
     ours: dict[str, Any]
     theirs: dict[str, Any]
     rolling: tuple[int, int]
-    context: Context
+    context: CallersOptions
 
     def ready(self) -> None:
         """Return once the process has started, so that this does not count as solving."""

@@ -11,7 +11,6 @@ import pypsa
 import xarray as xr
 from numpy.typing import NDArray
 
-from pypsa_timedec.arrays import Floats, Ints
 from pypsa_timedec.comparison.contenders import Window
 from pypsa_timedec.network.judge import Judge
 from pypsa_timedec.network.outages.contingencies import Security, resolve
@@ -20,6 +19,7 @@ from pypsa_timedec.network.outages.overloads import add_overloads
 from pypsa_timedec.network.reading.labels import label_count
 from pypsa_timedec.network.reading.recipe import Recipe, build_model
 from pypsa_timedec.network.tables import COMMITTABLE
+from timedec_core.arrays import Floats, Ints
 
 #: Each variable, and the name of the constraint that ties it to the status.
 SWITCHES = {"start_up": "start-up", "shut_down": "shut-down"}

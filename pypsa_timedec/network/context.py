@@ -17,7 +17,7 @@ from pypsa_timedec.network.private import linopy_options, pypsa_options
 _TURN = threading.RLock()
 
 
-class Context:
+class CallersOptions:
     """The options as they are when this is made."""
 
     def __init__(self) -> None:

@@ -16,9 +16,9 @@ import pandas as pd
 from linopy.common import VariableLabelIndex
 from linopy.constraints import ConstraintBase
 
-from pypsa_timedec.arrays import Floats, Ints, Mask, Sparse, mask_of, reduce_rows
-from pypsa_timedec.failures import SolverError
 from pypsa_timedec.network.reading.labels import TIMELESS, label_count, snapshots_by_label
+from timedec_core.arrays import Floats, Ints, Mask, Sparse, mask_of, reduce_rows
+from timedec_core.failures import SolverError
 
 #: A sum of floats is exact only to this share of its terms: a store of 1e15 MWh, to 1 MWh.
 ROW_ROUNDING = 4 * np.finfo(float).eps

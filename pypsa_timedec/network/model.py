@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_timedec.arrays import Ints
 from pypsa_timedec.network.judge import Judge, Share, Verdict
 from pypsa_timedec.network.outages.contingencies import Contingencies
 from pypsa_timedec.network.outages.criteria import criteria
@@ -23,7 +22,8 @@ from pypsa_timedec.network.reading.matrices import sense
 from pypsa_timedec.network.reading.recipe import Recipe, build_model
 from pypsa_timedec.network.writing.angles import post_process
 from pypsa_timedec.network.writing.solution import Solved, values_by_label, write_solution
-from pypsa_timedec.problem.unscaled import Unscaled
+from timedec_core.arrays import Ints
+from timedec_core.problem.scaling import Unscaled
 
 #: The name of a constraint or a variable, and the coordinates of one of its entries.
 Description = tuple[str, dict[str, Any]]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import linopy
@@ -9,7 +11,23 @@ import pandas as pd
 import pypsa
 
 RUN_STATE = ("_objective_constant", "_multi_invest", "_linearized_uc")
-_linopy_frozen_error = linopy.constraints._frozen_error
+
+
+def unwrapped(function: Any) -> Any:
+    """Return what stood there before this package, which may be imported more than once."""
+    return getattr(function, "timedec_replaces", function)
+
+
+def replacing(theirs: Any) -> Callable[[Any], Any]:
+    def mark(ours: Any) -> Any:
+        ours = functools.wraps(theirs)(ours)
+        ours.timedec_replaces = theirs
+        return ours
+
+    return mark
+
+
+_linopy_frozen_error = unwrapped(linopy.constraints._frozen_error)
 
 
 class Savepoint:
@@ -28,6 +46,8 @@ class Savepoint:
             self._sos = model._sos_reformulation_state
             self._model_parts = model.objective, model.objective.expression, model.parameters
             self._save(model.variables.data)
+            for variable in model.variables.data.values():
+                self._save(variable.data.attrs)
             self._save(model.constraints.data)
 
     def __enter__(self) -> Savepoint:
@@ -47,7 +67,17 @@ class Savepoint:
             for value in item.values():
                 self._save(value)
 
-    def restore(self) -> None:
+    @property
+    def has_new_model(self) -> bool:
+        return self._n._model is not self._model
+
+    def restore(self, keep_new_model: bool = False) -> None:
+        names = (
+            ("_model", "_optimize_window", *RUN_STATE)
+            if keep_new_model and self.has_new_model
+            else ()
+        )
+        kept = {name: value for name, value in vars(self._n).items() if name in names}
         if self._model is not None and self._model._sos_reformulation_state is not self._sos:
             self._model.undo_sos_reformulation()
         for item, content in self._saved.values():
@@ -56,7 +86,12 @@ class Savepoint:
                 item.update(content)
             else:
                 item._update_inplace(content)
+        vars(self._n).update(kept)
         restore_references(self._n)
+        if (new := kept.get("_model")) is not None:
+            end_sparse_mode(new)
+            if new._sos_reformulation_state is not None:
+                new.undo_sos_reformulation()
         if (model := self._model) is not None:
             model.objective, model.objective.expression, model.parameters = self._model_parts
             model.variables._invalidate_label_position_index()
@@ -102,6 +137,7 @@ def end_sparse_mode(model: linopy.Model) -> None:
         linopy.constraints._frozen_error = _frozen_error
 
 
+@replacing(_linopy_frozen_error)
 def _frozen_error(*args: Any, **kwargs: Any) -> AttributeError:
     return AttributeError(
         f"{_linopy_frozen_error(*args, **kwargs)} `pypsa_timedec` freezes the constraints of a "

@@ -11,10 +11,12 @@ import pandas as pd
 import pypsa
 
 from pypsa_timedec.arguments import check_count
-from pypsa_timedec.arrays import Ints
-from pypsa_timedec.decomposition.partition import Partition
 from pypsa_timedec.network.checks import as_horizon
 from pypsa_timedec.network.subnetwork import subnetwork
+from pypsa_timedec.network.tables import CAPACITIES
+from timedec_core.app.partition import Partition
+from timedec_core.arrays import Ints
+from timedec_core.problem.coupling import FEW_STORES, SHORT_MEMORY
 
 Length: TypeAlias = int | str | datetime.timedelta | np.timedelta64
 
@@ -41,6 +43,21 @@ def variables_per_snapshot(n: pypsa.Network) -> int:
 
 def has_commitment(n: pypsa.Network) -> bool:
     return any(n.components[c].static["committable"].any() for c in ("Generator", "Link"))
+
+
+def is_weakly_coupled(n: pypsa.Network) -> bool:
+    """Tell from the tables alone that the model will be cut into sub-horizons or windows."""
+    if any(n.components[c].static[f"{size}_extendable"].any() for c, size in CAPACITIES.items()):
+        return False
+    hours, sums = (
+        n.c.storage_units.static["max_hours"],
+        n.c.generators.static[["e_sum_min", "e_sum_max"]],
+    )
+    has_budget = len(n.c.global_constraints.static) or np.isfinite(sums).any(axis=None)
+    has_storage = (
+        len(n.c.stores.static) or len(hours) > FEW_STORES or (hours > SHORT_MEMORY / 2).any()
+    )
+    return has_commitment(n) or not (has_budget or has_storage)
 
 
 def partition(

@@ -12,7 +12,7 @@ import pypsa
 import xarray as xr
 from numpy.typing import NDArray
 
-from pypsa_timedec.arrays import Floats, Ints
+from timedec_core.arrays import Floats, Ints
 
 PASSIVE = ("Line", "Transformer")
 COMMITTABLE = ("Generator", "Link", "Process")

@@ -64,6 +64,7 @@ def _cause(infeasibilities: pd.DataFrame) -> str:
     for row in infeasibilities.head(3).itertuples():
         parts = [row.constraint, pd.notna(row.name) and f"'{row.name}'"]
         parts += [
+            pd.notna(row.coordinates) and f"({row.coordinates})",
             pd.notna(row.outage) and f"after the loss of {row.outage}",
             pd.notna(row.snapshot) and f"at {row.snapshot}",
         ]

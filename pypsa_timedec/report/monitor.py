@@ -10,8 +10,8 @@ from contextlib import contextmanager
 import pandas as pd
 from tqdm.auto import tqdm
 
-from pypsa_timedec.decomposition.steps import Step
-from pypsa_timedec.problem.scaling import Scaling
+from timedec_core.contract import Step
+from timedec_core.problem.scaling import Scaling
 
 Callback = Callable[[pd.Series], object]
 COLUMNS = ["iteration", *Step._fields, "seconds"]
@@ -32,6 +32,7 @@ class Monitor:
         self._started = self._last = time.perf_counter()
         self._rows: list[dict[str, object]] = []
         self._iteration = 0
+        self._stage: str | None = None
         self._unfinished: str | None = None
         self.timings: dict[str, float] = {}
         #: The size of one scaled unit of power, and of cost.
@@ -44,7 +45,13 @@ class Monitor:
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
         """Count the time to `name`, except what passes record for their own stages."""
-        if self._shown:
+        outer = self._stage
+        if outer is not None:
+            self._spend(self._unfinished or outer)
+        self._stage = name
+        if self._bar is not None:
+            self._bar.set_description_str(name)
+        elif self._shown:
             self._bar = tqdm(
                 desc=name,
                 leave=False,
@@ -55,7 +62,8 @@ class Monitor:
             yield
         finally:
             self._spend(self._unfinished or name)
-            if self._bar is not None:
+            self._stage = outer
+            if self._bar is not None and outer is None:
                 self._bar.close()
                 self._bar = None
 

@@ -1,1 +1,1 @@
-"""One small file per solver, behind one protocol."""
+"""The user's own solver, through linopy, and what it calls its options."""

@@ -17,15 +17,13 @@ import scipy.sparse as sp
 import xarray as xr
 from linopy.solvers import SolverFeature, SolverName
 
-from pypsa_timedec.arrays import Mask, Sparse, entry_rows, ranges
-from pypsa_timedec.failures import InfeasibleError, SolverError, TimeLimitError, UnboundedError
-from pypsa_timedec.problem.program import Program
-from pypsa_timedec.problem.tolerances import Tolerances
 from pypsa_timedec.quiet import quiet_libraries, quiet_stdout
-from pypsa_timedec.solvers.base import Settings
-from pypsa_timedec.solvers.integer import Found, IntegerProgram
-from pypsa_timedec.solvers.solution import Solution
 from pypsa_timedec.solvers.vocabulary import vocabulary
+from timedec_core.arrays import Mask, Sparse, entry_rows, ranges
+from timedec_core.failures import InfeasibleError, SolverError, TimeLimitError, UnboundedError
+from timedec_core.problem.program import Program
+from timedec_core.problem.tolerances import Tolerances
+from timedec_core.solvers.base import Found, IntegerProgram, Settings, Solution
 
 FAILURES = {
     "infeasible": InfeasibleError,

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from pypsa_timedec.arrays import Floats, Ints, Mask, Sparse
 from pypsa_timedec.network.auditing.results import injections, read_results
 from pypsa_timedec.network.outages.contingencies import Contingencies, GridOutages
 from pypsa_timedec.network.outages.criteria import post_outage_limits
 from pypsa_timedec.network.outages.physics import NOISE
 from pypsa_timedec.network.tables import States, static, times
-from pypsa_timedec.security.exposure import STATES_PER_PASS, overloads
-from pypsa_timedec.security.factors import BLOCK
+from timedec_core.arrays import Floats, Ints, Mask, Sparse
+from timedec_core.security.exposure import STATES_PER_PASS, overloads
+from timedec_core.security.factors import BLOCK
 
 #: An infinite floor would hide the later rows that are infinite too.
 LARGEST_FLOOR = 1e38

@@ -11,10 +11,10 @@ import pandas as pd
 import pypsa
 import scipy.sparse as sp
 
-from pypsa_timedec.arrays import Floats, Ints
 from pypsa_timedec.network.grid import Grid, active_assets
 from pypsa_timedec.network.outages.physics import beyond_noise, check_written_flows, written_flows
 from pypsa_timedec.network.tables import States, static, static_column
+from timedec_core.arrays import Floats, Ints
 
 logger = logging.getLogger(__name__)
 

@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_timedec.arrays import Floats, Ints
 from pypsa_timedec.network.grid import Grid, active_assets, grids_of
 from pypsa_timedec.network.outages.physics import check_grid, check_grid_for_outages
 from pypsa_timedec.network.tables import PASSIVE, asset_index, assets_of, static, static_column
-from pypsa_timedec.security.factors import BranchOutages
+from timedec_core.arrays import Floats, Ints
+from timedec_core.security.factors import BranchOutages
 
 logger = logging.getLogger(__name__)
 

@@ -10,7 +10,6 @@ import pandas as pd
 import pypsa
 import xarray as xr
 
-from pypsa_timedec.arrays import Floats, Ints, Mask
 from pypsa_timedec.network.grid import Grid, active_assets
 from pypsa_timedec.network.outages.contingencies import Contingencies, GridOutages
 from pypsa_timedec.network.outages.overloads import add_overloads, overloads_of
@@ -18,14 +17,29 @@ from pypsa_timedec.network.outages.physics import check_flow_variables
 from pypsa_timedec.network.outages.reserves import outputs, reserves_of
 from pypsa_timedec.network.outages.rows import Term, add_rows, add_variables, labels_of
 from pypsa_timedec.network.tables import States, static, static_column, times
-from pypsa_timedec.security.corrective import Corrective
-from pypsa_timedec.security.exposure import Exposure
-from pypsa_timedec.security.preventive import Preventive
-from pypsa_timedec.security.units import Room, UnitOutages
+from timedec_core.arrays import Floats, Ints, Mask
+from timedec_core.security.corrective import Corrective
+from timedec_core.security.exposure import Exposure
+from timedec_core.security.preventive import Preventive
+from timedec_core.security.units import Room, UnitOutages
 
 ROOM = "Contingency-room"
-#: Marks, among its parameters' attributes, a model that holds the variables for its cuts.
 SECURED = "timedec_secured"
+
+
+def is_secured(model: linopy.Model) -> bool:
+    """Tell whether a model holds the variables for its cuts. Old pickles mark parameters."""
+    marked = (model.parameters, *(variable.data for variable in model.variables.data.values()))
+    return any(SECURED in data.attrs for data in marked)
+
+
+def mark_secured(model: linopy.Model, value: bool) -> None:
+    """The mark is on the variables, which copies and files keep, and which nobody replaces."""
+    for variable in model.variables.data.values():
+        variable.data.attrs.pop(SECURED, None)
+        variable.data.attrs.update({SECURED: 1} if value else {})
+    model.parameters = model.parameters.copy()
+    model.parameters.attrs.pop(SECURED, None)
 
 
 def criteria(
@@ -53,7 +67,7 @@ def criteria_with_room(
     n: pypsa.Network, horizon: pd.Index, contingencies: Contingencies
 ) -> list[Preventive | Corrective]:
     """Return the criteria, after adding to the model the variables that their cuts need."""
-    if SECURED not in n.model.parameters.attrs:
+    if not is_secured(n.model):
         add_overloads(n, horizon, contingencies)
     return [
         _with_room(n, horizon, grid, criterion) if isinstance(criterion, Corrective) else criterion
@@ -75,7 +89,7 @@ def _with_room(
 
 def _in_model(model: linopy.Model, name: str, like: xr.DataArray, room: Room) -> Room:
     movable = room.reach > 0
-    if not movable.any() or SECURED in model.parameters.attrs:
+    if not movable.any() or is_secured(model):
         return replace(room, columns=labels_of(model, name, like, movable))
     columns = add_variables(model, name, like, 0.0, room.reach, movable)
     for kind, limit in room.limits.items():

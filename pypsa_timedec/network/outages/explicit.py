@@ -10,7 +10,6 @@ import pandas as pd
 import pypsa
 import xarray as xr
 
-from pypsa_timedec.arrays import Floats, Ints, Mask, mask_of
 from pypsa_timedec.network.checks import as_horizon
 from pypsa_timedec.network.grid import Grid
 from pypsa_timedec.network.outages.contingencies import (
@@ -26,10 +25,11 @@ from pypsa_timedec.network.outages.physics import check_flow_variables, check_vo
 from pypsa_timedec.network.outages.rows import Term, add_rows, add_variables
 from pypsa_timedec.network.outages.standing import horizon_of
 from pypsa_timedec.network.tables import States, full_names
-from pypsa_timedec.security.corrective import Corrective
-from pypsa_timedec.security.exposure import Exposure
-from pypsa_timedec.security.units import Reserves
-from pypsa_timedec.workers.resources import available_bytes
+from timedec_core.arrays import Floats, Ints, Mask, mask_of
+from timedec_core.security.corrective import Corrective
+from timedec_core.security.exposure import Exposure
+from timedec_core.security.units import Reserves
+from timedec_core.workers.resources import available_bytes
 
 #: The peak memory of building and solving, measured with HiGHS on the RTS week.
 BYTES_PER_ROW = 1200

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pypsa_timedec.arrays import Floats, Ints
 from pypsa_timedec.network.grid import Grid, active_assets
 from pypsa_timedec.network.tables import States, static_column, times
-from pypsa_timedec.security.units import Affine, Reserves, Room
+from timedec_core.arrays import Floats, Ints
+from timedec_core.security.units import Affine, Reserves, Room
 
 
 def reserves_of(

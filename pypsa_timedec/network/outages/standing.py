@@ -15,10 +15,14 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_timedec.arrays import Floats
 from pypsa_timedec.network.checks import as_horizon
 from pypsa_timedec.network.outages.contingencies import Contingencies, Security, resolve
-from pypsa_timedec.network.outages.criteria import ROOM, SECURED, criteria_with_room
+from pypsa_timedec.network.outages.criteria import (
+    ROOM,
+    criteria_with_room,
+    is_secured,
+    mark_secured,
+)
 from pypsa_timedec.network.outages.overloads import OVERLOAD
 from pypsa_timedec.network.outages.physics import check_written_flows
 from pypsa_timedec.network.private import Savepoint, model_of, notes
@@ -26,7 +30,9 @@ from pypsa_timedec.network.reading.labels import label_count
 from pypsa_timedec.network.tables import model_snapshots
 from pypsa_timedec.network.writing.angles import post_process
 from pypsa_timedec.network.writing.solution import CUTS, add_cuts
-from pypsa_timedec.problem.cuts import Cuts
+from timedec_core.arrays import Floats
+from timedec_core.problem.cuts import Cuts
+from timedec_core.screening.rows import solve_screened
 
 #: The post-outage overload in MW that another solver may leave.
 TOLERANCE = 1e-4
@@ -47,19 +53,19 @@ def extend(n: pypsa.Network, extra_functionality: Callable[..., object] | None) 
 
 
 def is_screened(model: linopy.Model) -> bool:
-    return SECURED in model.parameters.attrs or CUTS in model.constraints
+    return is_secured(model) or CUTS in model.constraints
 
 
 def security_of(n: pypsa.Network) -> dict[str, Any] | None:
     """Return the security arguments that `n.model` was screened with, if any."""
     model = model_of(n)
-    is_marked = model is not None and SECURED in model.parameters.attrs
+    is_marked = model is not None and is_secured(model)
     return notes(n).get("timedec_security") if is_marked else None
 
 
 def remember(n: pypsa.Network, security: Security, contingencies: Contingencies) -> None:
     if contingencies.exposed and (model := model_of(n)) is not None:
-        model.parameters = model.parameters.assign_attrs({SECURED: 1})
+        mark_secured(model, True)
         notes(n)["timedec_security"] = dict(vars(security))
 
 
@@ -77,8 +83,7 @@ def clear(n: pypsa.Network, security: Security) -> None:
     model.remove_constraints([name for name in model.constraints if name.startswith(ROOM)])
     for name in [name for name in model.variables if name.startswith(ours)]:
         model.remove_variables(name)
-    model.parameters = model.parameters.copy()
-    del model.parameters.attrs[SECURED]
+    mark_secured(model, False)
 
 
 def solve_screening(
@@ -90,15 +95,22 @@ def solve_screening(
     criteria = criteria_with_room(n, horizon, contingencies)
     everywhere, known = np.ones(len(horizon), dtype=bool), np.empty(0, dtype=np.int64)
     names = (f"{MORE_CUTS}{k}" for k in itertools.count(1))
-    while (outcome := solve())[0] == "ok":
+
+    def add_missed(outcome: tuple[str, str]) -> bool:
+        nonlocal known
+        if outcome[0] != "ok":
+            return False
         x = _solution_by_label(model)
         found = Cuts.join([part.cuts(x, everywhere, TOLERANCE, 0.0) for part in criteria], len(x))
         # A row that the solver has been given is as well met as the solver can.
-        if not len(cuts := found.without(known)):
-            _write(n, horizon, contingencies, assign_all_duals)
-            break
-        add_cuts(model, cuts, next(name for name in names if name not in model.constraints))
-        known = np.append(known, cuts.keys)
+        if len(cuts := found.without(known)):
+            add_cuts(model, cuts, next(name for name in names if name not in model.constraints))
+            known = np.append(known, cuts.keys)
+        return bool(len(cuts))
+
+    outcome = solve_screened(solve, add_missed)
+    if outcome[0] == "ok":
+        _write(n, horizon, contingencies, assign_all_duals)
     return outcome
 
 

@@ -9,18 +9,24 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_timedec.arrays import Ints, Mask, mask_of, positions_of, rows_touching
 from pypsa_timedec.network.checks import check_model
 from pypsa_timedec.network.outages.contingencies import Contingencies
 from pypsa_timedec.network.outages.criteria import criteria_with_room
 from pypsa_timedec.network.reading.kirchhoff import balance_rows, find_flows, rows_named
-from pypsa_timedec.network.reading.labels import TIMELESS, Labels, label_count, snapshots_by_label
+from pypsa_timedec.network.reading.labels import (
+    TIMELESS,
+    Labels,
+    column_snapshots,
+    label_count,
+    snapshots_by_label,
+    with_local_columns_adopted,
+)
 from pypsa_timedec.network.reading.matrices import integer_columns, read
-from pypsa_timedec.network.reading.timeless import column_snapshots, with_local_columns_adopted
-from pypsa_timedec.problem.bounds import Folded, bounds_as_rows, fold, implied_rows
-from pypsa_timedec.problem.flows import Flows
-from pypsa_timedec.problem.program import Program
-from pypsa_timedec.problem.unscaled import Unscaled
+from timedec_core.arrays import Ints, Mask, mask_of, positions_of, rows_touching
+from timedec_core.problem.bounds import Folded, bounds_as_rows, fold, implied_rows
+from timedec_core.problem.flows import Flows
+from timedec_core.problem.program import Program
+from timedec_core.problem.scaling import Unscaled
 
 
 def extract(

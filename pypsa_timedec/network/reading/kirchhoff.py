@@ -10,12 +10,12 @@ import scipy.sparse as sp
 import xarray as xr
 from scipy.sparse.csgraph import structural_rank
 
-from pypsa_timedec.arrays import Ints, Mask, mask_of, rows_touching
 from pypsa_timedec.network.grid import Grid
-from pypsa_timedec.network.reading.timeless import row_spans
+from pypsa_timedec.network.reading.labels import row_spans
 from pypsa_timedec.network.tables import States
-from pypsa_timedec.problem.flows import Flows, Kirchhoff
-from pypsa_timedec.problem.program import Program
+from timedec_core.arrays import Ints, Mask, mask_of, rows_touching
+from timedec_core.problem.flows import Flows, Kirchhoff
+from timedec_core.problem.program import Program
 
 VOLTAGE_LAW = "Kirchhoff-Voltage-Law"
 

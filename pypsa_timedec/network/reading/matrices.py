@@ -6,10 +6,10 @@ import linopy
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_timedec.arrays import Ints, Mask
 from pypsa_timedec.network.reading.labels import label_count
-from pypsa_timedec.problem.program import Program
-from pypsa_timedec.problem.squares import with_quadratic_cost
+from timedec_core.arrays import Ints, Mask
+from timedec_core.problem.program import Program
+from timedec_core.problem.squares import with_quadratic_cost
 
 #: linopy leaves coefficients up to this size out of every solve, such as a sine's 1e-16.
 TRACE = 1e-10

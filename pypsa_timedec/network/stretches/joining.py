@@ -10,7 +10,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_timedec.arrays import (
+from pypsa_timedec.network.reading.labels import TIMELESS
+from timedec_core.arrays import (
     Floats,
     Ints,
     Mask,
@@ -20,11 +21,10 @@ from pypsa_timedec.arrays import (
     rank_within,
     renumber,
 )
-from pypsa_timedec.network.reading.labels import TIMELESS
-from pypsa_timedec.problem.dispatch import Criterion
-from pypsa_timedec.problem.flows import Flows
-from pypsa_timedec.problem.program import Program
-from pypsa_timedec.problem.unscaled import Unscaled
+from timedec_core.problem.dispatch import Criterion
+from timedec_core.problem.flows import Flows
+from timedec_core.problem.program import Program
+from timedec_core.problem.scaling import Unscaled
 
 COLUMN_FIELDS = ("cost", "curvature", "lower", "upper")
 

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_timedec.arrays import Ints
-from pypsa_timedec.network.context import Context
+from pypsa_timedec.network.context import CallersOptions
 from pypsa_timedec.network.judge import Verdict
 from pypsa_timedec.network.model import Description
 from pypsa_timedec.network.outages.contingencies import Contingencies
@@ -20,10 +19,10 @@ from pypsa_timedec.network.stretches.stretch import Stretch, held_snapshots, row
 from pypsa_timedec.network.subnetwork import subnetwork
 from pypsa_timedec.network.tables import CAPACITIES
 from pypsa_timedec.network.writing.solution import Solved
-from pypsa_timedec.network.writing.stretches import copy_results
-from pypsa_timedec.problem.cuts import Cuts
-from pypsa_timedec.problem.unscaled import Unscaled
-from pypsa_timedec.workers.pool import Call, Pool
+from timedec_core.arrays import Ints
+from timedec_core.problem.cuts import Cuts
+from timedec_core.problem.scaling import Unscaled
+from timedec_core.workers.pool import Call, Pool
 
 
 class Stretches:
@@ -40,7 +39,7 @@ class Stretches:
     ) -> None:
         self._n, self._horizon, self._pool = n, horizon, pool
         self._contingencies, self._recipe = contingencies, recipe
-        self._context = Context()
+        self._context = CallersOptions()
         self._bounds = list(zip(starts, [*starts[1:], len(horizon)], strict=True))
         self._reach = row_reach(n, horizon)
         self._placements: list[Placement] = []
@@ -117,3 +116,28 @@ def _part_of(solved: Solved, at: Placement) -> Solved:
     return solved._replace(
         x=solved.x[at.columns], y=solved.y[at.rows], slope=slope, cuts=Cuts.join([], 0)
     )
+
+
+def copy_results(n: pypsa.Network, parts: list[pypsa.Network], owned: list[pd.Index]) -> None:
+    """Put each part's results on its own snapshots into `n`."""
+    for c in n.components.values():
+        if c.name == "SubNetwork":
+            continue
+        inputs = c.defaults.index[c.defaults["status"].str.startswith("Input")]
+        solved = [part.components[c.name] for part in parts]
+        for column in solved[0].static.columns.difference(inputs):
+            c.static[column] = solved[0].static[column]
+        for name in dict.fromkeys(
+            name for part in solved for name in part.dynamic if name not in inputs
+        ):
+            tables = [
+                part.dynamic[name].loc[own]
+                for part, own in zip(solved, owned, strict=True)
+                if name in part.dynamic and not part.dynamic[name].empty
+            ]
+            if tables:
+                new, old = pd.concat(tables), c.dynamic.get(name, pd.DataFrame())
+                merged = new if old.empty else new.combine_first(old)[new.columns]
+                c.dynamic[name] = merged.reindex(n.snapshots).fillna(0.0)
+    period = owned[-1][-1][0] if n.has_periods else None
+    n.determine_network_topology(period, skip_isolated_buses=True)

@@ -18,8 +18,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_timedec.arrays import Ints, Mask
-from pypsa_timedec.network.context import Context
+from pypsa_timedec.network.context import CallersOptions
 from pypsa_timedec.network.judge import Share, Verdict
 from pypsa_timedec.network.model import Description, WholeModel
 from pypsa_timedec.network.outages.contingencies import Contingencies
@@ -28,8 +27,9 @@ from pypsa_timedec.network.reading.recipe import Recipe
 from pypsa_timedec.network.stretches.joining import StretchProblem
 from pypsa_timedec.network.tables import COMMITTABLE
 from pypsa_timedec.network.writing.solution import Solved
-from pypsa_timedec.problem.unscaled import Unscaled
 from pypsa_timedec.quiet import quiet_libraries
+from timedec_core.arrays import Ints, Mask
+from timedec_core.problem.scaling import Unscaled
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Stretch:
     own: Mask
     contingencies: Contingencies
     recipe: Recipe
-    context: Context
+    context: CallersOptions
     quiet: bool
 
     def problem(self) -> StretchProblem:

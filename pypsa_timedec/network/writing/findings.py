@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_timedec.arrays import Floats, Ints
 from pypsa_timedec.network.outages.contingencies import Contingencies
 from pypsa_timedec.network.tables import (
     COMMITTABLE,
@@ -20,8 +19,9 @@ from pypsa_timedec.network.tables import (
     static,
     static_column,
 )
-from pypsa_timedec.security.corrective import Moves
-from pypsa_timedec.security.exposure import Excesses
+from timedec_core.arrays import Floats, Ints
+from timedec_core.security.corrective import Moves
+from timedec_core.security.exposure import Excesses
 
 INFEASIBILITY_COLUMNS = ["constraint", "snapshot", "name", "outage", "amount"]
 Found = TypeVar("Found", Moves, Excesses)
@@ -78,7 +78,7 @@ class Findings:
     ) -> pd.DataFrame:
         """List the failing rows, then the failing cuts, each with the largest amount first."""
         records = [
-            rows[k][1] | {"constraint": rows[k][0], "amount": abs(amounts[k])}
+            _named(*rows[k]) | {"amount": abs(amounts[k])}
             for k in np.argsort(-np.abs(amounts), kind="stable")
         ]
         cuts = self.cuts(tags, cut_amounts).sort_values("mu", ascending=False)
@@ -86,7 +86,7 @@ class Findings:
             kind = "balance" if pd.isna(cut["branch"]) else f"limit of {cut['branch_component']}"
             cut |= {"constraint": f"post-outage {kind}", "name": cut["branch"], "amount": cut["mu"]}
             records.append(cut | {"outage": f"{cut['outage_component']} {cut['outage']}"})
-        columns = INFEASIBILITY_COLUMNS + ["scenario"] * self.n.has_scenarios
+        columns = INFEASIBILITY_COLUMNS + ["scenario"] * self.n.has_scenarios + ["coordinates"]
         return pd.DataFrame([[row.get(c) for c in columns] for row in records], columns=columns)
 
     def generation(self) -> pd.DataFrame:
@@ -131,3 +131,12 @@ def _joined(kind: type[Found], parts: Iterable[Found]) -> Found:
     """Both kinds have four ids and an amount."""
     none = (*np.empty((4, 0), dtype=np.int64), np.empty(0))
     return kind(*map(np.concatenate, zip(none, *parts, strict=True)))
+
+
+def _named(constraint: str, place: dict[str, Any]) -> dict[str, Any]:
+    """Dimensions without a column, as of the user's own constraints, are listed as text."""
+    others = [
+        f"{dim}={at}" for dim, at in place.items() if dim not in ("snapshot", "name", "scenario")
+    ]
+    known = {dim: at for dim, at in place.items() if dim in ("snapshot", "name", "scenario")}
+    return known | {"constraint": constraint, "coordinates": ", ".join(others) or None}

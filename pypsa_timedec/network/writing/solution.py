@@ -10,11 +10,11 @@ import pypsa
 import xarray as xr
 from linopy.constants import Result, Solution, Status
 
-from pypsa_timedec.arrays import Floats
 from pypsa_timedec.network.reading.labels import Labels, label_count
 from pypsa_timedec.network.reading.matrices import sense
-from pypsa_timedec.problem.cuts import Cuts
 from pypsa_timedec.solvers.linopy import rows_as_expression
+from timedec_core.arrays import Floats
+from timedec_core.problem.cuts import Cuts
 
 CUTS = "Contingency-flow"
 

@@ -1,1 +1,0 @@
-"""Sub-horizons and windows: how a problem is cut, and how its subproblems are solved."""

@@ -1,1 +1,0 @@
-"""The ways to solve a problem in parts: APP, the polish, the interior-point method, commitment."""

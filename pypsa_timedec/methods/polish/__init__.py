@@ -1,1 +1,0 @@
-"""Finish exactly, on windows around what the sub-horizons left unsettled."""

@@ -1,1 +1,0 @@
-"""Choose how to solve a problem, and see it through."""

@@ -1,0 +1,97 @@
+"""Cut a problem into parts of consecutive snapshots, which share only a border.
+
+The border is the rows across parts, and the capacities. Each part holds its own terms of such a
+row. The first to hold it also has its limits and its terms in investment variables.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from timedec_core.arrays import Ints, Mask, entry_rows, mask_of, rows_touching
+from timedec_core.problem.coupling import budgets
+from timedec_core.problem.cuts import Cuts
+from timedec_core.problem.dispatch import Dispatch, Point
+
+
+@dataclass(frozen=True)
+class Part:
+    """The snapshots from `start` to `stop`. Capacities cost and have barriers only in the first."""
+
+    problem: Dispatch
+    start: int
+    stop: int
+    #: By row: whether other parts hold it too, and whether it sums over much of the horizon.
+    is_shared: Mask
+    is_budget: Mask
+
+    @property
+    def is_whole(self) -> bool:
+        return self.stop - self.start == self.problem.n_snapshots
+
+
+class Cutting:
+    """The nodes of the border are its rows, and then the capacities if there are several parts."""
+
+    def __init__(self, problem: Dispatch, count: int) -> None:
+        self._problem, self.count = problem, count
+        program, n_snapshots = problem.program, problem.n_snapshots
+        self._starts = np.arange(count + 1) * n_snapshots // count
+        part_of = np.append(np.repeat(np.arange(count), np.diff(self._starts)), 0).astype(np.int32)
+        self._part = part_of[problem.snapshot]
+        self._first, last = (part_of[end] for end in problem.span)
+        # Without a slack, a row on capacities alone has no pivot until those are gone.
+        is_late = (problem.span[0] == n_snapshots) & (program.row_lower == program.row_upper)
+        self._is_shared = (self._first < last) | (is_late & (count > 1))
+        self.shared_rows = rows = np.flatnonzero(self._is_shared)
+        self._shared_terms = program.matrix[rows]
+        self.capacities = np.flatnonzero(problem.is_investment & (program.lower < program.upper))
+        self._n_shared_capacities = len(self.capacities) * (count > 1)
+        #: By node of the border: the first and the last part in it, or `count` for none.
+        ends = np.where(is_late[rows], count, [self._first[rows], last[rows]])
+        self.span = np.hstack([ends, np.full((2, self._n_shared_capacities), count)])
+        self._is_budget = mask_of(budgets(problem), program.n_rows)
+
+    def part(self, k: int) -> Part:
+        rows = self._rows(k)
+        problem = self._problem
+        if self.count > 1:
+            problem = problem.select(self._columns(k), rows)
+            program, is_guest = problem.program, self._first[rows] != k
+            program.row_lower[is_guest] = program.row_upper[is_guest] = 0.0
+            matrix = program.matrix
+            matrix.data[is_guest[entry_rows(matrix)] & problem.is_investment[matrix.indices]] = 0.0
+            matrix.eliminate_zeros()
+        if k:
+            program.cost[problem.is_investment] = program.curvature[problem.is_investment] = 0.0
+            problem = replace(problem, constant=0.0)
+        start, stop = self._starts[k : k + 2].tolist()
+        return Part(problem, start, stop, self._is_shared[rows], self._is_budget[rows])
+
+    def border_nodes(self, k: int) -> Ints:
+        capacities = len(self.shared_rows) + np.arange(self._n_shared_capacities)
+        return np.append(np.flatnonzero(self._holds(k)), capacities)
+
+    def joined(self, points: list[Point]) -> Point:
+        """Return the whole point from those of the parts."""
+        program, cuts = self._problem.program, []
+        x, y = np.empty(program.n_columns), np.empty(program.n_rows)
+        for k, point in reversed(list(enumerate(points))):
+            columns = self._columns(k)
+            x[columns], y[self._rows(k)] = point.x, point.y
+            cuts.append(point.cuts.renumbered(columns, program.n_columns))
+        return Point(x, y, Cuts.join(cuts, program.n_columns))
+
+    def _columns(self, k: int) -> Ints:
+        return np.flatnonzero((self._part == k) | self._problem.is_investment)
+
+    def _rows(self, k: int) -> Ints:
+        is_held = self._first == k
+        is_held[self.shared_rows] = self._holds(k)
+        return np.flatnonzero(is_held)
+
+    def _holds(self, k: int) -> Mask:
+        own = (self._part == k) & ~self._problem.is_investment
+        return rows_touching(self._shared_terms, own) | (self._first[self.shared_rows] == k)

@@ -1,0 +1,198 @@
+"""Follow the central path from an infeasible start, and let rows join on the way.
+
+Each Newton step covers the whole horizon, so a budget, a seasonal level or a capacity reaches all
+snapshots at once.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+from timedec_core.contract import Context, Incumbent, Result, Step
+from timedec_core.failures import InfeasibleError
+from timedec_core.ipm import tuning
+from timedec_core.ipm.blocks import Blocks, Residuals
+from timedec_core.ipm.finishing import padded
+from timedec_core.ipm.predictor_corrector import PredictorCorrector
+from timedec_core.ipm.progress import Progress
+from timedec_core.presolve.presolve import Presolve
+from timedec_core.problem.coupling import in_words
+from timedec_core.problem.dispatch import Dispatch, Point
+from timedec_core.problem.farkas import as_proof
+from timedec_core.problem.tolerances import Certificate
+from timedec_core.threads import Threads
+
+logger = logging.getLogger("pypsa_timedec")
+Answer = TypeVar("Answer")
+
+STAGE = "interior"
+
+
+def solve(
+    problem: Dispatch, start: Point | None, context: Context, most_work: float = math.inf
+) -> Result:
+    """An interior point cannot use a `start`. It gives up if a factorisation takes `most_work`."""
+    path, coupling = CentralPath(problem, context, most_work), in_words(problem)
+    with Incumbent(problem, context.tolerances, f"interior-point steps for the {coupling}") as best:
+        best.ending = Result(reason=path.follow())
+    if best.ending.status != "infeasible":
+        best.iterate = path.best_point()
+    del path
+    if best.iterate is not None:
+        best.offer(best.iterate)
+    best.tidy()
+    return best.result()
+
+
+class CentralPath:
+    """`best_point` has the best iterate, however `follow` ends."""
+
+    _presolve: Presolve
+    _blocks: Blocks
+    _at: Residuals
+
+    def __init__(self, problem: Dispatch, context: Context, most_work: float) -> None:
+        self._problem, self._context, self._tolerances = problem, context, context.tolerances
+        self._threads, self._most_work = Threads(context.pool.threads), most_work
+        self._tuning, self._progress = tuning.FAST, Progress(context.tolerances)
+        self._regularisation, self._screened_at = 0.0, math.inf
+        self._suspects: list[int] | None = None
+        self._finished: Point | None = None
+
+    def follow(self) -> str:
+        """Return what the model did, in case that the best point is not optimal."""
+        with self._threads:
+            self._context.observer.begin(STAGE)
+            self._run(self._set_up)
+            for self._tuning in (tuning.FAST, tuning.SAFE):
+                if not self._iterate():
+                    return "suits the simplex"
+                if self._progress.is_met:
+                    self._run(self._finish)
+                    break
+                if self._suspects is not None:
+                    raise InfeasibleError(self._suspects)
+                self._say_stalled()
+        return "stalled the interior-point method"
+
+    def best_point(self) -> Point | None:
+        if self._finished is not None or not self._progress.has_best:
+            return self._finished
+        return self._restored(self._blocks.point())
+
+    def _run(self, job: Callable[[], Answer]) -> Answer:
+        self._context.settings.seconds_left()
+        return self._threads.run(job, self._context.settings.deadline)
+
+    def _set_up(self) -> None:
+        tolerance = self._context.settings.tolerances.violation
+        self._presolve = Presolve(self._problem, tolerance)
+        self._blocks = Blocks(self._presolve.problem, tolerance, self._threads)
+
+    def _iterate(self) -> bool:
+        """Step until the end, and return True; or until steps have become too dear."""
+        job = self._start
+        while self._blocks.effort.work <= self._most_work:
+            self._blocks.check_memory()
+            self._run(job)
+            if not self._assess():
+                return True
+            job = self._step
+        return False
+
+    def _start(self) -> None:
+        self._progress.start(self._tuning)
+        self._regularisation = self._tuning.regularisation[0]
+        self._screened_at = mu = self._blocks.start(self._tuning)
+        self._at = self._blocks.linearise(mu, self._regularisation)
+
+    def _assess(self) -> bool:
+        """Screen and record the iterate; return whether to go on from it."""
+        at, found, observer = self._at, self._certificate(), self._context.observer
+        if not math.isfinite(found.error):
+            return False
+        self._progress.note(found)
+        is_due = at.mu < self._screened_at / self._tuning.screening_interval
+        is_due |= found.gap < self._tolerances.gap or not self._blocks.has_waiting_rows
+        is_due |= self._context.has_spent(self._tuning.hurry)
+        has_grown = is_due and self._run(self._screen)
+        if is_due and self._progress.improves(found, at.imbalance, has_grown):
+            self._threads.run(self._blocks.keep)
+        observer.record(Step.of(STAGE, found, [self._problem.n_snapshots], [math.nan]))
+        observer.begin(STAGE)
+        if at.lower_bound > at.cost:
+            self._run(self._check_feasibility)
+        return not self._progress.has_ended
+
+    def _step(self) -> None:
+        """Regularise as little as lets the direction be as exact as the residual needs."""
+        self._context.tally.solvers[STAGE] += 1
+        least, most = self._tuning.regularisation
+        allowed = max(self._at.primal / 10, self._tolerances.violation / 20)
+        while True:
+            method = PredictorCorrector(self._blocks, self._at, self._tuning)
+            unmet = method.refine(allowed)
+            if unmet <= 5 * allowed or self._regularisation >= most:
+                break
+            self._regularisation = min(10 * self._regularisation, most)
+            self._linearise()
+        method.step()
+        factor = 0.1 if unmet < allowed / 10 else 1.0 if unmet <= allowed else 10.0
+        self._regularisation = min(max(factor * self._regularisation, least), most)
+        self._linearise()
+
+    def _linearise(self) -> None:
+        self._at = self._blocks.linearise(self._at.mu, self._regularisation)
+
+    def _screen(self) -> bool:
+        """Let rows join if the iterate breaks some; return whether it does."""
+        if has_grown := self._blocks.screen(self._at.mu):
+            self._linearise()
+        self._screened_at = self._at.mu
+        return has_grown
+
+    def _check_feasibility(self) -> None:
+        """Without a feasible point the duals grow along a ray. Only a proof ends the run."""
+        found = self._blocks.linearise(self._at.mu, 1.0, self._at.largest_dual)
+        if found.lower_bound > self._tolerances.violation and not found.dual:
+            ray = self._presolve.restore(self._blocks.point(is_ray=True), is_ray=True)
+            if proof := as_proof(self._problem, ray):
+                raise InfeasibleError(ray=proof)
+            self._suspects = self._problem.most_priced(ray).tolist()
+        self._linearise()
+
+    def _finish(self) -> None:
+        """Move to the optimum that a modeller expects, unless that costs accuracy."""
+        if not self._progress.is_at_best:
+            return
+        allowed = max(self._at.primal, self._tolerances.exact)
+        self._blocks.factorise()
+        for binding in self._tuning.binding:
+            if self._blocks.project(binding, self._tuning.projections, allowed / 2):
+                point = self._restored(self._blocks.point(is_projected=True))
+                if self._tolerances.met_by(self._problem.certify(point)):
+                    self._finished = point
+                    return
+
+    def _restored(self, point: Point) -> Point:
+        share = self._tuning.padding * min(self._tolerances.gap, 1e-6)
+        return padded(self._problem, self._presolve.restore(point), share)
+
+    def _certificate(self) -> Certificate:
+        at = self._at
+        bound = -math.inf if at.dual else at.lower_bound
+        return Certificate(at.cost, bound, at.error, at.primal, self._problem.sunk)
+
+    def _say_stalled(self) -> None:
+        logger.warning(
+            "The interior-point method stalled after %d steps, at a gap of %.1e. %s",
+            self._progress.steps,
+            self._certificate().gap,
+            "It starts again from further inside, with shorter steps."
+            if self._tuning is tuning.FAST
+            else "HiGHS takes over, which can take hours on a large model. Look for extreme "
+            "values in the data, or set a `time_limit`.",
+        )

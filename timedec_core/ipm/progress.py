@@ -1,0 +1,58 @@
+"""Which iterate is the best so far, when the method has arrived, and when it is lost."""
+
+from __future__ import annotations
+
+import math
+
+from timedec_core.ipm.tuning import Tuning
+from timedec_core.problem.tolerances import Certificate, Tolerances
+
+NOTHING = True, True, math.inf
+
+
+class Progress:
+    """The best iterate outlasts a new `start`."""
+
+    def __init__(self, tolerances: Tolerances) -> None:
+        self._tolerances, self._best = tolerances, NOTHING
+
+    def start(self, tuning: Tuning) -> None:
+        self._tuning, self._least = tuning, [math.inf, math.inf]
+        self.steps = self._waited = 0
+        self.is_at_best = False
+
+    def note(self, found: Certificate) -> None:
+        """Progress is a fall in the gap, or in a violation that still matters."""
+        self.steps, self.is_at_best = self.steps + 1, False
+        self._waited += 1
+        for k, figure in enumerate(
+            [found.error, max(found.violation, self._tolerances.violation / 2)]
+        ):
+            if figure < 0.7 * self._least[k]:
+                self._least[k], self._waited = figure, 0
+
+    def improves(self, found: Certificate, imbalance: float, breaks_rows: bool) -> bool:
+        """Those come first that can be mended to a dispatch, then those with a bound."""
+        harmless = self._tolerances.violation / 2
+        needs_mending = breaks_rows or found.violation > harmless
+        mending = found.gap + 10 * self._tolerances.gap if needs_mending else 0.0
+        rank = imbalance > harmless, math.isinf(found.lower_bound), found.gap + mending
+        self.is_at_best = rank < self._best
+        self._best = min(rank, self._best)
+        return self.is_at_best
+
+    @property
+    def has_best(self) -> bool:
+        return self._best < NOTHING
+
+    @property
+    def is_met(self) -> bool:
+        return bool(self._best <= (False, False, self._tolerances.gap))
+
+    @property
+    def has_ended(self) -> bool:
+        return (
+            self._best <= (False, False, self._tuning.margin * self._tolerances.gap)
+            or self._waited >= self._tuning.patience[self.is_met]
+            or self.steps >= self._tuning.most_steps
+        )

@@ -1,0 +1,269 @@
+"""A program that knows its snapshots, its grid and its security criterion."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from timedec_core.arrays import (
+    Floats,
+    Ints,
+    Mask,
+    entry_rows,
+    mask_of,
+    positions_of,
+    ranges,
+    rank_within,
+    reduce_rows,
+    rows_touching,
+)
+from timedec_core.problem.bounds import within_cost
+from timedec_core.problem.cuts import Cuts
+from timedec_core.problem.flows import Flows
+from timedec_core.problem.program import Program
+from timedec_core.problem.tolerances import Certificate
+
+
+class Criterion(Protocol):
+    """Constraints too many to write down, in the network's own units."""
+
+    def cuts(self, x: Floats, snapshots: Mask, tolerance: float, margin: float) -> Cuts:
+        """Return cuts that `x` violates in `snapshots`, or meets within a relative margin."""
+
+    def moved(self, snapshots: Ints, columns: Ints) -> Criterion:
+        """Renumber snapshots and columns, and drop the snapshots that move to -1."""
+
+    def columns(self) -> list[Ints]:
+        """Return tables of all columns that it reads, in which -1 is none."""
+
+    def __len__(self) -> int:
+        """Return the number of grid states that it covers."""
+
+
+@dataclass(frozen=True)
+class Point:
+    """Values, duals, and the security rows found so far."""
+
+    x: Floats
+    y: Floats
+    cuts: Cuts
+
+    def with_duals_in(self, unit: float) -> Point:
+        return Point(self.x, self.y / unit, replace(self.cuts, dual=self.cuts.dual / unit))
+
+
+def _among(tables: list[Ints], size: int) -> Mask:
+    mask = np.zeros(size, dtype=bool)
+    for table in tables:
+        mask[table] = True
+    return mask
+
+
+class BySnapshot:
+    """Finds the items of some snapshots without looking at the others."""
+
+    def __init__(self, snapshot: Ints, n_snapshots: int) -> None:
+        self._order = np.argsort(snapshot, kind="stable").astype(np.int32)
+        self.counts = np.bincount(snapshot, minlength=n_snapshots)
+        self._first = np.cumsum(self.counts) - self.counts
+
+    def __call__(self, snapshots: Ints) -> Ints:
+        return np.sort(self._order[ranges(self._first[snapshots], self.counts[snapshots])])
+
+
+@dataclass(frozen=True)
+class Dispatch:
+    """A scaled program in which every column belongs to a snapshot, or to none.
+
+    Those are *investment variables*, such as capacities. They count as one more snapshot.
+    A column's value in the network's units is `x * unit`; for a flow, `unit` is `power`.
+    """
+
+    program: Program
+    snapshot: Ints
+    n_snapshots: int
+    unit: Floats
+    integer: Mask
+    power: float
+    flows: tuple[Flows, ...] = ()
+    security: tuple[Criterion, ...] = ()
+    #: The cost at `x = 0`.
+    constant: float = 0.0
+    #: How far the security criteria may be exceeded.
+    leeway: float = 0.0
+
+    def mask(self, snapshots: Ints) -> Mask:
+        """Return a mask by snapshot, with a last place for the investment variables."""
+        return mask_of(snapshots, self.n_snapshots + 1)
+
+    def count(self, snapshots: Ints, weights: Floats | None = None) -> NDArray[Any]:
+        """Count or sum by snapshot, in the shape of `mask`."""
+        return np.bincount(snapshots, weights, self.n_snapshots + 1)
+
+    @cached_property
+    def is_investment(self) -> Mask:
+        return np.asarray(self.snapshot == self.n_snapshots)
+
+    @cached_property
+    def is_flow(self) -> Mask:
+        return _among([flows.columns for flows in self.flows], self.program.n_columns)
+
+    @cached_property
+    def is_guarded(self) -> Mask:
+        """The columns that security cuts may involve."""
+        tables = [table for criterion in self.security for table in criterion.columns()]
+        return _among(tables, self.program.n_columns + 1)[:-1]
+
+    @cached_property
+    def is_kirchhoff(self) -> Mask:
+        """The rows that determine the flows."""
+        return _among([flows.rows for flows in self.flows], self.program.n_rows)
+
+    @cached_property
+    def is_permanent(self) -> Mask:
+        """The rows that cannot wait until they are violated, apart from Kirchhoff's.
+
+        These are the equalities, and the rows within a snapshot that limit an unlimited column.
+        """
+        program = self.program
+        unlimited = (np.isinf(program.lower) | np.isinf(program.upper)) & ~self.is_flow
+        unlimited &= ~self.is_investment | (program.cost < 0) | np.isinf(program.lower)
+        has_limit = np.isfinite(program.row_lower) | np.isfinite(program.row_upper)
+        needed = rows_touching(program.matrix, unlimited) & has_limit
+        needed[self.coupling] = False
+        return np.asarray((needed | (program.row_lower == program.row_upper)) & ~self.is_kirchhoff)
+
+    @cached_property
+    def among_integers(self) -> Mask:
+        """The rows that involve integers alone, such as a minimum up time."""
+        return ~rows_touching(self.program.matrix, ~self.integer)
+
+    @cached_property
+    def has_capacities(self) -> bool:
+        """Whether some investment variable is free to move."""
+        return bool((self.is_investment & (self.program.lower < self.program.upper)).any())
+
+    @property
+    def snapshot_cost(self) -> Floats:
+        """The columns' costs, with those of investment variables spread over the snapshots."""
+        return self.program.cost / np.where(self.is_investment, self.n_snapshots, 1)
+
+    @cached_property
+    def sunk(self) -> float:
+        """The cost that fixed investment variables take off, as PyPSA's objective constant does."""
+        fixed = self.is_investment & (self.program.lower == self.program.upper)
+        return max(-float(self.program.cost[fixed] @ self.program.lower[fixed]), 0.0)
+
+    @cached_property
+    def n_movable(self) -> int:
+        """The number of free columns, flows aside."""
+        return int(((self.program.lower < self.program.upper) & ~self.is_flow).sum())
+
+    @cached_property
+    def span(self) -> tuple[Ints, Ints]:
+        """The first and the last snapshot in each row; investment variables count only alone."""
+        matrix = self.program.matrix
+        first = reduce_rows(np.minimum, matrix, self.snapshot[matrix.indices])
+        timed = np.where(self.is_investment, 0, self.snapshot)
+        return first, np.maximum(reduce_rows(np.maximum, matrix, timed[matrix.indices]), first)
+
+    @cached_property
+    def coupling(self) -> Ints:
+        """The rows that involve more than one snapshot."""
+        first, last = self.span
+        return np.flatnonzero(first < last)
+
+    @cached_property
+    def home(self) -> Ints:
+        """The snapshot with the most entries in each row; the later one in a tie."""
+        rows = self.program.matrix[self.coupling]
+        snapshot = self.snapshot[rows.indices]
+        counts = sp.csr_array(
+            (1.0 * (snapshot < self.n_snapshots), (entry_rows(rows), snapshot)),
+            shape=(len(self.coupling), self.n_snapshots + 1),
+        )
+        preference = counts.data * self.n_snapshots + counts.indices
+        home = self.span[1].copy()
+        home[self.coupling] = counts.indices[rank_within(entry_rows(counts), -preference) == 0]
+        return home
+
+    @cached_property
+    def columns_of(self) -> BySnapshot:
+        return BySnapshot(self.snapshot, self.n_snapshots + 1)
+
+    @cached_property
+    def rows_of(self) -> BySnapshot:
+        return BySnapshot(self.home, self.n_snapshots + 1)
+
+    def cuts(self, x: Floats, snapshots: Mask, tolerance: float, margin: float = 0.0) -> Cuts:
+        """Ask every criterion for its cuts, in scaled units."""
+        allowed = (tolerance + self.leeway) * self.power
+        found = Cuts.join(
+            [
+                criterion.cuts(x * self.unit, snapshots, allowed, margin)
+                for criterion in self.security
+            ],
+            len(x),
+        )
+        found.matrix.data *= self.unit[found.matrix.indices] / self.power
+        return replace(found, limit=found.limit / self.power + self.leeway)
+
+    def with_cuts(self, point: Point) -> tuple[Program, Floats]:
+        """Return the program with the point's cuts as rows, and the duals of all rows."""
+        if not len(point.cuts):
+            return self.program, point.y
+        return point.cuts.added_to(self.program), np.concatenate([point.y, point.cuts.dual])
+
+    def certify(self, point: Point) -> Certificate:
+        program, y = self.with_cuts(point)
+        found = program.certify(point.x, y)
+        if np.isinf(found.error):
+            found = within_cost(program, point.x).certify(point.x, y)
+        cost, bound = found.cost + self.constant, found.lower_bound + self.constant
+        return replace(found, cost=cost, lower_bound=bound, sunk=self.sunk)
+
+    def most_priced(self, ray: Point, count: int = 4) -> Ints:
+        """Return the snapshots whose own equalities and cuts have the largest duals."""
+        program, (first, last) = self.program, self.span
+        rows = np.flatnonzero((program.row_lower == program.row_upper) & (first == last))
+        weight = self.count(first[rows], np.abs(ray.y[rows]))
+        weight += self.count(ray.cuts.tags["snapshot"], np.abs(ray.cuts.dual))
+        return np.sort(np.argsort(-weight[:-1])[:count])
+
+    def fixed(self, columns: Mask, x: Floats) -> Dispatch:
+        """Return the problem with `columns` held at `x`."""
+        lower, upper = (np.where(columns, x, b) for b in (self.program.lower, self.program.upper))
+        return replace(self, program=replace(self.program, lower=lower, upper=upper))
+
+    def extended(self, program: Program, snapshot: Ints) -> Dispatch:
+        """Return the problem with a `program` that has more columns, which are in `snapshot`."""
+        return replace(
+            self,
+            program=program,
+            snapshot=np.append(self.snapshot, snapshot.astype(self.snapshot.dtype)),
+            unit=np.append(self.unit, np.ones(len(snapshot))),
+            integer=np.append(self.integer, np.zeros(len(snapshot), dtype=bool)),
+        )
+
+    def select(self, columns: Ints, rows: Ints) -> Dispatch:
+        """Return the problem on all columns of some snapshots, and on `rows`."""
+        column_position = positions_of(columns, self.program.n_columns)
+        row_position = positions_of(rows, self.program.n_rows)
+        flows = (part.select(column_position, row_position) for part in self.flows)
+        kept = self.mask(self.snapshot[columns])[:-1]
+        snapshots = np.where(kept, np.arange(self.n_snapshots), -1)
+        security = (criterion.moved(snapshots, column_position) for criterion in self.security)
+        return replace(
+            self,
+            program=self.program.select(columns, rows),
+            snapshot=self.snapshot[columns],
+            unit=self.unit[columns],
+            integer=self.integer[columns],
+            flows=tuple(part for part in flows if part is not None),
+            security=tuple(criterion for criterion in security if len(criterion)),
+        )

@@ -1,0 +1,253 @@
+"""Corrective N-1: generators may move after an outage.
+
+The moves cost nothing, so the dispatch problem holds only each generator's room to move,
+which all outages share. A small program per (state, outage) looks for moves, and where
+there are none its duals give a Benders feasibility cut on flows and room.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from timedec_core.arrays import Floats, Ints, Mask, rank_within
+from timedec_core.failures import SolverError
+from timedec_core.problem.cuts import Cuts, make_tags
+from timedec_core.security.exposure import Excesses, Exposure
+from timedec_core.security.factors import BLOCK
+from timedec_core.security.preventive import post_outage_rows
+from timedec_core.security.relief import Emergencies, Relief, relieve
+from timedec_core.security.units import Reserves, UnitOutages
+
+PAIRS_PER_PROGRAM = 150
+FIRST_TIER = 8
+ROUNDING = 1e-7
+
+
+class Pairs(NamedTuple):
+    """States with one outage each: of a branch or of a unit, and -1 for the other."""
+
+    state: Ints
+    branch_outage: Ints
+    unit_outage: Ints
+
+    def take(self, chosen: Ints | slice) -> Pairs:
+        return Pairs(*(field[chosen] for field in self))
+
+
+class Moves(NamedTuple):
+    """Changes of output after outages, one to an entry."""
+
+    snapshot: Ints
+    scenario: Ints
+    outage: Ints
+    generator: Ints
+    change: Floats
+
+
+@dataclass(frozen=True)
+class Corrective:
+    exposure: Exposure
+    reserves: Reserves
+    units: UnitOutages
+
+    def cuts(self, x: Floats, snapshots: Mask, tolerance: float, margin: float) -> Cuts:
+        """Return one cut for each outage that no move can make safe."""
+        exposure, parts = self.exposure, []
+        states = np.flatnonzero(snapshots[exposure.snapshot])
+        pairs, severity = self._pairs_at_risk(x, states, tolerance)
+        rank = rank_within(pairs.state, -severity)
+        # A state that fails its worst outages will change, so the others can wait.
+        failed = np.zeros(len(exposure.snapshot), dtype=bool)
+        for tier in (rank < FIRST_TIER, rank >= FIRST_TIER):
+            due = pairs.take(np.flatnonzero(tier & ~failed[pairs.state]))
+            for part, _, relief in self._relieve(x, due, tolerance):
+                unsafe = np.flatnonzero(relief.shortfall > tolerance)
+                if unsafe.size:
+                    cuts = self._cuts(x, part.take(unsafe), Relief(*(f[unsafe] for f in relief)))
+                    failed[part.state[unsafe][cuts.excess(x) > 100 * tolerance]] = True
+                    parts.append(cuts)
+        return Cuts.join(parts, len(x))
+
+    def moves(self, x: Floats, tolerance: float) -> Iterator[Moves]:
+        """Yield, in parts, the least moves that make a secure dispatch survive each outage."""
+        reserves = self.reserves
+        for pairs, cases, relief in self._responses(x, tolerance):
+            # A bus's generators share its move in proportion to their room.
+            room = np.where(relief.moves > 0, cases.rise, cases.fall)
+            used = np.divide(relief.moves, room, out=np.zeros_like(room), where=room > 0)
+            used = used[:, reserves.bus]
+            down, up = self._room(x, pairs)
+            change = np.abs(used) * np.where(used * reserves.sign > 0, up, -down)
+            # The moves that are left out must not add up to more than the tolerance.
+            least = tolerance / max(len(reserves.ids), 1)
+            pair, generator = np.nonzero(np.abs(change * reserves.sign) > least)
+            case = self._cases(pairs.take(pair))
+            yield Moves(*case, reserves.ids[generator], change[pair, generator])
+
+    def excesses(self, x: Floats, tolerance: float) -> Iterator[Excesses]:
+        """Yield, in parts, the overloads that are left after those moves."""
+        exposure = self.exposure.strict()
+        for pairs, cases, relief in self._responses(x, tolerance):
+            flows = cases.flows_after(relief.moves, np.arange(len(pairs.state)))
+            excess = np.abs(flows) - exposure.room(x, pairs.state)
+            excess *= exposure.circuits_left(pairs.branch_outage)
+            pair, branch = np.nonzero(excess > tolerance)
+            case = self._cases(pairs.take(pair))
+            yield Excesses(*case, exposure.branch_ids[branch], excess[pair, branch])
+
+    def shortfall(self, x: Floats) -> float:
+        """Return the worst overload that no move can relieve."""
+        at_risk, _ = self._pairs_at_risk(x, np.arange(len(self)), ROUNDING)
+        return max(
+            (float(r.shortfall.max()) for *_, r in self._relieve(x, at_risk, ROUNDING)), default=0.0
+        )
+
+    def moved(self, snapshots: Ints, columns: Ints) -> Corrective:
+        kept = snapshots[self.exposure.snapshot] >= 0
+        return Corrective(
+            self.exposure.moved(snapshots, columns),
+            self.reserves.subset(kept, columns),
+            self.units.subset(kept, columns),
+        )
+
+    def columns(self) -> list[Ints]:
+        ways = self.reserves.down, self.reserves.up
+        limiting = [c for way in ways for limit in way.limits.values() for _, c in limit.terms]
+        moving = [way.columns for way in ways]
+        return [*self.exposure.columns(), self.units.output, *moving, *limiting]
+
+    def __len__(self) -> int:
+        return len(self.exposure.snapshot)
+
+    def _responses(
+        self, x: Floats, tolerance: float
+    ) -> Iterator[tuple[Pairs, Emergencies, Relief]]:
+        """Relieve each outage that strains a finished dispatch, as far as is not paid for."""
+        strict = replace(self, exposure=self.exposure.strict())
+        at_risk, _ = strict._pairs_at_risk(x, np.arange(len(self)), tolerance)
+        for pairs, cases, relief in self._relieve(x, at_risk, tolerance):
+            if (worst := relief.shortfall.max()) > tolerance:
+                raise SolverError(f"an outage is left {worst:.3g} MW short of relief")
+            yield pairs, cases, relief
+
+    def _relieve(
+        self, x: Floats, pairs: Pairs, tolerance: float
+    ) -> Iterator[tuple[Pairs, Emergencies, Relief]]:
+        width = len(self.exposure.branch_ids) + self.exposure.outages.topology.n_buses
+        step = int(np.clip(BLOCK // width, 1, PAIRS_PER_PROGRAM))
+        for start in range(0, len(pairs.state), step):
+            part = pairs.take(slice(start, start + step))
+            cases = self._emergencies(x, part)
+            yield part, cases, relieve(cases, tolerance)
+
+    def _pairs_at_risk(self, x: Floats, states: Ints, tolerance: float) -> tuple[Pairs, Floats]:
+        """Return the pairs that are not safe as they stand, and the power at stake."""
+        exposure = self.exposure
+        overloaded = exposure.worst(x, states, tolerance, by="outage")
+        # An emergency rating below the normal one can be exceeded with nothing lost.
+        excess = np.abs(x[exposure.flows[states]]) - exposure.room(x, states)
+        strained = excess.max(axis=1, initial=0.0, keepdims=True) > tolerance
+        row, unit = np.nonzero((x[self.units.output[states]] != 0) | strained)
+        lost = x[self.units.output[states[row], unit]] * self.units.gain[states[row], unit, 0]
+        pairs = Pairs(
+            np.concatenate([overloaded.state, states[row]]),
+            np.concatenate([overloaded.outage, np.full(len(unit), -1)]),
+            np.concatenate([np.full(len(overloaded.state), -1), unit]),
+        )
+        return pairs, np.concatenate([overloaded.excess, np.abs(lost)])
+
+    def _cases(self, pairs: Pairs) -> tuple[Ints, Ints, Ints]:
+        """Return each pair's snapshot, scenario and outage, as all grids number them."""
+        exposure = self.exposure
+        ids = np.concatenate([exposure.outage_ids, self.units.ids])
+        of_unit = len(exposure.outage_ids) + pairs.unit_outage
+        outage = ids[np.where(pairs.unit_outage >= 0, of_unit, pairs.branch_outage)]
+        return exposure.snapshot[pairs.state], exposure.scenario[pairs.state], outage
+
+    def _survivors(self, pairs: Pairs) -> Mask:
+        """Return, by pair and reserve, whether the generator is still there."""
+        failed = np.append(self.units.reserve, -1)[pairs.unit_outage]
+        return np.asarray(failed[:, None] != np.arange(len(self.reserves.ids)))
+
+    def _room(self, x: Floats, pairs: Pairs) -> tuple[Floats, Floats]:
+        """Return how far each generator can lower, and raise, its output."""
+        states, slot = np.unique(pairs.state, return_inverse=True)
+        down, up = (way.at(x, states)[slot] for way in (self.reserves.down, self.reserves.up))
+        survivors = self._survivors(pairs)
+        return down * survivors, up * survivors
+
+    def _emergencies(self, x: Floats, pairs: Pairs) -> Emergencies:
+        exposure, reserves, units = self.exposure, self.reserves, self.units
+        topology = exposure.outages.topology
+        flows = exposure.outages.redistribute(x[exposure.flows[pairs.state]], pairs.branch_outage)
+        imbalance = np.zeros((len(flows), topology.area.max() + 1))
+        hit = np.flatnonzero(pairs.unit_outage >= 0)
+        if hit.size:
+            state, unit = pairs.state[hit], pairs.unit_outage[hit]
+            lost = -units.gain[state, unit] * x[units.output[state, unit], None]
+            injections = np.zeros((len(hit), topology.n_buses))
+            np.add.at(injections, (np.arange(len(hit))[:, None], units.bus[unit]), lost)
+            flows[hit] += topology.flows(injections)
+            np.add.at(imbalance, (hit[:, None], topology.area[units.bus[unit]]), lost)
+        at_bus = sp.csr_array(
+            (np.abs(reserves.sign), (np.arange(len(reserves.bus)), reserves.bus)),
+            shape=(len(reserves.bus), topology.n_buses),
+        )
+        down, up = self._room(x, pairs)
+        beyond = exposure.paid(x, pairs.state) * (
+            1 / exposure.circuits_left(pairs.branch_outage) - 1
+        )
+        return Emergencies(
+            exposure.outages,
+            pairs.branch_outage,
+            flows,
+            exposure.room(x, pairs.state) + beyond,
+            imbalance,
+            rise=np.where(reserves.sign > 0, up, down) @ at_bus,
+            fall=np.where(reserves.sign > 0, down, up) @ at_bus,
+        )
+
+    def _cuts(self, x: Floats, pairs: Pairs, relief: Relief) -> Cuts:
+        """Require that the priced flows, less the most that moves can relieve, fit the limits."""
+        exposure, reserves, units = self.exposure, self.reserves, self.units
+        count = len(pairs.state)
+        pair, branch = np.nonzero(relief.branch_prices)
+        price, state = relief.branch_prices[pair, branch], pairs.state[pair]
+        outage = pairs.branch_outage[pair]
+        weigh = sp.csr_array(
+            (np.abs(price), (pair, np.arange(len(pair)))), shape=(count, len(pair))
+        )
+        matrix = weigh @ post_outage_rows(exposure, state, outage, branch, np.sign(price), len(x))
+        limit = weigh @ exposure.fixed_limits(state, branch)
+
+        sensitivities = exposure.outages.sensitivities(outage, branch)
+        bus_prices = weigh @ (np.sign(price)[:, None] * sensitivities)
+        bus_prices += relief.area_prices[:, exposure.outages.topology.area]
+        hit = np.flatnonzero(pairs.unit_outage >= 0)
+        state, unit = pairs.state[hit], pairs.unit_outage[hit]
+        lost = -(bus_prices[hit[:, None], units.bus[unit]] * units.gain[state, unit]).sum(axis=1)
+        matrix += sp.csr_array((lost, (hit, units.output[state, unit])), shape=matrix.shape)
+
+        # Each generator moves as far as it can, in the direction that relieves.
+        effect = bus_prices[:, reserves.bus] * reserves.sign * self._survivors(pairs)
+        column = np.where(
+            effect > 0, reserves.down.columns[pairs.state], reserves.up.columns[pairs.state]
+        )
+        helps = (np.abs(effect) > 1e-10 * np.abs(reserves.sign)) & (column >= 0)
+        matrix -= sp.csr_array(
+            (np.abs(effect[helps]), (np.nonzero(helps)[0], column[helps])), shape=matrix.shape
+        )
+        return Cuts(matrix, limit, self._tags(pairs, relief), np.zeros(count))
+
+    def _tags(self, pairs: Pairs, relief: Relief) -> np.ndarray:
+        """The prices determine a cut, so a digest of them tells known cuts from new ones."""
+        prices = np.round(np.hstack([relief.branch_prices, relief.area_prices]) * 1e10)
+        mixing = np.random.default_rng(0).integers(2**62, size=prices.shape[1])
+        weights = np.pad(np.abs(relief.branch_prices), [(0, 0), (0, 1)], constant_values=1e-9)
+        leading = np.append(self.exposure.branch_ids, -1)[np.argmax(weights, axis=1)]
+        return make_tags(*self._cases(pairs), leading, prices.astype(np.int64) @ mixing)

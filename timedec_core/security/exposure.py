@@ -1,0 +1,159 @@
+"""The flows that a security criterion watches, and the search for overloads."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from timedec_core.arrays import Floats, Ints, Mask, rank_within
+from timedec_core.security.factors import BLOCK, BranchOutages
+
+#: Neighbouring states have alike flows, so they share one pass over all pairs.
+STATES_PER_PASS = 12
+
+
+class Overloads(NamedTuple):
+    """Post-outage flows near or above their limit."""
+
+    state: Ints
+    outage: Ints
+    branch: Ints
+    flow: Floats
+    excess: Floats
+
+    def worst_by(self, key: str, width: int) -> Overloads:
+        """Keep the largest positive excess for each state and value of the field `key`."""
+        rank = rank_within(self.state * width + getattr(self, key), -self.excess)
+        worst = (rank == 0) & (self.excess > 0)
+        return Overloads(*(field[worst] for field in self))
+
+
+class Excesses(NamedTuple):
+    """Post-outage flows above their limit by an `amount`, under the ids that all grids share."""
+
+    snapshot: Ints
+    scenario: Ints
+    outage: Ints
+    branch: Ints
+    amount: Floats
+
+
+def overloads(outages: BranchOutages, flows: Floats, limits: Floats) -> Iterator[Overloads]:
+    """Yield, in parts, every post-outage flow above `limits`; both are states by branches."""
+    step = max(1, BLOCK // max(flows.shape[1], 1) // 8)
+    for first in range(0, len(flows), STATES_PER_PASS):
+        flow, limit = (table[first : first + STATES_PER_PASS] for table in (flows, limits))
+        peak = np.abs(flow).max(axis=0)
+        room = (limit - np.abs(flow)).min(axis=0)
+        for start, failures in outages.batches(step):
+            failed = [(outages.factors[kth], outages.branch[kth]) for kth in failures]
+            gain = reduce(np.add, (np.abs(factors) * peak[k, None] for factors, k in failed))
+            outage, branch = np.nonzero(gain > room)
+            after = flow[:, branch]
+            for factors, k in failed:
+                after += factors[outage, branch] * flow[:, k[outage]]
+            excess = np.abs(after) - limit[:, branch]
+            state, pair = np.nonzero(excess > 0)
+            if state.size:
+                sizes = after[state, pair], excess[state, pair]
+                yield Overloads(state + first, outage[pair] + start, branch[pair], *sizes)
+
+
+def _values(x: Floats, columns: Ints) -> Floats:
+    return np.where(columns >= 0, x[columns], 0.0)
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """The watched flows of one topology, by state (a snapshot in a scenario) and branch.
+
+    `flows`, `losses`, `overloads` and, by branch, `capacity` are columns, with -1 for none.
+    `limits` hold after an outage: per unit of a branch's capacity if it has that column, and
+    else in MVA. They are infinite on branches that are not monitored. A flow may exceed them
+    by the overload that is paid for, and at will where that is `free`. The ids name outages
+    and branches across topologies.
+    """
+
+    outages: BranchOutages
+    outage_ids: Ints
+    branch_ids: Ints
+    snapshot: Ints
+    scenario: Ints
+    flows: Ints
+    losses: Ints
+    capacity: Ints
+    limits: Floats
+    overloads: Ints
+    free: Mask
+
+    @property
+    def is_strict(self) -> bool:
+        return not (self.free.any() or (self.overloads >= 0).any())
+
+    def strict(self) -> Exposure:
+        """Return the exposure in which no limit may be exceeded."""
+        return replace(
+            self, overloads=np.full_like(self.overloads, -1), free=np.zeros_like(self.free)
+        )
+
+    def limits_at(self, x: Floats, states: Ints) -> Floats:
+        """Return the limits in MVA, for the capacities in `x`."""
+        size = np.where(self.capacity >= 0, np.maximum(x[self.capacity], 0.0), 1.0)
+        return np.asarray(self.limits[states] * size)
+
+    def fixed_limits(self, state: Ints, branch: Ints) -> Floats:
+        """Return the part of each limit that does not depend on a capacity column."""
+        return np.where(self.capacity[branch] >= 0, 0.0, self.limits[state, branch])
+
+    def paid(self, x: Floats, state: Ints, branch: Ints | slice = slice(None)) -> Floats:
+        """Return the overloads that `x` pays for."""
+        return _values(x, self.overloads[state, branch])
+
+    def room(self, x: Floats, states: Ints) -> Floats:
+        """Return the limits with their overloads, less the losses, as PyPSA counts those."""
+        room = self.limits_at(x, states) + self.paid(x, states) - _values(x, self.losses[states])
+        room[self.free[states]] = np.inf
+        return room
+
+    def circuits_left(self, outage: Ints) -> Floats:
+        """Return `BranchOutages.circuits_left`, as outages by branches."""
+        return self.outages.circuits_left(outage[:, None], np.arange(len(self.branch_ids)))
+
+    def worst(self, x: Floats, states: Ints, allowance: Floats | float, by: str) -> Overloads:
+        """Return the worst overload in MW of each branch, or of each outage, in `states`."""
+        room, allowed = np.broadcast_arrays(self.room(x, states), allowance)
+        width = max(len(self.branch_ids), len(self.outage_ids))
+        none = np.empty(0, dtype=np.int64)
+        parts = [Overloads(none, none, none, np.empty(0), np.empty(0))]
+        for part in overloads(self.outages, x[self.flows[states]], room + allowed):
+            left = self.outages.circuits_left(part.outage, part.branch)
+            if (hit := np.flatnonzero(left < 1)).size:
+                # The limit shrinks with the circuits, but what is granted beyond it does not.
+                state, branch = part.state[hit], part.branch[hit]
+                granted = self.paid(x, states[state], branch) + allowed[state, branch]
+                part.excess[hit] = left[hit] * (part.excess[hit] + granted) - granted
+            parts.append(part.worst_by(by, width))
+        found = Overloads(*map(np.concatenate, zip(*parts, strict=True))).worst_by(by, width)
+        return found._replace(state=states[found.state])
+
+    def columns(self) -> list[Ints]:
+        return [self.flows, self.losses, self.capacity, self.overloads]
+
+    def moved(self, snapshots: Ints, columns: Ints) -> Exposure:
+        """Renumber snapshots and columns, and drop the snapshots that move to -1."""
+        states = snapshots[self.snapshot] >= 0
+        return replace(
+            self,
+            snapshot=snapshots[self.snapshot[states]],
+            scenario=self.scenario[states],
+            flows=columns[self.flows[states]],
+            losses=columns[self.losses[states]],
+            capacity=columns[self.capacity],
+            limits=self.limits[states],
+            overloads=columns[self.overloads[states]],
+            free=self.free[states],
+        )

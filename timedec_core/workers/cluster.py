@@ -1,0 +1,115 @@
+"""The workers of a Dask cluster."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+import uuid
+from collections.abc import Iterator
+from concurrent.futures import CancelledError
+from typing import TYPE_CHECKING, Any
+
+from timedec_core.failures import TimeLimitError
+from timedec_core.workers.messages import Request, answer, decode, encode, forget
+from timedec_core.workers.pool import WorkerLostError
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+POLL_SECONDS = 0.5
+WAIT_FOR_WORKERS = 120
+#: A request of up to this many bytes travels inside its task, which saves a round trip.
+SMALL_REQUEST = 200_000
+
+
+class Cluster:
+    """Lists the cluster's workers, as the same objects for as long as they live."""
+
+    def __init__(self, client: Client, deadline: float) -> None:
+        self._client, self._deadline = client, deadline
+        self._workers: dict[str, DaskWorker] = {}
+
+    def __call__(self) -> list[DaskWorker]:
+        with _connected(self._client):
+            addresses = self._client.nthreads() or self._wait_for_workers()
+        return [
+            self._workers.setdefault(address, DaskWorker(self._client, address))
+            for address in sorted(addresses)
+        ]
+
+    def _wait_for_workers(self) -> dict[str, int]:
+        give_up = time.time() + WAIT_FOR_WORKERS
+        # An adaptive cluster starts a worker only for a task that waits.
+        demand = self._client.submit(int, key=_new_key())
+        try:
+            while not (addresses := self._client.nthreads()):
+                if time.time() > self._deadline:
+                    raise TimeLimitError
+                if time.time() > give_up:
+                    raise RuntimeError(
+                        f"The Dask cluster has had no worker for {WAIT_FOR_WORKERS} s. Scale it "
+                        "up, and call `client.wait_for_workers(...)` first."
+                    )
+                time.sleep(POLL_SECONDS / 5)
+        finally:
+            demand.release()
+        return dict(addresses)
+
+
+class DaskWorker:
+    def __init__(self, client: Client, address: str) -> None:
+        self._client, self._address = client, address
+        self._closed = False
+
+    def call(self, request: Request) -> Any:
+        # As bytes: Dask would otherwise search the request for tasks.
+        payload = encode(request, same_process=self._address.startswith("inproc:"))
+        with _connected(self._client):
+            reply = self._exchange(payload)
+        return decode(reply)
+
+    def close(self, run: str) -> None:
+        self._closed = True
+        with contextlib.suppress(OSError, RuntimeError), _connected(self._client):
+            if self._is_alive():
+                self._client.run(forget, run, workers=[self._address])
+
+    def _exchange(self, payload: bytes) -> bytes:
+        from distributed import KilledWorker
+
+        client, here = self._client, [self._address]
+        with contextlib.suppress(KilledWorker, CancelledError, OSError):
+            if len(payload) > SMALL_REQUEST:
+                payload = client.scatter(payload, workers=here, hash=False, timeout=2)
+            future = client.submit(answer, payload, key=_new_key(), workers=here)
+            while True:
+                with contextlib.suppress(TimeoutError):
+                    return bytes(future.result(POLL_SECONDS))
+                # A task that is tied to a dead worker waits for ever.
+                if self._closed or not self._is_alive():
+                    future.cancel()
+                    break
+        raise WorkerLostError
+
+    def _is_alive(self) -> bool:
+        return self._address in self._client.nthreads()
+
+
+@contextlib.contextmanager
+def _connected(client: Client) -> Iterator[None]:
+    """Name a lost scheduler, which Dask reports as one of many unrelated errors."""
+    lost = ConnectionError(
+        "The Dask client is closed or has lost its scheduler. Connect a new `Client`."
+    )
+    if client.status != "running":
+        raise lost
+    try:
+        yield
+    except Exception as error:
+        if client.status != "running" or isinstance(error, OSError):
+            raise lost from error
+        raise
+
+
+def _new_key() -> str:
+    return f"timedec-{uuid.uuid4().hex}"
