@@ -35,7 +35,9 @@ METHODS = {
     "screened": (convex, "_screened"),
 }
 #: Draws whose answer or route turns on less than the tolerances: how each differs, and why.
-PINNED = {}
+PINNED = {
+    13: ("a stall", "its prices are 1e5 times the typical one"),
+}
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning:pypsa_timedec")
 
 
@@ -144,7 +146,7 @@ def test_each_draw_has_pypsas_verdict_and_optimum(number, size):
     expected = {seed: PINNED[seed][0] for seed in differences if seed in PINNED}
     assert {
         seed: text.partition(":")[0] for seed, text in differences.items() if text
-    } == expected, differences
+    } == expected, {seed: text for seed, text in differences.items() if text}
 
 
 @SLOW

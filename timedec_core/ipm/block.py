@@ -49,6 +49,7 @@ class Block:
         self._pairs = OpposedPairs.of(form)
         self._system = NewtonSystem(form, threads, FAST, None)
         self._kept: tuple[StandardForm, Floats, Floats] | None = None
+        self._resumable: tuple[NewtonSystem, Floats, Floats] | None = None
 
     def effort(self) -> Effort:
         cholesky, size = self._system.cholesky, self._system.form.matrix.shape[1]
@@ -109,8 +110,16 @@ class Block:
             self._it = self._system.form.iterate_from(old.form, self._it, mu)
         return bool(violated.any())
 
-    def keep(self) -> None:
-        self._kept = self._system.form, self._it.v.copy(), self._it.y.copy()
+    def keep(self, may_resume: bool) -> None:
+        it = self._it
+        self._kept = self._system.form, it.v.copy(), it.y.copy()
+        self._resumable = (self._system, it.slack.copy(), it.z.copy()) if may_resume else None
+
+    def resume(self) -> None:
+        """Go back to the iterate that was kept."""
+        assert self._kept is not None and self._resumable is not None
+        self._system, slack, z = self._resumable
+        self._it = Iterate(*self._kept[1:], slack, z)
 
     def capacities_to_bounds(self, binding: float) -> Floats:
         """Only the first block knows this."""

@@ -142,9 +142,6 @@ class Blocks:
                 "buses or stores. `polish=False` runs APP, with less memory and much more time."
             )
 
-    def keep(self) -> None:
-        self.each("keep")
-
     def project(self, binding: float, rounds: int, allowed: float) -> bool:
         """Put what clearly rests on a bound there; return if the rest can make up for it."""
         self.each("aim_at_bounds", binding, self._blocks[0].capacities_to_bounds(binding))

@@ -53,6 +53,7 @@ class CentralPath:
     _presolve: Presolve
     _blocks: Blocks
     _at: Residuals
+    _best: Residuals
 
     def __init__(self, problem: Dispatch, context: Context, most_work: float) -> None:
         self._problem, self._context, self._tolerances = problem, context, context.tolerances
@@ -120,7 +121,8 @@ class CentralPath:
         is_due |= self._context.has_spent(self._tuning.hurry)
         has_grown = is_due and self._run(self._screen)
         if is_due and self._progress.improves(found, at.imbalance, has_grown):
-            self._threads.run(self._blocks.keep)
+            self._best = at
+            self._threads.run(lambda: self._blocks.each("keep", self._progress.is_met))
         observer.record(Step.of(STAGE, found, [self._problem.n_snapshots], [math.nan]))
         observer.begin(STAGE)
         if at.lower_bound > at.cost:
@@ -166,8 +168,9 @@ class CentralPath:
 
     def _finish(self) -> None:
         """Move to the optimum that a modeller expects, unless that costs accuracy."""
-        if not self._progress.is_at_best:
-            return
+        self._blocks.each("resume")
+        self._at = self._best
+        self._linearise()
         allowed = max(self._at.primal, self._tolerances.exact)
         self._blocks.factorise()
         for binding in self._tuning.binding:

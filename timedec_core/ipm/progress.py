@@ -19,15 +19,12 @@ class Progress:
     def start(self, tuning: Tuning) -> None:
         self._tuning, self._least = tuning, [math.inf, math.inf]
         self.steps = self._waited = 0
-        self.is_at_best = False
 
     def note(self, found: Certificate) -> None:
         """Progress is a fall in the gap, or in a violation that still matters."""
-        self.steps, self.is_at_best = self.steps + 1, False
+        self.steps += 1
         self._waited += 1
-        for k, figure in enumerate(
-            [found.error, max(found.violation, self._tolerances.violation / 2)]
-        ):
+        for k, figure in enumerate([found.error, max(found.violation, self._tolerances.exact)]):
             if figure < 0.7 * self._least[k]:
                 self._least[k], self._waited = figure, 0
 
@@ -36,10 +33,11 @@ class Progress:
         harmless = self._tolerances.violation / 2
         needs_mending = breaks_rows or found.violation > harmless
         mending = found.gap + 10 * self._tolerances.gap if needs_mending else 0.0
-        rank = imbalance > harmless, math.isinf(found.lower_bound), found.gap + mending
-        self.is_at_best = rank < self._best
-        self._best = min(rank, self._best)
-        return self.is_at_best
+        # A violation within the tolerance can still save money, and mislead the next study.
+        distance = max(found.gap, self._tolerances.gap * min(found.violation / harmless, 1.0))
+        rank = imbalance > harmless, math.isinf(found.lower_bound), distance + mending
+        is_better, self._best = rank < self._best, min(rank, self._best)
+        return is_better
 
     @property
     def has_best(self) -> bool:
