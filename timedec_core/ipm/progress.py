@@ -49,8 +49,9 @@ class Progress:
 
     @property
     def has_ended(self) -> bool:
+        is_close = self._best <= (False, False, self._tolerances.gap / 10)
         return (
             self._best <= (False, False, self._tuning.margin * self._tolerances.gap)
-            or self._waited >= self._tuning.patience[self.is_met]
+            or self._waited >= self._tuning.patience[self.is_met + bool(is_close)]
             or self.steps >= self._tuning.most_steps
         )

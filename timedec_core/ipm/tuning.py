@@ -59,8 +59,8 @@ class Tuning:
     # The end.
     #: It aims at this share of the gap tolerance: the last digits sharpen the prices.
     margin: float = 1e-2
-    #: It has stalled after so many steps without progress; fewer once the tolerances are met.
-    patience: tuple[int, int] = 30, 3
+    #: It has stalled after so many steps without progress; fewer within the tolerances, and a tenth of them.
+    patience: tuple[int, int, int] = 30, 10, 3
     most_steps: int = 500
     #: A bound clearly binds if its `z` is this many times its slack: in a bold try, and another.
     binding: tuple[float, ...] = 1e2, 1e6
@@ -73,5 +73,5 @@ class Tuning:
 FAST = Tuning()
 SAFE = Tuning(
     least_distance=300.0, distance_share=10.0, drift=1e4, to_boundary=(0.8, 0.9),
-    centring=(0.1, 0.5), regularisation=(1e-9, 1e-6), delta=(1e-10, 1e-13), patience=(50, 5),
+    centring=(0.1, 0.5), regularisation=(1e-9, 1e-6), delta=(1e-10, 1e-13), patience=(50, 15, 5),
 )  # fmt: skip
