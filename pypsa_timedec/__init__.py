@@ -10,9 +10,9 @@ from pypsa_timedec import examples, hooks  # noqa: F401
 from pypsa_timedec.comparison.compare import compare
 from pypsa_timedec.network.auditing.audit import audit_contingencies
 from pypsa_timedec.network.outages.explicit import add_contingency_constraints
-from pypsa_timedec.network.private import stored_report
 from pypsa_timedec.network.split import subhorizons
 from pypsa_timedec.optimize import optimize_timedec
+from pypsa_timedec.report.keeping import SAVED, report_of, restore, saved
 from pypsa_timedec.report.report import Report
 
 __version__ = "0.3.0"
@@ -28,5 +28,6 @@ __all__ = [
 
 pypsa.Network.optimize_timedec = optimize_timedec  # type: ignore[attr-defined]
 pypsa.Network.timedec = property(  # type: ignore[attr-defined]
-    stored_report, doc="The `Report` of the last `optimize_timedec` call, or None."
+    report_of, doc="The `Report` of the last `optimize_timedec` call, or None."
 )
+setattr(pypsa.Network, SAVED, property(saved, restore, doc="The report, as PyPSA's files hold it."))

@@ -18,7 +18,7 @@ from pypsa_timedec.network.checks import as_horizon, check_network
 from pypsa_timedec.network.model import Source, WholeModel
 from pypsa_timedec.network.outages import standing
 from pypsa_timedec.network.outages.contingencies import Groups, Names, Security, resolve
-from pypsa_timedec.network.private import Savepoint, forget_model, model_of, store_report
+from pypsa_timedec.network.private import Savepoint, forget_model, model_of
 from pypsa_timedec.network.reading.recipe import Recipe
 from pypsa_timedec.network.split import (
     Length,
@@ -32,6 +32,7 @@ from pypsa_timedec.network.stretches.source import Stretches
 from pypsa_timedec.network.writing.findings import Findings
 from pypsa_timedec.options import Options
 from pypsa_timedec.report.advice import overload_advice
+from pypsa_timedec.report.keeping import keep_report
 from pypsa_timedec.report.monitor import Callback, Monitor
 from pypsa_timedec.report.report import Report
 from pypsa_timedec.run import Run
@@ -65,6 +66,7 @@ def optimize_timedec(
     single_circuit: bool = False,
     outage_groups: Groups = None,
     overload_cost: float | pd.Series | None = None,
+    slack_weights: pd.Series | str | None = None,
     rho: float | None = None,
     gamma: float | None = None,
     beta: float | None = None,
@@ -108,7 +110,7 @@ def optimize_timedec(
         Start from uncoupled sub-horizons, or from the shared variables' bounds.
     branch_outages : list-like, optional
         Lines and transformers that may fail, as names or (component, name) pairs.
-        None is all, and [] is none. Outages that split the grid are skipped.
+        None is all, and [] is none. Outages that split the grid need `slack_weights`.
     polish : bool, default True
         Finish exactly on windows around the unsettled seams.
     workers : int, optional
@@ -117,8 +119,8 @@ def optimize_timedec(
     generator_outages, link_outages : list-like, optional
         Generators and links that may fail; none by default.
     redispatch_limit : float or pandas.Series, default 0
-        How far generators may move after an outage, per unit of `p_nom`. Those missing
-        from a Series stay put. 0 is preventive security.
+        How far generators may move after an outage, per unit of `p_nom`. A Series by (component,
+        name) also takes links and storage units; those missing stay put. 0 is preventive security.
     emergency_rating : float, pandas.Series or str, default 1
         The post-outage limit: a factor on the normal one, factors by branch, or the
         name of a column in MVA. `s_max_pu` applies on top.
@@ -128,11 +130,15 @@ def optimize_timedec(
         Lose one of a branch's `num_parallel` circuits rather than all.
     outage_groups : dict, optional
         By a name of your choice, branches that fail together, such as those on one tower.
-        They come on top of `branch_outages`. Groups that split the grid are skipped.
+        They come on top of `branch_outages`.
     overload_cost : float or pandas.Series, optional
         Let a branch exceed its post-outage limit at this price per MW and weighted snapshot.
         It pays for its worst outage. By default, and for the branches missing from a Series,
         the limits are hard. `n.timedec.overloads` lists what was exceeded.
+    slack_weights : pandas.Series or str, optional
+        By generator, or the name of a column such as "p_nom". After an outage, the generators
+        that are left in an area share its imbalance in these proportions, whatever their own
+        limits. By default, outages that split the grid are skipped.
     rho, gamma, beta : float, optional
         APP's penalties, in cost per MW². Giving any fixes all three, and runs the
         paper's iteration. By default they fit the data and adapt.
@@ -250,6 +256,7 @@ def _optimize(call: SimpleNamespace, is_standing: bool, as_solver: bool = False)
             report = run.execute(source, lean=len(starts) > 1 and call.client is None)
     if report.status == "ok":
         n.meta = n.meta | {"timedec": report.summary()}
+        report.security = dict(vars(security))
     else:
         savepoint.restore(keep_new_model=as_solver)
         if as_solver and len(starts) > 1:
@@ -259,7 +266,7 @@ def _optimize(call: SimpleNamespace, is_standing: bool, as_solver: bool = False)
     if report.status != "ok" and as_solver and (model := model_of(n)) is not None:
         model.reset_solution()
         model.status, model.termination_condition = report.status, report.condition
-    store_report(n, report)
+    keep_report(n, report)
     _log_outcome(report, options.solver_name)
     return report.status, report.condition
 

@@ -15,6 +15,7 @@ from pypsa_timedec.network.model import Source
 from pypsa_timedec.network.split import as_table
 from pypsa_timedec.network.writing.findings import Findings
 from pypsa_timedec.network.writing.solution import Solved
+from pypsa_timedec.network.writing.totals import Totals
 from pypsa_timedec.options import Options
 from pypsa_timedec.report.advice import advice, unbounded_advice
 from pypsa_timedec.report.monitor import Monitor
@@ -57,7 +58,7 @@ class Run:
             history=monitor.history,
             timings=pd.Series(dtype=float),
             subhorizons=as_table(split, findings.horizon),
-            contingencies=findings.cuts(none.tags, none.dual),
+            contingencies=findings.security_rows(none, none.dual, none.dual),
             corrective_moves=findings.moves([]),
             skipped_outages=findings.contingencies.skipped,
             infeasibilities=findings.infeasibilities([], none.dual, none.tags, none.dual),
@@ -115,17 +116,32 @@ class Run:
         report.violation = max(verdict.worst.amount, outcome.scaled.problem.leeway * scaling.power)
         report.corrective_moves, report.overloads = moves, overloads
         binding = np.abs(solved.cuts.dual) > 10 * DUAL_NOISE * scaling.money / scaling.power
-        report.contingencies = self._findings.cuts(
-            solved.cuts.tags, binding * solved.cuts.dual + 0.0
+        cuts, problem = (
+            replace(solved.cuts, dual=binding * solved.cuts.dual + 0.0),
+            outcome.scaled.problem,
         )
-        report.dispatch = self._findings.generation()
-        report.storage = self._findings.storage()
-        report.commitment = self._findings.commitment()
+        exposures = [part.exposure for part in _criteria(problem)]
+        flows, limits = sum(
+            (np.array(e.flows_and_limits(cuts, solved.x)) for e in exposures),
+            np.zeros((2, len(cuts))),
+        )
+        report.contingencies = self._findings.security_rows(cuts, flows, limits)
+        report.islands = self._findings.islands()
+        paid = np.concatenate(
+            [np.empty(0, dtype=int), *(e.overloads[e.overloads >= 0] for e in exposures)]
+        )
+        prices = problem.program.cost[paid] * scaling.money / scaling.columns[paid]
+        report.overload_payments = float(prices @ solved.x[paid])
+        report.dispatch_cost = (solved.cost - report.overload_payments) * source.sense
+        totals = Totals(self._findings.n, self._findings.horizon)
+        report.dispatch, report.commitment = totals.generation(), totals.commitment()
+        report.supply, report.storage, report.load = totals.on_the_grid()
+        report.colors = totals.colors()
 
     def _after_outages(self, problem: Dispatch, x: Floats) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Return the corrective moves, and the overloads that they leave."""
         tolerance, findings = self._options.feasibility_tolerance, self._findings
-        criteria = [part for part in problem.security if isinstance(part, Preventive | Corrective)]
+        criteria = _criteria(problem)
         moves = (part.moves(x, tolerance) for part in criteria if isinstance(part, Corrective))
         excesses = (part.excesses(x, tolerance) for part in criteria if not part.exposure.is_strict)
         return findings.moves(chain(*moves)), findings.overloads(chain(*excesses))
@@ -158,6 +174,10 @@ class Run:
             logger.warning(
                 "%s", unbounded_advice(None if column is None else source.describe_column(column))
             )
+
+
+def _criteria(problem: Dispatch) -> list[Preventive | Corrective]:
+    return [part for part in problem.security if isinstance(part, Preventive | Corrective)]
 
 
 def _in_network_units(outcome: Outcome) -> Solved:

@@ -1,6 +1,6 @@
-"""Programs written for versions 0.1.0 and 0.2.0 keep working, and what they stored opens whole.
+"""Programs written for earlier versions keep working, and what they stored opens whole.
 
-The files in `data/` were written by commits 5070be9 and 8e5823d with PyPSA 1.4. Do not write them
+The files in `data/` were written by the versions in their names, with PyPSA 1.4. Do not write them
 again. In that of 0.2.0, the dear unit is committable, and there is an idle battery.
 """
 
@@ -102,7 +102,7 @@ def test_a_netcdf_file_opens_and_solves_again():
     assert_whole(n.timedec)
 
 
-@pytest.mark.parametrize("version", ["0.1.0", "0.2.0"])
+@pytest.mark.parametrize("version", ["0.1.0", "0.2.0", "0.3.0"])
 def test_a_pickled_network_opens_with_its_report(version):
     n = unpickled(version)
     assert_solved(n)
@@ -152,3 +152,13 @@ def test_every_earlier_call_still_binds(name):
             assert (list(now)[position], new.kind) == (old.name, old.kind)
     for added in now.keys() - then.parameters.keys():
         assert now[added].default is not now[added].empty
+
+
+def test_a_report_that_was_saved_in_format_1_opens():
+    n = pypsa.Network(DATA / "solved-0.4.0.nc")
+    assert_whole(report := n.timedec)
+    assert not report.is_stale and report.security["redispatch_limit"] == 0.05
+    assert report.binding_contingencies["limit"].tolist() == pytest.approx(
+        [100] * len(report.binding_contingencies)
+    )
+    assert report.islands["outage"].tolist() == ["cd"] * 4

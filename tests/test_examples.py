@@ -51,4 +51,4 @@ def test_the_plot_shows_the_storage_on_the_grid():
     assert report.storage["p"].tolist() == pytest.approx([-10, -5, 15], abs=1e-6)
     assert list(report.dispatch) == ["gas"]
     level = report.plot_dispatch().figure.axes[1].lines[0]
-    assert level.get_xydata() == pytest.approx(np.array([[1, 10], [2, 15]]), abs=1e-6)
+    assert level.get_xydata() == pytest.approx(np.array([[1, 10], [2, 15], [3, 0]]), abs=1e-6)

@@ -113,14 +113,6 @@ def notes(n: pypsa.Network) -> dict[str, Any]:
     return vars(n.optimize)
 
 
-def store_report(n: pypsa.Network, report: object) -> None:
-    notes(n)["timedec_report"] = report
-
-
-def stored_report(n: pypsa.Network) -> Any:
-    return notes(n).get("timedec_report")
-
-
 def network_of(accessor: Any) -> pypsa.Network:
     return accessor._n
 

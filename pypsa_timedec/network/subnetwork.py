@@ -7,7 +7,7 @@ import copy
 import pandas as pd
 import pypsa
 
-from pypsa_timedec.network.private import forget_model, store_report, stored_report
+from pypsa_timedec.network.private import forget_model, notes
 
 
 def subnetwork(n: pypsa.Network, snapshots: pd.Index) -> pypsa.Network:
@@ -19,7 +19,7 @@ def subnetwork(n: pypsa.Network, snapshots: pd.Index) -> pypsa.Network:
     rows = n.snapshots.get_indexer(snapshots)
     source = copy.copy(n)
     forget_model(source)
-    memo: dict[int, object] = {id(stored_report(n)): None}
+    memo: dict[int, object] = {id(v): None for k, v in notes(n).items() if k.startswith("timedec")}
     for c in n.components.values():
         for table in c.dynamic.values():
             memo[id(table)] = (
@@ -29,5 +29,6 @@ def subnetwork(n: pypsa.Network, snapshots: pd.Index) -> pypsa.Network:
     part.__setstate__(copy.deepcopy(vars(source), memo))
     part.c.sub_networks.static = part.c.sub_networks.static.iloc[:0]
     part.set_snapshots(snapshots)
-    store_report(part, None)
+    for name in [name for name in notes(part) if name.startswith("timedec")]:
+        del notes(part)[name]
     return part

@@ -44,6 +44,11 @@ def full_names(assets: pd.MultiIndex) -> list[str]:
     return [f"{component} {name}" for component, name in assets]
 
 
+def unit_names(units: pd.MultiIndex) -> list[str]:
+    """Generators go by their names, and others have their component before it."""
+    return [name if c == "Generator" else f"{c} {name}" for c, name in units]
+
+
 def assets_of(n: pypsa.Network, components: tuple[str, ...]) -> pd.MultiIndex:
     return asset_index([(c, name) for c in components for name in static(n, c).index])
 

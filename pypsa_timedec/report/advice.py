@@ -4,6 +4,8 @@ from typing import Any
 
 import pandas as pd
 
+STALE = "This report is stale: the network's results have changed since, as by another solve."
+
 
 def counted(number: int, noun: str) -> str:
     plural = "es" if noun.endswith("ch") else "s"
@@ -17,6 +19,16 @@ def overload_total(overloads: pd.DataFrame) -> str:
     branches = counted(overloads.groupby(["branch_component", "branch"]).ngroups, "branch")
     snapshots = counted(overloads["snapshot"].nunique(), "snapshot")
     return f"{overloads['amount'].sum():,.6g} MW in total, on {branches} in {snapshots}"
+
+
+def island_total(islands: pd.DataFrame) -> str:
+    if islands.empty:
+        return ""
+    outages = counted(islands.groupby(["outage_component", "outage"]).ngroups, "outage")
+    load, generation = islands[["load", "generation"]].max()
+    return (
+        f"up to {load:,.0f} MW of load and {generation:,.0f} MW of generation cut off, by {outages}"
+    )
 
 
 def overload_advice(overloads: pd.DataFrame) -> str:

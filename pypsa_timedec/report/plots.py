@@ -19,6 +19,8 @@ FLOOR = 1e-12
 FULL_SEAMS = 40
 #: The names of more units than this would run into each other, so only some are shown.
 NAMED_UNITS = 80
+#: A longer legend would be taller than its figure.
+LEGEND_ROWS = 18
 
 
 def convergence(history: pd.DataFrame, ax: Axes | None) -> Axes:
@@ -39,36 +41,61 @@ def convergence(history: pd.DataFrame, ax: Axes | None) -> Axes:
 
 
 def dispatch(
-    generation: pd.DataFrame, storage: pd.DataFrame, subhorizons: pd.DataFrame, ax: Axes | None
-) -> Axes:
-    if generation.empty:
+    supply: pd.DataFrame, storage: pd.DataFrame, load: pd.Series, colors: dict[str, str],
+    subhorizons: pd.DataFrame, ax: Axes | None,
+) -> Axes:  # fmt: skip
+    if supply.empty:
         raise ValueError("There is no generation to plot: the run wrote none.")
-    ax, x = _axes(ax), _times(generation.index)
-    shown = generation.loc[:, generation.abs().max() > 1e-6 * generation.abs().max().max()]
+    ax, x = _axes(ax, width=10), _edges(supply.index)
+    shown = supply.loc[:, supply.abs().max() > 1e-6 * supply.abs().max().max()]
     # The steadiest carriers go to the bottom.
     shown = shown[(shown.std(ddof=0) / shown.abs().mean()).sort_values().index]
     if not storage.empty:
         shown = pd.concat([shown, storage["p"].rename("storage")], axis=1)
-    colors = [f"C{k}" for k in range(shown.shape[1])]
-    labels = [carrier or "no carrier" for carrier in shown]
-    ax.stackplot(x, shown.clip(lower=0).T, labels=labels, colors=colors, step="post", linewidth=0)
-    ax.stackplot(x, shown.clip(upper=0).T, colors=colors, step="post", linewidth=0)
+    # A step holds to the end of its snapshot, the last one too.
+    steps = np.arange(len(x)).clip(max=len(shown) - 1)
+    style: dict[str, Any] = {
+        "colors": _distinct(list(shown), colors),
+        "step": "post",
+        "linewidth": 0,
+    }
+    if shown.shape[1]:
+        labels = [carrier or "no carrier" for carrier in shown]
+        ax.stackplot(x, shown.clip(lower=0).iloc[steps].T, labels=labels, **style)
+        ax.stackplot(x, shown.clip(upper=0).iloc[steps].T, **style)
+    if load.any():
+        width = 1.0 if len(x) < 1000 else 0.2
+        ax.stairs(load.to_numpy(), x, baseline=None, color="black", linewidth=width, label="load")
     _mark_time(ax, x, subhorizons)
-    ax.set(ylabel="generation (MW)")
+    ax.set(ylabel="power (MW)")
     keys = ax.get_legend_handles_labels()[0][::-1]
-    if storage.empty:
-        ax.legend(handles=keys, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
-    else:
-        keys += _draw_level(ax, x, storage["level"])
-        ax.legend(handles=keys, frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=6)
+    keys += [] if storage.empty else _draw_level(ax, x, storage["level"])
+    ax.legend(
+        handles=keys, frameon=False, loc="center left", fontsize="small",
+        bbox_to_anchor=(1.0 if storage.empty else 1.14, 0.5), ncols=-(-len(keys) // LEGEND_ROWS),
+    )  # fmt: skip
     return ax
+
+
+def _distinct(carriers: list[str], own: dict[str, str]) -> list[str]:
+    """Return each carrier's own colour, unless it has none or an earlier one has the same."""
+    from matplotlib import colormaps
+    from matplotlib.colors import is_color_like, to_hex
+
+    wanted = [to_hex(own[c]) if is_color_like(own.get(c)) else None for c in carriers]
+    palette = [colormaps[name](k) for name in ("tab10", "tab20b", "tab20c") for k in range(20)]
+    palette += list(colormaps["turbo"](np.linspace(0, 1, len(carriers))))
+    spare = (color for color in dict.fromkeys(map(to_hex, palette)) if color not in wanted)
+    return [c if c and c not in wanted[:k] else next(spare) for k, c in enumerate(wanted)]
 
 
 def _draw_level(ax: Axes, x: np.ndarray, level: pd.Series) -> list[Line2D]:
     """Draw the stored energy on a second scale, with the same zero as the first."""
     twin, (bottom, top) = ax.twinx(), ax.get_ylim()
     # A level is that at the end of its snapshot.
-    lines = twin.plot(x[1:], level.iloc[:-1], color="black", linewidth=1.5, label="stored energy")
+    lines = twin.plot(
+        x[1:], level, color="0.2", linewidth=1.5, linestyle="dotted", label="stored energy"
+    )
     if top > 0 and level.min() > -1e-3 and level.max() > 0:
         twin.set_ylim(np.array([bottom / top, 1]) * 2 * level.max())
         twin.set_yticks([tick for tick in twin.get_yticks() if 0 <= tick <= twin.get_ylim()[1]])
@@ -82,28 +109,30 @@ def commitment(status: pd.DataFrame, subhorizons: pd.DataFrame, ax: Axes | None)
 
     if status.empty:
         raise ValueError("There is no commitment to plot: the run wrote no committable unit.")
-    count, x = status.shape[1], _times(status.index)
+    count, edges = status.shape[1], _edges(status.index)
     ax = _axes(ax, height=float(np.clip(1.2 + 0.14 * count, 2.5, 12)))
     # A modular unit's status counts its modules. The units that run most go to the bottom.
     share = status / status.max().clip(lower=1)
     share = share.iloc[:, np.argsort(-share.mean().to_numpy(), kind="stable")]
-    edges = np.append(x, x[-1] + (x[-1] - x[-2] if len(x) > 1 else 1))
     colors = {"off": "0.93", "on": "C0"}
     shades = LinearSegmentedColormap.from_list("status", list(colors.values()))
     ax.pcolormesh(edges, np.arange(count + 1), share.T, cmap=shades, vmin=0, vmax=1)
     ax.hlines(np.arange(1, count), edges[0], edges[-1], "white", linewidth=min(30 / count, 2))
     named = np.arange(0, count, -(-count // NAMED_UNITS))
     ax.set_yticks(named + 0.5, share.columns[named], fontsize="small" if count < 30 else "x-small")
-    _mark_time(ax, x, subhorizons)
+    _mark_time(ax, edges, subhorizons)
     keys = [Patch(color=color, label=label) for label, color in reversed(colors.items())]
     keys += ax.get_legend_handles_labels()[0]  # type: ignore[arg-type]
     ax.legend(handles=keys, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     return ax
 
 
-def _times(snapshots: pd.Index) -> np.ndarray:
-    timed = isinstance(snapshots, pd.DatetimeIndex)
-    return np.asarray(snapshots.to_numpy() if timed else np.arange(len(snapshots)))
+def _edges(snapshots: pd.Index) -> np.ndarray:
+    """Return where each snapshot begins, and where the last ends."""
+    if not isinstance(snapshots, pd.DatetimeIndex):
+        return np.arange(len(snapshots) + 1)
+    x = snapshots.to_numpy()
+    return np.append(x, x[-1] + (x[-1] - x[-2] if len(x) > 1 else np.timedelta64(1, "h")))
 
 
 def _mark_time(ax: Axes, x: np.ndarray, subhorizons: pd.DataFrame) -> None:
@@ -151,7 +180,7 @@ def _ranking(ax: Axes, table: pd.DataFrame, by: str, value: str, top: int, if_em
     return ax
 
 
-def _axes(ax: Axes | None, height: float = 4) -> Axes:
+def _axes(ax: Axes | None, height: float = 4, width: float = 8) -> Axes:
     import matplotlib.pyplot as plt
 
-    return plt.subplots(figsize=(8, height), layout="constrained")[1] if ax is None else ax
+    return plt.subplots(figsize=(width, height), layout="constrained")[1] if ax is None else ax

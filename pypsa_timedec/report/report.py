@@ -5,11 +5,14 @@ from __future__ import annotations
 import math
 from dataclasses import MISSING, dataclass, field, fields
 from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary, ref
 
 import pandas as pd
+import pypsa
 
 from pypsa_timedec.report import plots
-from pypsa_timedec.report.advice import counted, overload_total
+from pypsa_timedec.report.advice import STALE, counted, island_total, overload_total
+from pypsa_timedec.report.map import grid_map
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,6 +21,9 @@ if TYPE_CHECKING:
 SUMMARY_FORMAT = 1
 CASE_COLUMNS = ["snapshot", "outage_component", "outage", "branch_component", "branch"]
 OVERLOAD_COLUMNS = [*CASE_COLUMNS, "amount"]
+ISLAND_COLUMNS = [*CASE_COLUMNS[:3], "load", "generation"]
+#: The network that each report was last read from. A report that is kept does not keep it alive.
+NETWORKS: WeakKeyDictionary[Report, ref[pypsa.Network]] = WeakKeyDictionary()
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -32,6 +38,8 @@ class Report:
         The written dispatch's cost, a bound on the optimum by weak duality, their
         relative distance, and the worst constraint violation in MW. NaN if nothing
         was written.
+    dispatch_cost, overload_payments : float
+        The two parts of the `cost`.
     gap_tolerance : float
         The largest gap that counts as optimal.
     approach : str
@@ -43,20 +51,30 @@ class Report:
     subhorizons : pandas.DataFrame
         The split, as `subhorizons` shows it.
     contingencies : pandas.DataFrame
-        The security rows in `n.model`, in their order there, with shadow prices `mu`.
+        The security rows in `n.model`, in their order there, with shadow prices `mu`, the
+        post-outage `flow` and `limit` in MW, and the congestion `rent`.
     corrective_moves : pandas.DataFrame
-        The `change` of each generator that moves after an outage.
+        The `change` of each unit that moves after an outage, by `component` and `name`.
     overloads : pandas.DataFrame
         With `overload_cost`, each `branch` that exceeds its limit in a `snapshot`, its worst
         `outage`, and the `amount` in MW; the largest first.
     skipped_outages : pandas.MultiIndex
-        The outages that would split the grid.
+        The outages that would split the grid, unless `slack_weights` secures them.
+    islands : pandas.DataFrame
+        The `load` and `generation` in MW that each such `outage` cuts off in each `snapshot`.
+    security : dict
+        The security arguments of the call.
     infeasibilities : pandas.DataFrame
         In an infeasible network, the constraints that fail and the `amount` missing.
     dispatch : pandas.DataFrame
         Generation by snapshot and carrier.
     storage : pandas.DataFrame
-        By snapshot, the net output `p` and the `level` of all storage on AC and DC buses.
+        By snapshot, the net output `p` and the `level` of all storage on AC and DC buses,
+        or behind links from them.
+    supply, load : pandas.DataFrame, pandas.Series
+        What else feeds those buses, by carrier, and their load.
+    colors : dict
+        The carriers' colours.
     commitment : pandas.DataFrame
         The status by snapshot and committable unit. Links and processes have their
         component before their name.
@@ -67,6 +85,8 @@ class Report:
     polish_share : float
         The largest share of the problem's free variables, flows aside, in one solve
         of the polish, or 1 if the problem was solved undecomposed.
+    is_stale : bool
+        Whether the network's results had changed when this was last read from `n.timedec`.
 
     """
 
@@ -76,6 +96,8 @@ class Report:
     lower_bound: float = math.nan
     gap: float = math.nan
     violation: float = math.nan
+    dispatch_cost: float = math.nan
+    overload_payments: float = math.nan
     gap_tolerance: float = math.nan
     approach: str = ""
     history: pd.DataFrame
@@ -85,14 +107,22 @@ class Report:
     corrective_moves: pd.DataFrame
     overloads: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=OVERLOAD_COLUMNS))
     skipped_outages: pd.MultiIndex
+    islands: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=ISLAND_COLUMNS))
+    security: dict[str, Any] | None = None
     infeasibilities: pd.DataFrame
     dispatch: pd.DataFrame = field(default_factory=pd.DataFrame)
     storage: pd.DataFrame = field(default_factory=pd.DataFrame)
+    supply: pd.DataFrame = field(default_factory=pd.DataFrame)
+    load: pd.Series = field(default_factory=lambda: pd.Series(dtype=float))
+    colors: dict[str, str] = field(default_factory=dict)
     commitment: pd.DataFrame = field(default_factory=pd.DataFrame)
     solvers: dict[str, int]
     workers: int
     stretches: int
     polish_share: float
+    #: A few sums of the results that it describes.
+    fingerprint: dict[str, list[float]] = field(default_factory=dict)
+    is_stale: bool = False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Give a report that an earlier version pickled the defaults of the fields added since."""
@@ -102,6 +132,12 @@ class Report:
             elif spec.default is not MISSING:
                 setattr(self, spec.name, spec.default)
         vars(self).update(state)
+        if "rent" not in self.contingencies:
+            self.contingencies = self.contingencies.assign(
+                flow=math.nan, limit=math.nan, rent=math.nan
+            )
+        if "component" not in (moves := self.corrective_moves):
+            self.corrective_moves = moves.assign(component="Generator", name=moves["generator"])
 
     @property
     def iterations(self) -> int:
@@ -120,7 +156,8 @@ class Report:
 
     def summary(self) -> dict[str, Any]:
         """Return the main figures as plain JSON data, as kept in `n.meta["timedec"]`."""
-        figures = {key: getattr(self, key) for key in ("cost", "lower_bound", "gap", "violation")}
+        keys = "cost", "dispatch_cost", "overload_payments", "lower_bound", "gap", "violation"
+        figures = {key: getattr(self, key) for key in keys}
         return {
             "format": SUMMARY_FORMAT,
             "status": self.status,
@@ -132,6 +169,7 @@ class Report:
             "skipped_outages": len(self.skipped_outages),
             "overload": float(self.overloads["amount"].sum()),
             "seconds": round(float(self.timings.sum()), 3),
+            **({"stale": True} if self.is_stale else {}),
         }
 
     def __repr__(self) -> str:
@@ -142,6 +180,8 @@ class Report:
         spent = [f"{stage} {s:.1f}" for stage, s in self.timings.items() if s >= 0.05]
         lines = {
             "cost": f"{self.cost:,.2f} (lower bound {self.lower_bound:,.2f}, {gap})",
+            "of that": f"{self.overload_payments:,.2f} for overloads"
+            * (self.overload_payments > 0),
             "approach": self.approach,
             "sub-horizons": f"{len(self.subhorizons)}, on {counted(self.workers, 'worker')}",
             "stages": ", ".join(
@@ -150,12 +190,14 @@ class Report:
             ),
             "security": f"{len(self.binding_contingencies)} of {len(self.contingencies)} added "
             f"rows bind; {counted(len(self.skipped_outages), 'outage')} skipped",
+            "islands": island_total(self.islands),
             "overloads": overload_total(self.overloads),
             "seconds": f"{self.timings.sum():.1f} ({', '.join(spent)})",
         }
         if self.status != "ok":
             del lines["cost"], lines["security"]
         text = [f"Time decomposition: {self.status}, {self.condition}"]
+        text += [f"  {STALE}"] * self.is_stale
         text += [f"  {name:<13}{value}" for name, value in lines.items() if value]
         if len(self.infeasibilities):
             worst = self.infeasibilities.head(5).dropna(axis=1, how="all")
@@ -167,8 +209,22 @@ class Report:
         return plots.convergence(self.history, ax)
 
     def plot_dispatch(self, ax: Axes | None = None) -> Axes:
-        """Plot generation by carrier and the storage, with the seams marked."""
-        return plots.dispatch(self.dispatch, self.storage, self.subhorizons, ax)
+        """Plot the supply by carrier, the storage and the load, with the seams marked."""
+        supply = self.dispatch if self.supply.empty else self.supply
+        return plots.dispatch(supply, self.storage, self.load, self.colors, self.subhorizons, ax)
+
+    def plot_map(self, ax: Axes | None = None, **kwargs: Any) -> Axes:
+        """Draw each branch's worst post-outage loading, and mark the outages that bind.
+
+        Further arguments go to `n.plot.map`.
+        """
+        n = NETWORKS[self]() if self in NETWORKS else None
+        if n is None or self.status != "ok" or self.security is None:
+            raise ValueError("A map needs a solved network. Call `n.timedec.plot_map()` on one.")
+        if self.is_stale:
+            raise ValueError(f"{STALE} Solve it again.")
+        asked = self.dispatch.index, self.security, self.corrective_moves
+        return grid_map(n, *asked, self.binding_contingencies, ax, **kwargs)
 
     def plot_commitment(self, ax: Axes | None = None) -> Axes:
         """Plot which committable units are on, with the seams marked."""

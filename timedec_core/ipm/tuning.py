@@ -59,7 +59,7 @@ class Tuning:
     # The end.
     #: It aims at this share of the gap tolerance: the last digits sharpen the prices.
     margin: float = 1e-2
-    #: It has stalled after so many steps without progress; fewer within the tolerances, and a tenth of them.
+    #: It ends after so many steps without progress: beyond the tolerances, within, well within.
     patience: tuple[int, int, int] = 30, 10, 3
     most_steps: int = 500
     #: A bound clearly binds if its `z` is this many times its slack: in a bold try, and another.

@@ -1,6 +1,6 @@
-"""Corrective N-1: generators may move after an outage.
+"""Corrective N-1: generators, storage units and links may move after an outage.
 
-The moves cost nothing, so the dispatch problem holds only each generator's room to move,
+The moves cost nothing, so the dispatch problem holds only each unit's room to move,
 which all outages share. A small program per (state, outage) looks for moves, and where
 there are none its duals give a Benders feasibility cut on flows and room.
 """
@@ -21,7 +21,7 @@ from timedec_core.security.exposure import Excesses, Exposure
 from timedec_core.security.factors import BLOCK
 from timedec_core.security.preventive import post_outage_rows
 from timedec_core.security.relief import Emergencies, Relief, relieve
-from timedec_core.security.units import Reserves, UnitOutages
+from timedec_core.security.units import Ports, Reserves, UnitOutages
 
 PAIRS_PER_PROGRAM = 150
 FIRST_TIER = 8
@@ -45,7 +45,7 @@ class Moves(NamedTuple):
     snapshot: Ints
     scenario: Ints
     outage: Ints
-    generator: Ints
+    unit: Ints
     change: Floats
 
 
@@ -75,19 +75,19 @@ class Corrective:
 
     def moves(self, x: Floats, tolerance: float) -> Iterator[Moves]:
         """Yield, in parts, the least moves that make a secure dispatch survive each outage."""
-        reserves = self.reserves
+        reserves, (mover, sign) = self.reserves, self._movers()
         for pairs, cases, relief in self._responses(x, tolerance):
-            # A bus's generators share its move in proportion to their room.
+            # A bus's units share its move in proportion to their room.
             room = np.where(relief.moves > 0, cases.rise, cases.fall)
             used = np.divide(relief.moves, room, out=np.zeros_like(room), where=room > 0)
-            used = used[:, reserves.bus]
+            used = used[:, mover]
             down, up = self._room(x, pairs)
-            change = np.abs(used) * np.where(used * reserves.sign > 0, up, -down)
+            change = np.abs(used) * np.where(used * sign > 0, up, -down)
             # The moves that are left out must not add up to more than the tolerance.
             least = tolerance / max(len(reserves.ids), 1)
-            pair, generator = np.nonzero(np.abs(change * reserves.sign) > least)
+            pair, unit = np.nonzero(np.abs(change * sign) > least)
             case = self._cases(pairs.take(pair))
-            yield Moves(*case, reserves.ids[generator], change[pair, generator])
+            yield Moves(*case, reserves.ids[unit], change[pair, unit])
 
     def excesses(self, x: Floats, tolerance: float) -> Iterator[Excesses]:
         """Yield, in parts, the overloads that are left after those moves."""
@@ -153,7 +153,7 @@ class Corrective:
         excess = np.abs(x[exposure.flows[states]]) - exposure.room(x, states)
         strained = excess.max(axis=1, initial=0.0, keepdims=True) > tolerance
         row, unit = np.nonzero((x[self.units.output[states]] != 0) | strained)
-        lost = x[self.units.output[states[row], unit]] * self.units.gain[states[row], unit, 0]
+        lost = x[self.units.output[states[row], unit]] * self.units.ports.gain[states[row], unit, 0]
         pairs = Pairs(
             np.concatenate([overloaded.state, states[row]]),
             np.concatenate([overloaded.outage, np.full(len(unit), -1)]),
@@ -169,16 +169,27 @@ class Corrective:
         outage = ids[np.where(pairs.unit_outage >= 0, of_unit, pairs.branch_outage)]
         return exposure.snapshot[pairs.state], exposure.scenario[pairs.state], outage
 
-    def _survivors(self, pairs: Pairs) -> Mask:
-        """Return, by pair and reserve, whether the generator is still there."""
+    def survivors(self, pairs: Pairs) -> Mask:
+        """Return, by pair and reserve, whether the unit is still there, and still on the grid."""
+        reserves, lost = self.reserves, self.exposure.outages.cut_off(pairs.branch_outage)
+        wired = reserves.links.gain.any(axis=0)
+        is_lost = np.hstack(
+            [lost[:, reserves.bus], (lost[:, reserves.links.bus] & wired).any(axis=2)]
+        )
         failed = np.append(self.units.reserve, -1)[pairs.unit_outage]
-        return np.asarray(failed[:, None] != np.arange(len(self.reserves.ids)))
+        return np.asarray((failed[:, None] != np.arange(len(reserves.ids))) & ~is_lost)
+
+    def _movers(self) -> tuple[Ints, Floats]:
+        """Return each reserve's place among the buses and then the links, and its sign there."""
+        reserves, n_buses = self.reserves, self.exposure.outages.topology.n_buses
+        links = np.arange(len(reserves.links.bus))
+        return np.append(reserves.bus, n_buses + links), np.append(reserves.sign, links * 0 + 1)
 
     def _room(self, x: Floats, pairs: Pairs) -> tuple[Floats, Floats]:
-        """Return how far each generator can lower, and raise, its output."""
+        """Return how far each unit can lower, and raise, its output."""
         states, slot = np.unique(pairs.state, return_inverse=True)
         down, up = (way.at(x, states)[slot] for way in (self.reserves.down, self.reserves.up))
-        survivors = self._survivors(pairs)
+        survivors = self.survivors(pairs)
         return down * survivors, up * survivors
 
     def _emergencies(self, x: Floats, pairs: Pairs) -> Emergencies:
@@ -189,14 +200,15 @@ class Corrective:
         hit = np.flatnonzero(pairs.unit_outage >= 0)
         if hit.size:
             state, unit = pairs.state[hit], pairs.unit_outage[hit]
-            lost = -units.gain[state, unit] * x[units.output[state, unit], None]
-            injections = np.zeros((len(hit), topology.n_buses))
-            np.add.at(injections, (np.arange(len(hit))[:, None], units.bus[unit]), lost)
-            flows[hit] += topology.flows(injections)
-            np.add.at(imbalance, (hit[:, None], topology.area[units.bus[unit]]), lost)
+            changes = (
+                units.changes(exposure.outages, state, unit) * x[units.output[state, unit], None]
+            )
+            flows[hit] += topology.flows(changes)
+            imbalance[hit] = changes @ topology.members
+        mover, sign = self._movers()
         at_bus = sp.csr_array(
-            (np.abs(reserves.sign), (np.arange(len(reserves.bus)), reserves.bus)),
-            shape=(len(reserves.bus), topology.n_buses),
+            (np.abs(sign), (np.arange(len(mover)), mover)),
+            shape=(len(mover), topology.n_buses + len(reserves.links.bus)),
         )
         down, up = self._room(x, pairs)
         beyond = exposure.paid(x, pairs.state) * (
@@ -208,8 +220,9 @@ class Corrective:
             flows,
             exposure.room(x, pairs.state) + beyond,
             imbalance,
-            rise=np.where(reserves.sign > 0, up, down) @ at_bus,
-            fall=np.where(reserves.sign > 0, down, up) @ at_bus,
+            rise=np.where(sign > 0, up, down) @ at_bus,
+            fall=np.where(sign > 0, down, up) @ at_bus,
+            links=Ports(reserves.links.bus, reserves.links.gain[pairs.state]),
         )
 
     def _cuts(self, x: Floats, pairs: Pairs, relief: Relief) -> Cuts:
@@ -230,15 +243,19 @@ class Corrective:
         bus_prices += relief.area_prices[:, exposure.outages.topology.area]
         hit = np.flatnonzero(pairs.unit_outage >= 0)
         state, unit = pairs.state[hit], pairs.unit_outage[hit]
-        lost = -(bus_prices[hit[:, None], units.bus[unit]] * units.gain[state, unit]).sum(axis=1)
+        lost = (bus_prices[hit] * units.changes(exposure.outages, state, unit)).sum(axis=1)
         matrix += sp.csr_array((lost, (hit, units.output[state, unit])), shape=matrix.shape)
 
-        # Each generator moves as far as it can, in the direction that relieves.
-        effect = bus_prices[:, reserves.bus] * reserves.sign * self._survivors(pairs)
+        # Each unit moves as far as it can, in the direction that relieves.
+        of_links = (bus_prices[:, reserves.links.bus] * reserves.links.gain[pairs.state]).sum(
+            axis=2
+        )
+        effect = np.hstack([bus_prices[:, reserves.bus] * reserves.sign, of_links])
+        effect *= self.survivors(pairs)
         column = np.where(
             effect > 0, reserves.down.columns[pairs.state], reserves.up.columns[pairs.state]
         )
-        helps = (np.abs(effect) > 1e-10 * np.abs(reserves.sign)) & (column >= 0)
+        helps = (np.abs(effect) > 1e-10 * np.abs(self._movers()[1])) & (column >= 0)
         matrix -= sp.csr_array(
             (np.abs(effect[helps]), (np.nonzero(helps)[0], column[helps])), shape=matrix.shape
         )

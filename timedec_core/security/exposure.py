@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from timedec_core.arrays import Floats, Ints, Mask, rank_within
+from timedec_core.arrays import Floats, Ints, Mask, mask_of, positions_of, rank_within
+from timedec_core.problem.cuts import Cuts
 from timedec_core.security.factors import BLOCK, BranchOutages
 
 #: Neighbouring states have alike flows, so they share one pass over all pairs.
@@ -139,6 +140,33 @@ class Exposure:
             parts.append(part.worst_by(by, width))
         found = Overloads(*map(np.concatenate, zip(*parts, strict=True))).worst_by(by, width)
         return found._replace(state=states[found.state])
+
+    def flows_and_limits(self, cuts: Cuts, x: Floats) -> tuple[Floats, Floats]:
+        """Return both for each cut of this grid, and 0 for the others.
+
+        A corrective cut has the weighted mean of its branches, after the moves.
+        """
+        tags, matrix = cuts.tags, cuts.matrix
+        count = int(self.scenario.max()) + 1
+        states = self.snapshot.astype(np.int64) * count + self.scenario
+        wanted = tags["snapshot"] * count + tags["scenario"]
+        state = np.searchsorted(states, wanted).clip(max=len(states) - 1)
+        size = np.append(self.branch_ids, tags["branch"]).max(initial=0) + 1
+        branch = positions_of(self.branch_ids, size)[tags["branch"]]
+        rows = np.flatnonzero((states[state] == wanted) & (branch >= 0))
+        flows, limits = np.zeros((2, len(cuts)))
+        if rows.size:
+
+            def on(*tables: Ints) -> Floats:
+                columns = np.concatenate([table.ravel() for table in tables])
+                return np.asarray(matrix @ (x * mask_of(columns, len(x) + 1)[:-1]))[rows]
+
+            sign = np.where(matrix[rows, self.flows[state[rows], branch[rows]]] < 0, -1.0, 1.0)
+            flows[rows] = sign * (
+                (matrix @ x)[rows] - on(self.capacity, self.losses, self.overloads)
+            )
+            limits[rows] = cuts.limit[rows] - on(self.capacity)
+        return flows, limits
 
     def columns(self) -> list[Ints]:
         return [self.flows, self.losses, self.capacity, self.overloads]

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import SuperLU, splu
 
-from timedec_core.arrays import Floats, Ints, Mask, Sparse, mask_of, placed, ranges
+from timedec_core.arrays import Floats, Ints, Mask, Sparse, mask_of, placed, ranges, rank_within
 from timedec_core.problem.shared import Shared
 
 #: Dense work is done in blocks of about this many numbers.
@@ -83,9 +83,20 @@ class Topology(Shared):
         """Return the topology in which all other branches are open."""
         return replace(self, susceptance=np.where(branches, self.susceptance, 0.0))
 
-    def splits_without(self, branches: Ints) -> bool:
-        """Tell whether the loss of all these branches cuts an area in two."""
-        return bool(self.only(~mask_of(branches, len(self.bus0))).area.max() > self.area.max())
+    def cut_off_without(self, branches: Ints) -> Mask:
+        """Return the buses that are lost with these branches: all but each area's largest part.
+
+        Of two equal parts, that with the area's earlier bus is left.
+        """
+        part = self.only(~mask_of(branches, len(self.bus0))).area
+        _, first, size = np.unique(part, return_index=True, return_counts=True)
+        return np.asarray(rank_within(self.area[first], -size) > 0)[part]
+
+    def shared_out(self, injections: Floats, weights: Floats) -> Floats:
+        """Add to each line of injections what balances its areas, in proportion to its weights."""
+        surplus, total = (table @ self.members for table in (injections, weights))
+        per_weight = np.divide(surplus, total, out=np.zeros_like(surplus), where=total > 0)
+        return np.asarray(injections - weights * per_weight[:, self.area])
 
     def flows(self, injections: Floats) -> Floats:
         """Return the flows that each line of bus injections causes; slacks take any rest."""
@@ -148,15 +159,18 @@ class Topology(Shared):
 
 @dataclass(eq=False)
 class BranchOutages(Shared):
-    """Outages that leave the grid connected.
+    """Each outage is `size` failures in a row, and a failure takes a `share` of a `branch`.
 
-    Each is `size` failures in a row, and a failure takes a `share` of a `branch`.
+    An outage may cut off `islands` (outages by buses), all of whose branches then fail too. The
+    buses that are left make up for them by their `slack_weights`.
     """
 
     topology: Topology
     size: Ints
     branch: Ints
     share: Floats
+    islands: Sparse
+    slack_weights: Floats
 
     def __len__(self) -> int:
         return len(self.size)
@@ -171,14 +185,29 @@ class BranchOutages(Shared):
         topology = self.topology
         factors = np.empty((len(self.branch), len(topology.bus0)))
         step = max(1, BLOCK // max(topology.n_buses, 1))
-        for start in range(0, len(factors), step):
-            part = slice(start, start + step)
+        splits = np.diff(self.islands.indptr) > 0
+        plain = self.failures(np.flatnonzero(~splits))[1]
+        for start in range(0, len(plain), step):
+            part = plain[start : start + step]
             factors[part] = _rounded(_outage_factors(topology, self.branch[part], self.share[part]))
-        for group in np.flatnonzero(self.size > 1):
-            together = self.failures(np.array([group]))[1]
-            together = together[self.share[together] > 0]
-            factors[together] = _rounded(_joint_factors(factors[together], self.branch[together]))
+        for outage in np.flatnonzero((self.size > 1) | splits):
+            together = self.failures(np.array([outage]))[1]
+            if splits[outage]:
+                is_left = ~self.cut_off(np.array([outage]))[0]
+                joint = _island_factors(
+                    topology, self.branch[together], is_left, self.slack_weights
+                )
+            else:
+                together = together[self.share[together] > 0]
+                joint = _joint_factors(factors[together], self.branch[together])
+            factors[together] = _rounded(joint)
         return factors
+
+    def cut_off(self, outage: Ints) -> Mask:
+        """Return, by outage, the buses that it cuts off; -1 is none."""
+        lost = np.zeros((len(outage), self.topology.n_buses), dtype=bool)
+        lost[outage >= 0] = self.islands[outage[outage >= 0]].toarray()
+        return lost
 
     def failures(self, outage: Ints) -> tuple[Ints, Ints]:
         """Return the failures of each outage, after that outage's place in the list; -1 is none."""
@@ -247,6 +276,18 @@ def _joint_factors(alone: Floats, branches: Ints) -> Floats:
     joint = np.linalg.solve(-alone[:, branches], alone)
     joint[:, branches] = -np.eye(len(branches))
     return np.asarray(joint)
+
+
+def _island_factors(topology: Topology, branches: Ints, is_left: Mask, weights: Floats) -> Floats:
+    """What a failed branch took from the buses that are left stays there, and is shared out."""
+    ends = topology.incidence[branches].toarray() * is_left * topology.conducting[branches, None]
+    # Without the loss of a loop, the flows that are left divide as before.
+    rest = topology
+    if (ends.any(axis=1) & topology.meshed[branches]).any():
+        rest = topology.only(~mask_of(branches, len(topology.bus0)))
+    factors = rest.flows(topology.shared_out(ends, np.broadcast_to(weights * is_left, ends.shape)))
+    factors[:, branches] = -np.eye(len(branches))
+    return factors
 
 
 def _outage_factors(topology: Topology, branch: Ints, share: Floats) -> Floats:

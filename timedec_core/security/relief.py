@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from timedec_core.arrays import Floats, Ints, placed, rank_within
+from timedec_core.arrays import Floats, Ints, Sparse, placed, rank_within
 from timedec_core.problem.program import Program
 from timedec_core.problem.tolerances import Tolerances
 from timedec_core.security.factors import BranchOutages
+from timedec_core.security.units import Ports
 from timedec_core.solvers.base import Settings
 from timedec_core.solvers.highs import Highs
 
@@ -26,7 +27,8 @@ class Emergencies:
     """Grid states just after an outage, one to a line.
 
     `outage` is the failed branch's place in `outages`, or -1. `flows` and `imbalance`
-    (by area) are those before any move. A bus can add `rise` or withdraw `fall`.
+    (by area) are those before any move. Each bus, and then each of the `links`, can move up by
+    `rise` or down by `fall`.
     """
 
     outages: BranchOutages
@@ -36,14 +38,33 @@ class Emergencies:
     imbalance: Floats
     rise: Floats
     fall: Floats
+    links: Ports
+
+    def to_buses(self, case: Ints, mover: Ints) -> Sparse:
+        """Return what a move of one by each of these injects, by bus."""
+        n_buses, row = self.outages.topology.n_buses, np.arange(len(case))
+        at_bus, link = mover < n_buses, mover[mover >= n_buses] - n_buses
+        gain, bus = self.links.gain[case[~at_bus], link], self.links.bus[link]
+        rows = np.append(row[at_bus], np.repeat(row[~at_bus], bus.shape[1]))
+        entries = np.append(np.ones(at_bus.sum()), gain), (rows, np.append(mover[at_bus], bus))
+        return sp.csr_array(entries, shape=(len(case), n_buses))
+
+    def injections(self, moves: Floats, cases: Ints) -> Floats:
+        n_buses = self.outages.topology.n_buses
+        by_bus, by_link = moves[cases, :n_buses], moves[cases, n_buses:, None]
+        places = np.arange(len(cases))[:, None, None], self.links.bus
+        np.add.at(by_bus, places, by_link * self.links.gain[cases])
+        return by_bus
 
     def flows_after(self, moves: Floats, cases: Ints) -> Floats:
-        shift = self.outages.topology.flows(moves[cases])
-        return self.flows[cases] + self.outages.redistribute(shift, self.outage[cases])
+        flows, moved = self.flows[cases], moves[cases].any(axis=1)
+        shift = self.outages.topology.flows(self.injections(moves, cases[moved]))
+        flows[moved] += self.outages.redistribute(shift, self.outage[cases[moved]])
+        return flows
 
 
 class Relief(NamedTuple):
-    """The moves by bus, and what they leave unmet.
+    """The moves by bus and link, and what they leave unmet.
 
     Where something is unmet, the prices prove it: `branch_prices` (signed like the flow)
     and `area_prices` weigh the limits into one that no move can satisfy.
@@ -60,7 +81,7 @@ def relieve(cases: Emergencies, tolerance: float) -> Relief:
     count, members = len(cases.outage), cases.outages.topology.members
     no_prices = np.zeros_like(cases.flows), np.zeros_like(cases.imbalance)
     relief = Relief(_shared_response(cases), np.zeros(count), *no_prices)
-    balanced = cases.imbalance + relief.moves @ members
+    balanced = cases.imbalance + cases.injections(relief.moves, np.arange(count)) @ members
     unbalanced = np.flatnonzero(np.abs(balanced).max(axis=1) > tolerance)
     watched = np.zeros(cases.flows.shape, dtype=np.int8)
     doubt = 10 * MOVE_COST * (cases.rise + cases.fall).sum(axis=1)
@@ -87,13 +108,14 @@ def relieve(cases: Emergencies, tolerance: float) -> Relief:
 
 def _shared_response(cases: Emergencies) -> Floats:
     """Cover each area's imbalance in proportion to what its buses can give."""
-    if not cases.imbalance.any():
-        return np.zeros_like(cases.rise)
-    area = cases.outages.topology.area
-    need = -cases.imbalance[:, area]
-    room = np.where(need > 0, cases.rise, cases.fall)
-    total = (room @ cases.outages.topology.members)[:, area]
-    return room * np.clip(np.divide(need, total, out=np.zeros_like(need), where=total > 0), -1, 1)
+    topology, moves = cases.outages.topology, np.zeros_like(cases.rise)
+    if cases.imbalance.any():
+        buses, need = slice(topology.n_buses), -cases.imbalance[:, topology.area]
+        room = np.where(need > 0, cases.rise[:, buses], cases.fall[:, buses])
+        total = (room @ topology.members)[:, topology.area]
+        share = np.divide(need, total, out=np.zeros_like(need), where=total > 0)
+        moves[:, buses] = room * np.clip(share, -1, 1)
+    return moves
 
 
 def _solve(
@@ -101,12 +123,13 @@ def _solve(
 ) -> None:
     """Minimise the worst overload of the watched branches, and record it in `relief`."""
     count, n_areas = len(chosen), cases.imbalance.shape[1]
-    direction, case, bus = np.nonzero(np.stack([cases.rise[chosen], cases.fall[chosen]]) > 0)
-    step = 1.0 - 2.0 * direction
-    room = np.where(step > 0, cases.rise[chosen[case], bus], cases.fall[chosen[case], bus])
-    n_buses = cases.rise.shape[1]
+    direction, case, mover = np.nonzero(np.stack([cases.rise[chosen], cases.fall[chosen]]) > 0)
+    step, topology = 1.0 - 2.0 * direction, cases.outages.topology
+    room = np.where(step > 0, cases.rise[chosen[case], mover], cases.fall[chosen[case], mover])
+    n_buses, injected = topology.n_buses, cases.to_buses(chosen[case], mover).tocoo()
+    amount, column, bus = step[injected.row] * injected.data, injected.row, injected.col
     to_buses = sp.csr_array(
-        (step, (case * n_buses + bus, np.arange(len(bus)))), shape=(count * n_buses, len(bus))
+        (amount, (case[column] * n_buses + bus, column)), shape=(count * n_buses, len(mover))
     )
 
     side, row_case, branch = np.nonzero(np.stack([watched[chosen] & 1, watched[chosen] & 2]))
@@ -121,14 +144,12 @@ def _solve(
     overload = -placed(np.arange(len(branch)), row_case, len(branch), count)
 
     n_balances = count * n_areas
-    area = cases.outages.topology.area
-    balances = sp.csr_array(
-        (step, (case * n_areas + area[bus], np.arange(len(bus)))), shape=(n_balances, len(bus))
-    )
+    balance = case[column] * n_areas + topology.area[bus]
+    balances = sp.csr_array((amount, (balance, column)), shape=(n_balances, len(mover)))
     need, one = -cases.imbalance[chosen].ravel(), sp.eye_array(n_balances)
 
     unit = float(room.max(initial=0.0)) or 1.0
-    cost = np.repeat([move_cost, 1.0, IMBALANCE_COST], [len(bus), count, 2 * n_balances])
+    cost = np.repeat([move_cost, 1.0, IMBALANCE_COST], [len(mover), count, 2 * n_balances])
     program = Program(
         cost / MOVE_COST,
         np.zeros(len(cost)),
@@ -142,8 +163,9 @@ def _solve(
     )
     options = {"dual_feasibility_tolerance": 1e-5}
     x, y, _ = Highs(Settings(Tolerances(0.0, 0.0), options=options)).solve(program, None)
-    moved, unmet, unbalanced = np.split(x * unit, [len(bus), len(bus) + count])
-    relief.moves[chosen] = (to_buses @ moved).reshape(count, n_buses)
+    moved, unmet, unbalanced = np.split(x * unit, [len(mover), len(mover) + count])
+    relief.moves[chosen] = 0.0
+    np.add.at(relief.moves, (chosen[case], mover), step * moved)
     imbalance = unbalanced.reshape(2, count, n_areas).sum(axis=(0, 2))
     relief.shortfall[chosen] = unmet + IMBALANCE_COST * imbalance
     of_branches, of_areas = np.split(-y * MOVE_COST, [len(branch)])

@@ -4,13 +4,20 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pypsa
 
 from pypsa_timedec.arguments import check_count
-from pypsa_timedec.network.auditing.loadings import GridAudit, Worst
+from pypsa_timedec.network.auditing.loadings import GridAudit, Worst, WorstByBranch
 from pypsa_timedec.network.checks import as_horizon
-from pypsa_timedec.network.outages.contingencies import Groups, Names, Security, choose_outages
+from pypsa_timedec.network.outages.contingencies import (
+    Contingencies,
+    Groups,
+    Names,
+    Security,
+    choose_outages,
+)
 from pypsa_timedec.network.writing.findings import Findings
 
 
@@ -25,6 +32,7 @@ def audit_contingencies(
     monitored_branches: Names = None,
     single_circuit: bool = False,
     outage_groups: Groups = None,
+    slack_weights: pd.Series | str | None = None,
     moves: pd.DataFrame | None = None,
     min_loading: float = 0.0,
     top: int | None = 100,
@@ -35,10 +43,10 @@ def audit_contingencies(
     ----------
     n : pypsa.Network
         Solved by any optimisation, or by a linear power flow.
-    snapshots, branch_outages, emergency_rating, monitored_branches, single_circuit, outage_groups
+    snapshots, branch_outages, emergency_rating, monitored_branches, single_circuit, outage_groups, slack_weights
         As in `optimize_timedec`.
     generator_outages, link_outages : list-like, optional
-        Generators and links that fail; none by default. Only `moves` replace them.
+        Generators and links that fail; none by default. The slack and `moves` replace them.
     moves : pandas.DataFrame, optional
         Corrective moves to apply first, such as `n.timedec.corrective_moves`.
     min_loading : float, default 0
@@ -54,8 +62,10 @@ def audit_contingencies(
         towards the loading, as they do in PyPSA. Where the loss of a generator or a link
         leaves an area unbalanced, one row stands for all its branches: it has no `branch`,
         the surplus (negative for a deficit) as `flow`, and an infinite `loading`.
+        Last, unless there is a `min_loading`, comes a row for each snapshot and outage that splits
+        the grid. It has no `branch` or `loading`, but the `load` and `generation` that are cut off.
 
-    """
+    """  # noqa: E501
     security = Security.among(locals())
     if top is not None:
         check_count("top", top, 1)
@@ -64,12 +74,36 @@ def audit_contingencies(
     horizon = as_horizon(n, snapshots)
     contingencies = choose_outages(n, horizon, security)
     worst = Worst(min_loading, top)
+    _audit(n, horizon, contingencies, moves, worst)
+    rows, findings = worst.rows(), Findings(n, horizon, contingencies)
+    table = findings.cases(rows["snapshot"], rows["scenario"], rows["outage"], rows["branch"])
+    table = table.assign(flow=rows["flow"], limit=rows["limit"], loading=rows["loading"])
+    if min_loading or len(table) == top or (islands := findings.islands()).empty:
+        return table.assign(load=np.nan, generation=np.nan)
+    parts = [
+        table,
+        islands.iloc[
+            np.argsort(-np.abs(islands[["load", "generation"]]).max(axis=1), kind="stable")
+        ],
+    ]
+    table = pd.concat([part for part in parts if len(part)], ignore_index=True)[:top]
+    return table.reindex(columns=[*parts[0], "load", "generation"])
+
+
+def worst_loadings(
+    n: pypsa.Network, horizon: pd.Index, security: Security, moves: pd.DataFrame
+) -> pd.Series:
+    """Return each branch's highest loading after any outage."""
+    contingencies = choose_outages(n, horizon, security)
+    _audit(n, horizon, contingencies, moves, worst := WorstByBranch(len(contingencies.branches)))
+    return pd.Series(worst.loading, contingencies.branches)
+
+
+def _audit(
+    n: pypsa.Network, horizon: pd.Index, contingencies: Contingencies, moves: pd.DataFrame | None,
+    worst: Worst | WorstByBranch,
+) -> None:  # fmt: skip
     for part in contingencies.exposed:
         audit = GridAudit(part.grid.states(n, horizon), contingencies, part, moves)
         for rows in audit.loadings(worst):
             worst.add(rows)
-    rows = worst.rows()
-    table = Findings(n, horizon, contingencies).cases(
-        rows["snapshot"], rows["scenario"], rows["outage"], rows["branch"]
-    )
-    return table.assign(flow=rows["flow"], limit=rows["limit"], loading=rows["loading"])

@@ -13,7 +13,8 @@ from pypsa_timedec.network.auditing.results import injections, read_results
 from pypsa_timedec.network.outages.contingencies import Contingencies, GridOutages
 from pypsa_timedec.network.outages.criteria import post_outage_limits
 from pypsa_timedec.network.outages.physics import NOISE
-from pypsa_timedec.network.tables import States, static, times
+from pypsa_timedec.network.outages.reserves import ports_of
+from pypsa_timedec.network.tables import States, asset_index, times
 from timedec_core.arrays import Floats, Ints, Mask, Sparse
 from timedec_core.security.exposure import STATES_PER_PASS, overloads
 from timedec_core.security.factors import BLOCK
@@ -35,6 +36,9 @@ class Worst:
         self.floor, self._top = floor, top
         self._parts = [np.empty(0, ROW)]
 
+    def floor_of(self, branches: Ints) -> Floats:
+        return np.array(self.floor)
+
     def add(self, rows: np.ndarray) -> None:
         self._parts.append(rows[rows["loading"] > self.floor])
         if self._top is not None:
@@ -46,6 +50,18 @@ class Worst:
         rows = np.concatenate(self._parts)
         imbalance = np.where(rows["branch"] < 0, np.abs(rows["flow"]), 0.0)
         return rows[np.lexsort((-imbalance, -rows["loading"]))[: self._top]]
+
+
+class WorstByBranch:
+    def __init__(self, n_branches: int) -> None:
+        self.loading = np.zeros(n_branches)
+
+    def floor_of(self, branches: Ints) -> Floats:
+        return self.loading[branches].clip(max=LARGEST_FLOOR)
+
+    def add(self, rows: np.ndarray) -> None:
+        rows = rows[rows["branch"] >= 0]
+        np.maximum.at(self.loading, rows["branch"], rows["loading"])
 
 
 class GridAudit:
@@ -71,22 +87,31 @@ class GridAudit:
         #: Each outage's place among the branch outages, or -1 for that of a unit.
         self._of_branches = np.append(np.arange(len(part.outages)), np.full(len(units), -1))
         self._lost_share = part.outages.lost(self._of_branches)
-        self._cases, self._changes = self._changed_injections(units, moves)
+        if contingencies.slack_weights is not None:
+            ports = ports_of(states, grid, units)
+            self._failing_weights = (
+                ports.bus[:, 0],
+                contingencies.own_weights(states.n, grid, units, ports),
+            )
+        self._cases, self._losses, self._changes = self._changed_injections(units, moves)
 
-    def loadings(self, worst: Worst) -> Iterator[np.ndarray]:
+    def loadings(self, worst: Worst | WorstByBranch) -> Iterator[np.ndarray]:
         """Yield rows in parts, skipping some that cannot beat the worst so far."""
         yield from self._with_same_injections(worst)
         step = max(1, BLOCK // len(self._grid.buses))
         for first in range(0, len(self._cases), step):
             block = slice(first, first + step)
-            yield from self._with_changes(self._cases[block], self._changes[block].toarray())
+            response = self._shared_out(self._cases[block], self._losses[block].toarray())
+            yield from self._with_changes(self._cases[block], self._changes[block] + response)
 
-    def _with_same_injections(self, worst: Worst) -> Iterator[np.ndarray]:
+    def _with_same_injections(self, worst: Worst | WorstByBranch) -> Iterator[np.ndarray]:
         flows, losses = self._results.flows, self._results.losses
         # The first state alone sets a floor that makes the rest cheap.
         for first, stop in pairwise([0, *range(1, len(flows), STATES_PER_PASS), len(flows)]):
             limits = self._limits[first:stop]
-            floor = np.where(np.isinf(limits), np.inf, times(limits, np.array(worst.floor)))
+            floor = np.where(
+                np.isinf(limits), np.inf, times(limits, worst.floor_of(self._branch_ids))
+            )
             for found in overloads(self._outages, flows[first:stop], floor - losses[first:stop]):
                 state = found.state + first
                 same = ~np.isin(state * len(self._names) + found.outage, self._cases)
@@ -127,12 +152,16 @@ class GridAudit:
 
     def _changed_injections(
         self, units: pd.MultiIndex, moves: pd.DataFrame | None
-    ) -> tuple[Ints, Sparse]:
-        """Return the cases in which injections change, and the changes as cases by buses."""
+    ) -> tuple[Ints, Sparse, Sparse]:
+        """Return the cases in which injections change, and by bus what is lost, and all changes."""
         parts = [self._lost(units)] + ([] if moves is None or moves.empty else [self._moved(moves)])
-        case, bus, change = map(np.concatenate, zip(*parts, strict=True))
-        cases, row = np.unique(case, return_inverse=True)
-        return cases, sp.csr_array((change, (row, bus)), shape=(len(cases), len(self._grid.buses)))
+        cases = np.unique(np.concatenate([case for case, _, _ in parts]))
+        shape = len(cases), len(self._grid.buses)
+        lost, *moved = (
+            sp.csr_array((change, (np.searchsorted(cases, case), bus)), shape=shape)
+            for case, bus, change in parts
+        )
+        return cases, lost, sum(moved, lost)
 
     def _lost(self, units: pd.MultiIndex) -> tuple[Ints, Ints, Floats]:
         """Return the case, the bus and the change of each injection that an outage ends."""
@@ -143,21 +172,37 @@ class GridAudit:
         if any(table.empty for table in tables) or np.isnan(lost.power).any():
             raise ValueError("The network has no dispatch to audit. Solve it first.")
         state, terminal = np.indices(lost.power.shape).reshape(2, -1)
-        outage = len(self._outages) + lost.asset[terminal]
-        return state * len(self._names) + outage, lost.bus[terminal], -lost.power.ravel()
+        case = state * len(self._names) + len(self._outages) + lost.asset[terminal]
+        return case, lost.bus[terminal], -lost.power.ravel()
+
+    def _shared_out(self, case: Ints, changes: Floats) -> Floats:
+        """Let the slack make up for what failed units injected."""
+        weights, unit = self._outages.slack_weights, case % len(self._names) - len(self._outages)
+        if not weights.any() or not (hit := np.flatnonzero(unit >= 0)).size:
+            return np.zeros_like(changes)
+        bus, own = self._failing_weights
+        left = np.tile(weights, (len(hit), 1))
+        left[np.arange(len(hit)), bus[unit[hit]]] -= own[unit[hit]]
+        response = np.zeros_like(changes)
+        response[hit] = self._grid.topology.shared_out(changes[hit], left) - changes[hit]
+        return response
 
     def _moved(self, moves: pd.DataFrame) -> tuple[Ints, Ints, Floats]:
-        """Return the same of each move on this grid. A generator that has failed cannot move."""
+        """Return the same of each move on this grid. A unit that has failed cannot move."""
         states, n = self._states, self._states.n
         snapshots = states.horizon[states.positions].to_flat_index()
         snapshot = snapshots.get_indexer(pd.Index(list(moves["snapshot"]), tupleize_cols=False))
         scenario = n.scenarios.get_indexer(moves["scenario"]) if n.has_scenarios else 0
-        outage = self._names.get_indexer(
-            pd.MultiIndex.from_frame(moves[["outage_component", "outage"]])
+        outages = pd.MultiIndex.from_frame(moves[["outage_component", "outage"]])
+        component = moves.get("component", pd.Series("Generator", moves.index))
+        movers = asset_index(
+            list(zip(component, moves.get("name", moves.get("generator")), strict=True))
         )
-        failed = moves["outage_component"].eq("Generator") & moves["outage"].eq(moves["generator"])
-        here = (snapshot >= 0) & (outage >= 0) & ~failed.to_numpy()
-        case = (snapshot * states.n_scenarios + scenario) * len(self._names) + outage
-        generators = static(n, "Generator").loc[moves["generator"]]
-        change = moves["change"].to_numpy() * generators["sign"].to_numpy()
-        return case[here], self._grid.bus_positions(generators["bus"])[here], change[here]
+        outage = self._names.get_indexer(outages)
+        here = (snapshot >= 0) & (outage >= 0) & (outages.to_numpy() != movers.to_numpy())
+        state = (snapshot * states.n_scenarios + scenario)[here]
+        unit, units = movers[here].factorize()
+        ports = ports_of(states, self._grid, asset_index(list(units)))
+        case = np.repeat(state * len(self._names) + outage[here], ports.bus.shape[1])
+        change = moves["change"].to_numpy()[here, None] * ports.gain[state, unit]
+        return case, ports.bus[unit].ravel(), change.ravel()

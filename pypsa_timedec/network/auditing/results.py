@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from pypsa_timedec.network.grid import Grid, active_assets
 from pypsa_timedec.network.outages.physics import beyond_noise, check_written_flows, written_flows
 from pypsa_timedec.network.tables import States, static, static_column
-from timedec_core.arrays import Floats, Ints
+from timedec_core.arrays import Floats, Ints, Mask
 
 logger = logging.getLogger(__name__)
 
@@ -63,12 +63,18 @@ def read_results(states: States, grid: Grid) -> Results:
     return Results(flows, losses, _nominal(states, branches))
 
 
-def injections(states: States, grid: Grid, assets: pd.MultiIndex) -> Injections:
+def injections(
+    states: States, grid: Grid, assets: pd.MultiIndex, at: Mask | None = None
+) -> Injections:
+    """Return those at some buses, or at all."""
     n, parts = states.n, []
     for component in assets.unique("component"):
         chosen = np.flatnonzero(assets.get_level_values("component") == component)
         for port in n.components[component].ports if component not in ONE_PORTS else [""]:
             bus = grid.bus_positions(static_column(n, assets[chosen], f"bus{port}"))
+            bus = bus if at is None else np.where(at[bus], bus, -1)
+            if not (bus >= 0).any():
+                continue
             wired = assets[chosen[bus >= 0]]
             sign = -1.0 if port else static_column(n, wired, "sign").astype(float)
             parts.append((chosen[bus >= 0], bus[bus >= 0], sign * states.values(wired, f"p{port}")))

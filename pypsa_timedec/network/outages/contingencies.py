@@ -12,12 +12,14 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 import pypsa
+import scipy.sparse as sp
 
 from pypsa_timedec.network.grid import Grid, active_assets, grids_of
 from pypsa_timedec.network.outages.physics import check_grid, check_grid_for_outages
 from pypsa_timedec.network.tables import PASSIVE, asset_index, assets_of, static, static_column
-from timedec_core.arrays import Floats, Ints
+from timedec_core.arrays import Floats, Ints, Sparse, positions_of, sums
 from timedec_core.security.factors import BranchOutages
+from timedec_core.security.units import Ports
 
 logger = logging.getLogger(__name__)
 
@@ -27,6 +29,7 @@ Groups: TypeAlias = Mapping[Any, Iterable[Any]] | None
 #: What the tables call the component of an outage group.
 GROUP = "Group"
 UNITS = ("Generator", "Link")
+MOVABLE = ("Generator", "StorageUnit", "Link")
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,7 @@ class Security:
     single_circuit: bool = False
     outage_groups: Groups = None
     overload_cost: float | pd.Series | None = None
+    slack_weights: pd.Series | str | None = None
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Security:
@@ -51,7 +55,7 @@ class Security:
 
 
 SECURITY = [field.name for field in fields(Security)]
-BY_ASSET = ("redispatch_limit", "emergency_rating", "overload_cost")
+BY_ASSET = ("redispatch_limit", "emergency_rating", "overload_cost", "slack_weights")
 
 
 def _plain(value: Any, by_asset: bool = False) -> Any:
@@ -64,11 +68,16 @@ def _plain(value: Any, by_asset: bool = False) -> Any:
 
 @dataclass(frozen=True)
 class GridOutages:
-    """The branch outages of one grid, and their places among all outages."""
+    """The branch outages of one grid, and their places among all outages.
+
+    Those that are `splitting`, secured or not, cut off the `islands`: outages by buses.
+    """
 
     grid: Grid
     outages: BranchOutages
     ids: Ints
+    splitting: Ints
+    islands: Sparse
 
 
 @dataclass(frozen=True)
@@ -78,6 +87,7 @@ class Contingencies:
     After an outage, a branch is held to `rating` in MVA where that is a number, and else
     to `factor` times its optimised capacity. The factor is infinite if it is not monitored.
     By branch, `overload_cost` is the price of exceeding that limit: infinite if it is hard.
+    `redispatch` is by component and name, and `slack_weights` by generator.
     """
 
     outages: pd.MultiIndex
@@ -87,6 +97,7 @@ class Contingencies:
     rating: Floats
     overload_cost: Floats
     redispatch: pd.Series
+    slack_weights: pd.Series | None
     grids: list[GridOutages]
 
     @property
@@ -96,6 +107,22 @@ class Contingencies:
     def units_of(self, n: pypsa.Network, grid: Grid) -> pd.MultiIndex:
         """Return the failing units that are active in a grid's period."""
         return self.units[self.units.isin(active_assets(n, UNITS, grid.period).tolist())]
+
+    def own_weights(
+        self, n: pypsa.Network, grid: Grid, units: pd.MultiIndex, ports: Ports
+    ) -> Floats:
+        """Return the failing units' slack weights, and check that enough others are left."""
+        own, by_bus = np.zeros(len(units)), weights_by_bus(n, grid, self.slack_weights)
+        if by_bus is None or self.slack_weights is None:
+            return own
+        area, total = grid.topology.area, by_bus @ grid.topology.members
+        for k, (component, name) in enumerate(units):
+            own[k] = self.slack_weights[name] if component == "Generator" else 0.0
+            for bus in ports.bus[k]:
+                surplus = ports.gain[:, k, area[ports.bus[k]] == area[bus]].sum(axis=1)
+                if surplus.any() and total[area[bus]] <= own[k] * (1 + 1e-12):
+                    raise lacks_weights((component, name), grid.buses[bus])
+        return own
 
     @property
     def corrective(self) -> bool:
@@ -119,10 +146,11 @@ def resolve(n: pypsa.Network, horizon: pd.Index, security: Security) -> Continge
     contingencies = choose_outages(n, horizon, security)
     if security.overload_cost is not None and contingencies.outages.empty:
         logger.warning("`overload_cost` needs outages: `branch_outages=None` gives all branches.")
-    if len(contingencies.units) and not contingencies.redispatch.any():
+    is_replaced = contingencies.redispatch.any() or contingencies.slack_weights is not None
+    if len(contingencies.units) and not is_replaced:
         logger.warning(
             "With `redispatch_limit=0` nothing replaces a failed generator, or a failed link "
-            "between areas, so each is dispatched at zero."
+            "between areas, so each is dispatched at zero. `slack_weights` lets the others respond."
         )
     return contingencies
 
@@ -131,30 +159,41 @@ def choose_outages(n: pypsa.Network, horizon: pd.Index, security: Security) -> C
     grids, branches = grids_of(n, horizon), assets_of(n, PASSIVE)
     failing, units = _failing_branches(n, grids, security), _failing_units(n, grids, security)
     factor, rating = _ratings(n, branches, security)
-    redispatch = _per_asset(n, ("Generator",), security.redispatch_limit, "redispatch_limit", 0.0)
+    redispatch, weights = (
+        _redispatch(n, security.redispatch_limit),
+        _slack_weights(n, security.slack_weights),
+    )
     share = _lost_share(n, failing, security.single_circuit)
     groups = _groups(n, grids, security.outage_groups)
     outages = asset_index([*failing, *((GROUP, name) for name in groups), *units])
-    placed = [_on_grid(grid, failing, share, list(groups.values())) for grid in grids]
+    placed = [
+        _on_grid(grid, failing, share, list(groups.values()), weights_by_bus(n, grid, weights))
+        for grid in grids
+    ]
+    splitting = np.unique(np.concatenate([part.splitting for part in placed]))
     contingencies = Contingencies(
         outages=outages,
-        skipped=outages[np.unique(np.concatenate([splitting for _, splitting in placed]))],
+        skipped=outages[splitting if weights is None else splitting[:0]],
         branches=branches,
         factor=factor,
         rating=rating,
         overload_cost=_overload_cost(n, security.overload_cost),
-        redispatch=redispatch.droplevel(0),
-        grids=[part for part, _ in placed],
+        redispatch=redispatch,
+        slack_weights=weights,
+        grids=placed,
     )
     for part in contingencies.exposed:
         check_grid_for_outages(n, part.grid)
+        if weights is not None:
+            _check_islands(part, outages)
     for grid in grids:
         check_grid(n, grid)
     if len(skipped := contingencies.skipped):
         was_named = security.branch_outages is not None or GROUP in skipped.unique(0)
         logger.log(
             logging.WARNING if was_named else logging.INFO,
-            "Skipping %d outages that would split the grid, such as %s.",
+            "Skipping %d outages that would split the grid, such as %s. `slack_weights` secures "
+            "them.",
             len(skipped),
             ", ".join(map(" ".join, skipped[:3])),
         )
@@ -163,7 +202,7 @@ def choose_outages(n: pypsa.Network, horizon: pd.Index, security: Security) -> C
 
 def _failing_branches(n: pypsa.Network, grids: list[Grid], security: Security) -> pd.MultiIndex:
     if security.branch_outages is not None:
-        return _active(n, grids, _find(n, PASSIVE, security.branch_outages, "branch_outages"))
+        return _active(n, grids, find(n, PASSIVE, security.branch_outages, "branch_outages"))
     branches = assets_of(n, PASSIVE)
     return branches[branches.isin([asset for grid in grids for asset in grid.branches])]
 
@@ -176,7 +215,7 @@ def _failing_units(
         unit
         for component, names in given.items()
         if names is not None
-        for unit in _active(n, grids, _find(n, (component,), names, f"{component.lower()}_outages"))
+        for unit in _active(n, grids, find(n, (component,), names, f"{component.lower()}_outages"))
     ]
 
 
@@ -193,7 +232,7 @@ def _groups(n: pypsa.Network, grids: list[Grid], given: Groups) -> dict[str, pd.
         argument = f"outage_groups[{name!r}]"
         if str(name) in groups:
             raise ValueError(f"`outage_groups` holds two groups with the name '{name}'.")
-        groups[str(name)] = _active(n, grids, _find(n, PASSIVE, members, argument))
+        groups[str(name)] = _active(n, grids, find(n, PASSIVE, members, argument))
         if groups[str(name)].empty:
             raise ValueError(f"`{argument}` is empty. Name its branches, or leave it out.")
     return groups
@@ -217,24 +256,96 @@ def _lost_share(n: pypsa.Network, failing: pd.MultiIndex, single_circuit: bool) 
     return np.ones(len(failing))
 
 
-def _on_grid(
-    grid: Grid, failing: pd.MultiIndex, share: Floats, groups: list[pd.MultiIndex]
-) -> tuple[GridOutages, Ints]:
-    """Return the outages that a grid can survive, and the ids of those that would split it."""
-    single, members = _places(grid, failing), [_places(grid, group) for group in groups]
-    members = [branches[branches >= 0] for branches in members]
-    splits = np.append(
-        np.isin(single, np.flatnonzero(grid.bridges)) & (share == 1),
-        np.array([grid.topology.splits_without(branches) for branches in members], dtype=bool),
+def _redispatch(n: pypsa.Network, given: Any) -> pd.Series:
+    """A plain number is for the generators alone."""
+    limit = _per_asset(n, MOVABLE, given, "redispatch_limit", 0.0)
+    return (
+        limit
+        if isinstance(given, dict)
+        else limit * (limit.index.get_level_values(0) == "Generator")
     )
-    size = np.concatenate([single >= 0, [len(branches) for branches in members]]).astype(int)
-    branch = np.concatenate([single[single >= 0], *members])
-    # A group takes all circuits of its branches, and an open branch has nothing to lose.
-    lost = np.pad(share[single >= 0], (0, size[len(single) :].sum()), constant_values=1.0)
-    lost[grid.open[branch]] = 0.0
-    ids, kept = np.flatnonzero((size > 0) & ~splits), np.repeat(~splits, size)
-    outages = BranchOutages(grid.topology, size[ids], branch[kept], lost[kept])
-    return GridOutages(grid, outages, ids), np.flatnonzero(splits)
+
+
+def _slack_weights(n: pypsa.Network, given: Any) -> pd.Series | None:
+    generators = static(n, "Generator")
+    if isinstance(given, str):
+        if given not in (columns := list(generators.select_dtypes(["number", "bool"]))):
+            raise ValueError(
+                f"`slack_weights` names {given!r}, which is no numeric column of the generators. "
+                f"The nearest names are {difflib.get_close_matches(given, columns, cutoff=0.4)}."
+            )
+        given = generators.loc[generators["active"].astype(bool), given].astype(float).to_dict()
+    if given is None:
+        return None
+    if not isinstance(given, dict):
+        raise TypeError(
+            f"`slack_weights` takes a Series by generator or a column's name, not {given!r}."
+        )
+    weights = _per_asset(n, ("Generator",), given, "slack_weights", 0.0).droplevel(0)
+    if (infinite := np.isinf(weights)).any():
+        raise ValueError(
+            f"`slack_weights` is infinite for {weights.index[infinite].tolist()[:10]}. Give a "
+            "Series with finite weights."
+        )
+    return weights
+
+
+def weights_by_bus(n: pypsa.Network, grid: Grid, weights: pd.Series | None) -> Floats | None:
+    if weights is None:
+        return None
+    generators = active_assets(n, ("Generator",), grid.period)
+    bus = grid.bus_positions(static_column(n, generators, "bus"))
+    return sums(bus, weights[generators.get_level_values("name")].to_numpy(), len(grid.buses))
+
+
+def lacks_weights(outage: tuple[str, str], bus: str) -> ValueError:
+    return ValueError(
+        f"After the loss of {outage[0]} {outage[1]!r}, no generator in the area of the bus {bus!r} "
+        "has a weight in `slack_weights`. Give one a positive weight, or leave that outage out."
+    )
+
+
+def _check_islands(part: GridOutages, outages: pd.MultiIndex) -> None:
+    topology, weights = part.grid.topology, part.outages.slack_weights
+    for outage, is_lost in zip(part.splitting, part.islands.toarray(), strict=True):
+        unweighted = (weights * ~is_lost @ topology.members == 0) & (is_lost @ topology.members > 0)
+        if (buses := part.grid.buses[unweighted[topology.area] & ~is_lost]).size:
+            raise lacks_weights(outages[outage], buses[0])
+
+
+def _on_grid(
+    grid: Grid, failing: pd.MultiIndex, share: Floats, groups: list[pd.MultiIndex],
+    slack_weights: Floats | None,
+) -> GridOutages:  # fmt: skip
+    """Without `slack_weights`, the grid survives no outage that splits it."""
+    topology, places = grid.topology, [_places(grid, group) for group in groups]
+    failed = [at[at >= 0] for at in (*_places(grid, failing)[:, None], *places)]
+    # A group takes all circuits of its branches.
+    share, is_bridge = np.append(share, np.ones(len(groups))), grid.bridges
+    may_split = (
+        k for k, at in enumerate(failed) if len(at) > 1 or (share[k] == 1 and is_bridge[at].any())
+    )
+    lost = {k: buses for k in may_split if (buses := topology.cut_off_without(failed[k])).any()}
+    for k, buses in lost.items():
+        dead = np.flatnonzero(buses[topology.bus0] | buses[topology.bus1])
+        failed[k] = dead[:0] if slack_weights is None else np.union1d(failed[k], dead)
+
+    size = np.array([len(at) for at in failed], dtype=int)
+    # Outages of one size are screened together.
+    ids = np.argsort(size, kind="stable")[(size == 0).sum() :]
+    branch = np.concatenate([size[:0], *(failed[k] for k in ids)])
+    splitting = np.array(list(lost), dtype=int)
+    rows = sp.csr_array(np.array([*lost.values(), np.zeros(topology.n_buses, dtype=bool)]))
+    outages = BranchOutages(
+        topology,
+        size[ids],
+        branch,
+        # An open branch has nothing to lose.
+        np.repeat(share[ids], size[ids]) * ~grid.open[branch],
+        rows[positions_of(splitting, len(size))[ids] % rows.shape[0]],
+        np.zeros(topology.n_buses) if slack_weights is None else slack_weights,
+    )
+    return GridOutages(grid, outages, ids, splitting, rows[:-1])
 
 
 def _places(grid: Grid, branches: pd.MultiIndex) -> Ints:
@@ -242,9 +353,7 @@ def _places(grid: Grid, branches: pd.MultiIndex) -> Ints:
     return grid.branches.get_indexer(branches) if len(branches) else np.empty(0, dtype=int)
 
 
-def _find(
-    n: pypsa.Network, components: tuple[str, ...], names: Any, argument: str
-) -> pd.MultiIndex:
+def find(n: pypsa.Network, components: tuple[str, ...], names: Any, argument: str) -> pd.MultiIndex:
     """Resolve names or (component, name) pairs; a bare name goes to the first that has it."""
     return asset_index(list(dict.fromkeys(_pairs(n, components, names, argument))))
 
@@ -353,7 +462,7 @@ def _ratings(
     rating[grows | (extendable & (rating == 0))] = np.nan
     if security.monitored_branches is not None:
         ignored = ~branches.isin(
-            _find(n, PASSIVE, security.monitored_branches, "monitored_branches").tolist()
+            find(n, PASSIVE, security.monitored_branches, "monitored_branches").tolist()
         )
         factor[ignored], rating[ignored] = np.inf, np.nan
     return factor, rating

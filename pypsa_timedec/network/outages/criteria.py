@@ -11,13 +11,13 @@ import pypsa
 import xarray as xr
 
 from pypsa_timedec.network.grid import Grid, active_assets
-from pypsa_timedec.network.outages.contingencies import Contingencies, GridOutages
+from pypsa_timedec.network.outages.contingencies import MOVABLE, Contingencies, GridOutages
 from pypsa_timedec.network.outages.overloads import add_overloads, overloads_of
 from pypsa_timedec.network.outages.physics import check_flow_variables
-from pypsa_timedec.network.outages.reserves import outputs, reserves_of
+from pypsa_timedec.network.outages.reserves import outputs, ports_of, reserves_of
 from pypsa_timedec.network.outages.rows import Term, add_rows, add_variables, labels_of
-from pypsa_timedec.network.tables import States, static, static_column, times
-from timedec_core.arrays import Floats, Ints, Mask
+from pypsa_timedec.network.tables import States, times, unit_names
+from timedec_core.arrays import Floats, Mask
 from timedec_core.security.corrective import Corrective
 from timedec_core.security.exposure import Exposure
 from timedec_core.security.preventive import Preventive
@@ -70,18 +70,24 @@ def criteria_with_room(
     if not is_secured(n.model):
         add_overloads(n, horizon, contingencies)
     return [
-        _with_room(n, horizon, grid, criterion) if isinstance(criterion, Corrective) else criterion
+        _with_room(n, horizon, grid, contingencies, criterion)
+        if isinstance(criterion, Corrective)
+        else criterion
         for grid, criterion in criteria(n, horizon, contingencies)
     ]
 
 
 def _with_room(
-    n: pypsa.Network, horizon: pd.Index, grid: Grid, criterion: Corrective
+    n: pypsa.Network,
+    horizon: pd.Index,
+    grid: Grid,
+    contingencies: Contingencies,
+    criterion: Corrective,
 ) -> Corrective:
-    """Add each generator's room to move to the model, for the cuts to refer to."""
+    """Add each unit's room to move to the model, for the cuts to refer to."""
     reserves, model = criterion.reserves, n.model
     states = States(n, horizon, np.unique(criterion.exposure.snapshot))
-    like = states.template(generator=static(n, "Generator").index[reserves.ids])
+    like = states.template(generator=unit_names(contingencies.redispatch.index[reserves.ids]))
     down = _in_model(model, f"{ROOM}_down{grid.suffix}", like, reserves.down)
     up = _in_model(model, f"{ROOM}_up{grid.suffix}", like, reserves.up)
     return replace(criterion, reserves=replace(reserves, down=down, up=up))
@@ -139,46 +145,14 @@ def _exposure(states: States, contingencies: Contingencies, part: GridOutages) -
 def _corrective(
     states: States, grid: Grid, contingencies: Contingencies, exposure: Exposure
 ) -> Corrective:
-    active, limit = active_assets(states.n, ("Generator",), grid.period), contingencies.redispatch
-    movable = active[limit[active.get_level_values("name")].to_numpy() > 0]
-    reserves = reserves_of(states, grid, movable, limit)
-    return Corrective(exposure, reserves, _units(states, grid, contingencies, movable))
-
-
-def _units(
-    states: States, grid: Grid, contingencies: Contingencies, movable: pd.MultiIndex
-) -> UnitOutages:
-    n, units = states.n, contingencies.units_of(states.n, grid)
-    is_link = np.asarray(units.get_level_values("component") == "Link")
-    ports = n.components["Link"].ports if is_link.any() else ["0"]
-    bus: Ints = np.zeros((len(units), len(ports)), dtype=np.int64)
-    gain = np.zeros((len(states), len(units), len(ports)))
-    generators, links = units[~is_link], units[is_link]
-    bus[~is_link, 0] = grid.bus_positions(static_column(n, generators, "bus"))
-    gain[:, ~is_link, 0] = states.values(generators, "sign")
-    for k, port in enumerate(ports if is_link.any() else []):
-        suffix = "" if port == "1" else port
-        at = grid.bus_positions(static_column(n, links, f"bus{port}"))
-        bus[is_link, k] = np.maximum(at, 0)
-        if port == "0":
-            gain[:, is_link, k] = -1.0
-        else:
-            _check_instant(n, links[at >= 0], suffix)
-            efficiency = states.values(links, f"efficiency{suffix}")
-            gain[:, is_link, k] = np.where(at >= 0, efficiency, 0.0)
+    n, limit = states.n, contingencies.redispatch
+    kinds = tuple(c for c in MOVABLE if c in limit.index[limit > 0].get_level_values(0))
+    active = active_assets(n, kinds, grid.period)
+    movable = active[limit.reindex(active).to_numpy() > 0]
+    units = contingencies.units_of(n, grid)
     reserve = movable.get_indexer(units) if len(movable) and len(units) else np.full(len(units), -1)
     ids = contingencies.outages.get_indexer(units) if len(units) else np.empty(0, dtype=np.int64)
-    return UnitOutages(ids, reserve, bus, outputs(states, units), gain)
-
-
-def _check_instant(n: pypsa.Network, links: pd.MultiIndex, suffix: str) -> None:
-    """Refuse outages of links whose output is not proportional to their present input."""
-    names = links.get_level_values("name")
-    unsupported = static_column(n, links, f"delay{suffix}").astype(float) > 0
-    if (curve := f"Link-p{suffix or 1}_piecewise") in n.model.variables:
-        unsupported |= names.isin(n.model.variables[curve].indexes["name"])
-    if unsupported.any():
-        raise NotImplementedError(
-            f"Links with a delay or a piecewise efficiency cannot be outages: "
-            f"{names[unsupported].tolist()[:10]}. Leave them out of `link_outages`."
-        )
+    ports = ports_of(states, grid, units)
+    own = contingencies.own_weights(n, grid, units, ports)
+    failing = UnitOutages(ids, reserve, ports, outputs(states, units), own)
+    return Corrective(exposure, reserves_of(states, grid, movable, limit), failing)

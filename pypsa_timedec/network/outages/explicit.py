@@ -24,9 +24,9 @@ from pypsa_timedec.network.outages.overloads import add_overloads
 from pypsa_timedec.network.outages.physics import check_flow_variables, check_voltage_rows
 from pypsa_timedec.network.outages.rows import Term, add_rows, add_variables
 from pypsa_timedec.network.outages.standing import horizon_of
-from pypsa_timedec.network.tables import States, full_names
+from pypsa_timedec.network.tables import States, full_names, unit_names
 from timedec_core.arrays import Floats, Ints, Mask, mask_of
-from timedec_core.security.corrective import Corrective
+from timedec_core.security.corrective import Corrective, Pairs
 from timedec_core.security.exposure import Exposure
 from timedec_core.security.units import Reserves
 from timedec_core.workers.resources import available_bytes
@@ -48,6 +48,7 @@ def add_contingency_constraints(
     single_circuit: bool = False,
     outage_groups: Groups = None,
     overload_cost: float | pd.Series | None = None,
+    slack_weights: pd.Series | str | None = None,
 ) -> None:
     """Add every N-1 constraint to `n.model`; usable as `extra_functionality`.
 
@@ -57,7 +58,7 @@ def add_contingency_constraints(
         A network with a model. Assets may be extendable or committable.
     snapshots : list-like, optional
         The model's snapshots to secure; all by default.
-    branch_outages, generator_outages, link_outages, redispatch_limit, emergency_rating, monitored_branches, single_circuit, outage_groups, overload_cost
+    branch_outages, generator_outages, link_outages, redispatch_limit, emergency_rating, monitored_branches, single_circuit, outage_groups, overload_cost, slack_weights
         As in `optimize_timedec`.
 
     Raises
@@ -153,7 +154,7 @@ def _add_limits(
 
 
 def _add_redispatch(
-    states: States, grid: Grid, criterion: Corrective, outages: list[str], generators: pd.Index
+    states: States, grid: Grid, criterion: Corrective, outages: list[str], movable: pd.MultiIndex
 ) -> list[Term]:
     """Add the moves and the change in angles that they cause; return the change in flows."""
     model, topology = states.n.model, grid.topology
@@ -161,15 +162,22 @@ def _add_redispatch(
     n_branch_outages = len(criterion.exposure.outage_ids)
     by_bus = states.template(outage=outages, bus=grid.buses)
     row = np.arange(by_bus.size).reshape(len(states), len(outages), -1)
-    at_ports = np.take_along_axis(row[:, n_branch_outages:], units.bus[None], 2)
-    balance: list[Term] = [(units.gain, units.output[:, :, None], at_ports)]
+    state, unit = np.indices(units.output.shape).reshape(2, -1)
+    lost = -units.changes(criterion.exposure.outages, state, unit)
+    at_buses = row[state, n_branch_outages + unit]
+    balance: list[Term] = [(lost, units.output[state, unit, None], at_buses)]
 
     if len(reserves.ids):
-        like = states.template(outage=outages, generator=generators[reserves.ids])
-        failed = np.concatenate([np.full(n_branch_outages, -1), units.reserve])
-        survives = failed[:, None] != np.arange(len(reserves.ids))
+        like = states.template(outage=outages, generator=unit_names(movable[reserves.ids]))
+        outage = np.arange(len(outages))
+        of_units = np.maximum(outage - n_branch_outages, -1)
+        survives = criterion.survivors(Pairs(outage, np.where(of_units < 0, outage, -1), of_units))
         change = _add_moves(model, grid, like, reserves, survives)
-        balance.append((-reserves.sign, change, row[:, :, reserves.bus]))
+        on_a_bus, links = np.split(change, [len(reserves.bus)], axis=2)
+        balance.append((-reserves.sign, on_a_bus, row[:, :, reserves.bus]))
+        balance.append(
+            (-reserves.links.gain[:, None], links[..., None], row[:, :, reserves.links.bus])
+        )
 
     flow: list[Term] = []
     if topology.conducting.any():
@@ -185,7 +193,7 @@ def _add_redispatch(
 def _add_moves(
     model: linopy.Model, grid: Grid, like: xr.DataArray, reserves: Reserves, survives: Mask
 ) -> Ints:
-    """Add each generator's move within its room. Arrays are states by outages by generators."""
+    """Add each unit's move within its room. Arrays are states by outages by units."""
     down, up = reserves.down.reach[:, None, :], reserves.up.reach[:, None, :]
     moves = (down + up > 0) & survives
     change = add_variables(model, f"Contingency-redispatch{grid.suffix}", like, -down, up, moves)

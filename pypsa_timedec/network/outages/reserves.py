@@ -1,48 +1,136 @@
-"""Each generator's room to move after an outage, in terms of the model's variables."""
+"""Each unit's room to move after an outage, in terms of the model's variables."""
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
+import pypsa
 import xarray as xr
 
 from pypsa_timedec.network.grid import Grid, active_assets
+from pypsa_timedec.network.private import model_of
 from pypsa_timedec.network.tables import States, static_column, times
 from timedec_core.arrays import Floats, Ints
-from timedec_core.security.units import Affine, Reserves, Room
+from timedec_core.security.units import Affine, Ports, Reserves, Room
 
 
-def reserves_of(
-    states: States, grid: Grid, generators: pd.MultiIndex, limit: pd.Series
-) -> Reserves:
-    """`limit` is how far each generator may move, per unit of its capacity."""
-    names = generators.get_level_values("name")
-    fleet = _Fleet(states, grid, generators)
-    down, up = fleet.room(limit[names].to_numpy())
-    bus = grid.bus_positions(static_column(states.n, generators, "bus"))
-    return Reserves(limit.index.get_indexer(names), bus, fleet.sign, down, up)
+def reserves_of(states: States, grid: Grid, units: pd.MultiIndex, limit: pd.Series) -> Reserves:
+    """`limit` is how far each unit may move, per unit of its capacity. Links come last."""
+    component, rooms = units.get_level_values("component"), []
+    for name in units.unique("component") if len(units) else ["Generator"]:
+        own = units[component == name]
+        share = limit.reindex(own).to_numpy()
+        is_storage = name == "StorageUnit"
+        rooms.append(
+            _storage_room(states, own, share)
+            if is_storage
+            else _Fleet(states, grid, own).room(share)
+        )
+    down, up = (Room.side_by_side(way) for way in zip(*rooms, strict=True))
+    on_a_bus = units[component != "Link"]
+    return Reserves(
+        limit.index.get_indexer(units) if len(units) else np.empty(0, dtype=int),
+        grid.bus_positions(static_column(states.n, on_a_bus, "bus")),
+        static_column(states.n, on_a_bus, "sign").astype(float),
+        ports_of(states, grid, units[component == "Link"]),
+        down,
+        up,
+    )
 
 
-def outputs(states: States, units: pd.MultiIndex) -> Ints:
-    labels = states.labels(units, "p")
+def ports_of(states: States, grid: Grid, units: pd.MultiIndex) -> Ports:
+    """Of units on one bus, and of links."""
+    n, is_link = states.n, np.asarray(units.get_level_values("component") == "Link")
+    ports = n.components["Link"].ports if is_link.any() else ["0"]
+    bus: Ints = np.zeros((len(units), len(ports)), dtype=np.int64)
+    gain = np.zeros((len(states), len(units), len(ports)))
+    generators, links = units[~is_link], units[is_link]
+    bus[~is_link, 0] = grid.bus_positions(static_column(n, generators, "bus"))
+    gain[:, ~is_link, 0] = states.values(generators, "sign")
+    for k, port in enumerate(ports if is_link.any() else []):
+        suffix = "" if port == "1" else port
+        at = grid.bus_positions(static_column(n, links, f"bus{port}"))
+        bus[is_link, k] = np.maximum(at, 0)
+        if port == "0":
+            gain[:, is_link, k] = -1.0
+        else:
+            _check_instant(n, links[at >= 0], suffix)
+            efficiency = states.values(links, f"efficiency{suffix}")
+            gain[:, is_link, k] = np.where(at >= 0, efficiency, 0.0)
+    return Ports(bus, gain)
+
+
+def _check_instant(n: pypsa.Network, links: pd.MultiIndex, suffix: str) -> None:
+    """Refuse links whose output is not proportional to their present input."""
+    names = links.get_level_values("name")
+    unsupported = static_column(n, links, f"delay{suffix}").astype(float) > 0
+    model, curve = model_of(n), f"Link-p{suffix or 1}_piecewise"
+    if model is not None and curve in model.variables:
+        unsupported |= names.isin(model.variables[curve].indexes["name"])
+    if unsupported.any():
+        raise NotImplementedError(
+            f"Links with a delay or a piecewise efficiency cannot be outages, nor move: "
+            f"{names[unsupported].tolist()[:10]}. Leave them out of `link_outages` and "
+            "`redispatch_limit`."
+        )
+
+
+def _storage_room(states: States, units: pd.MultiIndex, share: Floats) -> tuple[Room, Room]:
+    """Its net output stays within its power, and its level allows the move for one snapshot."""
+    value, variable = partial(states.values, units), partial(outputs, states, units)
+    column, snapshots = states.labels(units, "p_nom"), states.horizon[states.positions]
+    extendable = column >= 0
+
+    def capacity(per_unit: Floats) -> Affine:
+        fixed = times(np.where(extendable, 0.0, value("p_nom")), per_unit)
+        return Affine(fixed) + Affine.of(per_unit, column)
+
+    output = Affine.of(1.0, variable("p_dispatch")) - Affine.of(1.0, variable("p_store"))
+    level = Affine.of(1.0, variable("state_of_charge"))
+    hours = states.n.snapshot_weightings["stores"].loc[snapshots].to_numpy(float)
+    hours = np.repeat(hours, states.n_scenarios)[:, None]
+    stored = value("efficiency_store") * hours
+    share = np.minimum(share, value("p_max_pu") - value("p_min_pu"))
+    both = {"reach": Affine.of(share, column).only(extendable)}
+    down = {
+        "limit": output - capacity(value("p_min_pu")),
+        "energy": ((capacity(value("max_hours")) - level) * _inverse(stored)).only(stored > 0),
+    }
+    up = {
+        "limit": capacity(value("p_max_pu")) - output,
+        "energy": (level * (value("efficiency_dispatch") * _inverse(hours))).only(hours > 0),
+    }
+    reach = times(np.where(extendable, value("p_nom_max"), value("p_nom")), share)
+    none = np.full(reach.shape, -1)
+    return Room(reach, down | both, none), Room(reach, up | both, none)
+
+
+def _inverse(values: Floats) -> Floats:
+    return 1 / np.where(values > 0, values, 1.0)
+
+
+def outputs(states: States, units: pd.MultiIndex, variable: str = "p") -> Ints:
+    labels = states.labels(units, variable)
     if (absent := (labels < 0).any(axis=0)).any():
         raise ValueError(
-            f"The model has no variable `p` for {units[absent].tolist()[:10]}, so they can "
+            f"The model has no variable `{variable}` for {units[absent].tolist()[:10]}, so they can "
             "neither fail nor move. Leave them out of the outages and of `redispatch_limit`."
         )
     return labels
 
 
 class _Fleet:
-    """Generators with the limits that PyPSA gives them. Tables are states by generators.
+    """Generators, or links, with PyPSA's limits. Tables are states by units.
 
     Output lies between `low` and `high` times what is running. That is a number of units
     or modules where the model counts them, and else the extendable capacity, or 1.
     """
 
-    def __init__(self, states: States, grid: Grid, generators: pd.MultiIndex) -> None:
-        self._states, self._grid, self._generators = states, grid, generators
-        self.sign = static_column(states.n, generators, "sign").astype(float)
+    def __init__(self, states: States, grid: Grid, units: pd.MultiIndex) -> None:
+        self._states, self._grid, self._units = states, grid, units
+        self._sign = np.nan_to_num(static_column(states.n, units, "sign").astype(float), nan=1)
         self._status, self._capacity = self._labels("status"), self._labels("p_nom")
         self._committable, self._extendable = self._status >= 0, self._capacity >= 0
         self._modular = self._committable & (self._values("p_nom_mod") > 0)
@@ -52,7 +140,7 @@ class _Fleet:
 
     def room(self, share: Floats) -> tuple[Room, Room]:
         """Return the room to move down, and up."""
-        output, running = Affine.of(1.0, outputs(self._states, self._generators)), self._running()
+        output, running = Affine.of(1.0, outputs(self._states, self._units)), self._running()
         low, high = self._output_range()
         down, up = {"limit": output - running * low}, {"limit": running * high - output}
         span = np.maximum(self._max_pu - self._min_pu, 0.0)
@@ -94,19 +182,20 @@ class _Fleet:
         # No move is ever larger than the whole system's load and rated output.
         loads = active_assets(self._states.n, ("Load",), self._grid.period)
         load = np.abs(self._states.values(loads, "p_set")).sum(axis=1).max()
-        most = 100 * (np.abs(high[np.isfinite(high)]).max(initial=0.0) + load) / np.abs(self.sign)
+        most = 100 * (np.abs(high[np.isfinite(high)]).max(initial=0.0) + load) / np.abs(self._sign)
         return np.where(np.isinf(low), -most, low), np.where(np.isinf(high), most, high)
 
     def _big_m(self, span: Floats) -> Floats:
         """Return more than any move or minimum output; zero for the units that need none."""
-        c, names = self._states.n.components["Generator"], self._generators.get_level_values("name")
+        c = self._states.n.components[self._units[0][0]]
+        names = self._units.get_level_values("name")
         size = c.get_committable_big_m_values(names, xr.DataArray(np.ones(len(names)), [names]))
         per_unit = np.maximum(span, self._max_pu.max(axis=0))
         sizes = self._states.flatten(size, self._states.positions)
         return np.where(self._switched, times(sizes, per_unit), 0.0)
 
     def _values(self, attribute: str) -> Floats:
-        return self._states.values(self._generators, attribute)
+        return self._states.values(self._units, attribute)
 
     def _labels(self, variable: str) -> Ints:
-        return self._states.labels(self._generators, variable)
+        return self._states.labels(self._units, variable)

@@ -10,22 +10,16 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_timedec.network.auditing.results import MULTIPORTS, ONE_PORTS, injections
+from pypsa_timedec.network.grid import active_assets
 from pypsa_timedec.network.outages.contingencies import Contingencies
-from pypsa_timedec.network.tables import (
-    COMMITTABLE,
-    States,
-    assets_of,
-    flagged,
-    static,
-    static_column,
-)
 from timedec_core.arrays import Floats, Ints
+from timedec_core.problem.cuts import Cuts
 from timedec_core.security.corrective import Moves
 from timedec_core.security.exposure import Excesses
 
 INFEASIBILITY_COLUMNS = ["constraint", "snapshot", "name", "outage", "amount"]
 Found = TypeVar("Found", Moves, Excesses)
-LEVELS = {"StorageUnit": "state_of_charge", "Store": "e"}
 
 
 @dataclass(frozen=True)
@@ -54,12 +48,35 @@ class Findings:
         table = self.cases(tags["snapshot"], tags["scenario"], tags["outage"], tags["branch"])
         return table.assign(mu=duals).rename_axis("contingency")
 
+    def security_rows(self, cuts: Cuts, flows: Floats, limits: Floats) -> pd.DataFrame:
+        table = self.cuts(cuts.tags, cuts.dual)
+        return table.assign(flow=flows, limit=limits, rent=np.abs(cuts.dual) * limits)
+
     def moves(self, parts: Iterable[Moves]) -> pd.DataFrame:
         moves = _joined(Moves, parts)
         order = np.lexsort((moves.outage, moves.scenario, moves.snapshot))
         moves = Moves._make(field[order] for field in moves)
-        generators = self.contingencies.redispatch.index[moves.generator]
-        return self.cases(*moves[:3]).assign(generator=generators, change=moves.change)
+        units = self.contingencies.redispatch.index[moves.unit]
+        component, name = (units.get_level_values(level) for level in (0, 1))
+        table = self.cases(*moves[:3]).assign(generator=name, change=moves.change)
+        return table.assign(component=component, name=name)
+
+    def islands(self) -> pd.DataFrame:
+        """Whatever feeds in counts as generation, and whatever draws power as load."""
+        parts = [(*np.empty((3, 0), dtype=int), *np.empty((2, 0)))]
+        for part in self.contingencies.grids:
+            if len(part.splitting):
+                states = part.grid.states(self.n, self.horizon)
+                assets = active_assets(self.n, ONE_PORTS + MULTIPORTS, part.grid.period)
+                fed = injections(states, part.grid, assets, part.islands.sum(axis=0) > 0)
+                within, power = part.islands.T.tocsr()[fed.bus], np.nan_to_num(fed.power)
+                state, outage = np.indices((len(states), len(part.splitting))).reshape(2, -1)
+                case = states.snapshot[state], states.scenario[state], part.splitting[outage]
+                parts.append(
+                    (*case, *(((way * power).clip(min=0) @ within).ravel() for way in (-1, 1)))
+                )
+        snapshot, scenario, outage, load, generation = map(np.concatenate, zip(*parts, strict=True))
+        return self.cases(snapshot, scenario, outage).assign(load=load, generation=generation)
 
     def overloads(self, parts: Iterable[Excesses]) -> pd.DataFrame:
         """Keep each branch's worst outage in each state, and list the largest amount first."""
@@ -88,43 +105,6 @@ class Findings:
             records.append(cut | {"outage": f"{cut['outage_component']} {cut['outage']}"})
         columns = INFEASIBILITY_COLUMNS + ["scenario"] * self.n.has_scenarios + ["coordinates"]
         return pd.DataFrame([[row.get(c) for c in columns] for row in records], columns=columns)
-
-    def generation(self) -> pd.DataFrame:
-        """Return the written generation by carrier; with scenarios, its expected value."""
-        n, generators = self.n, assets_of(self.n, ("Generator",))
-        power = self._expected(generators, "p") * static_column(n, generators, "sign").astype(float)
-        carriers = static_column(n, generators, "carrier")
-        return pd.DataFrame(power.T, columns=self.horizon).groupby(carriers).sum().T
-
-    def storage(self) -> pd.DataFrame:
-        """Return the output and the level of all storage on the grid, or nothing if it has none.
-
-        A store on another bus need not hold energy: it may count CO2.
-        """
-        n, buses = self.n, static(self.n, "Bus")
-        grid = buses.index[buses["carrier"].isin(["AC", "DC"])]
-        parts = []
-        for component, level in LEVELS.items():
-            assets = assets_of(n, (component,))
-            assets = assets[pd.Index(static_column(n, assets, "bus")).isin(grid)]
-            if len(assets):
-                power = self._expected(assets, "p") * static_column(n, assets, "sign").astype(float)
-                parts.append(np.nansum([power, self._expected(assets, level)], axis=2).T)
-        return pd.DataFrame(sum(parts), self.horizon, ["p", "level"]) if parts else pd.DataFrame()
-
-    def commitment(self) -> pd.DataFrame:
-        """Return the written status by committable unit; with scenarios, its expected value."""
-        units = flagged(self.n, COMMITTABLE, "committable")
-        names = [name if c == "Generator" else f"{c} {name}" for c, name in units]
-        return pd.DataFrame(
-            self._expected(units, "status"), self.horizon, pd.Index(names, name="unit")
-        )
-
-    def _expected(self, assets: pd.MultiIndex, attribute: str) -> Floats:
-        n, count = self.n, len(self.horizon)
-        values = States(n, self.horizon, np.arange(count)).values(assets, attribute)
-        weights = n.scenario_weightings["weight"].to_numpy() if n.has_scenarios else np.ones(1)
-        return np.asarray(weights @ values.reshape(count, len(weights), len(assets)))
 
 
 def _joined(kind: type[Found], parts: Iterable[Found]) -> Found:

@@ -1,0 +1,106 @@
+"""The grid with its post-outage loadings, on PyPSA's own map."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_timedec.network.auditing.audit import worst_loadings
+from pypsa_timedec.network.outages.contingencies import GROUP, Security, find
+from pypsa_timedec.network.tables import PASSIVE, static
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: A loading beyond this is an overload, and not rounding.
+FULL = 100.01
+
+
+def grid_map(
+    n: pypsa.Network, horizon: pd.Index, security: dict[str, Any], moves: pd.DataFrame,
+    binding: pd.DataFrame, ax: Axes | None, **kwargs: Any,
+) -> Axes:  # fmt: skip
+    import matplotlib.pyplot as plt
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import Normalize, to_hex
+
+    loading = 100 * worst_loadings(n, horizon, Security(**security), moves)
+    scale = ScalarMappable(Normalize(0, FULL), plt.get_cmap("viridis_r").with_extremes(over="red"))
+    style: dict[str, Any] = {
+        "geomap": False,
+        "bus_size": 0,
+        "link_color": "0.75",
+        "link_width": 0.8,
+    }
+    for component in loading.index.unique("component"):
+        own, name = loading[component], component.lower()
+        style[f"{name}_color"] = pd.Series(list(map(to_hex, scale.to_rgba(own))), own.index)
+        style[f"{name}_width"] = 0.6 + 1.6 * (own / 100).clip(upper=1.2) ** 2
+    drawn = _with_coordinates(n)
+    if ax is None and not kwargs.get("geomap"):
+        ax = plt.subplots(figsize=(7, 7), layout="constrained")[1]
+    drawn.plot.map(ax=ax, **style | kwargs)
+    ax = ax or plt.gca()
+    ax.figure.colorbar(
+        scale, ax=ax, extend="max", shrink=0.6, label="worst post-outage loading (%)"
+    )
+    if len(places := _places(drawn, binding, security)):
+        ax.scatter(
+            places[:, 0],
+            places[:, 1],
+            marker="x",
+            color="black",
+            s=25,
+            zorder=5,
+            label="outage that binds",
+            **_transform(ax),
+        )
+        ax.legend(frameon=False, loc="upper left")
+    return ax
+
+
+def _with_coordinates(n: pypsa.Network) -> pypsa.Network:
+    """Return one scenario's grid. If its buses have no places, they get some."""
+    import networkx as nx
+
+    drawn = pypsa.Network(crs=n.crs)
+    places = static(n, "Bus")[["x", "y"]].astype(float)
+    ends = {c: static(n, c)[["bus0", "bus1"]] for c in (*PASSIVE, "Link")}
+    if len(places.drop_duplicates()) == 1:
+        graph = nx.from_pandas_edgelist(pd.concat(ends.values()), "bus0", "bus1")
+        graph.add_nodes_from(places.index)
+        places = pd.DataFrame(nx.kamada_kawai_layout(graph), ["x", "y"]).T.loc[places.index]
+    drawn.add("Bus", places.index, **places)
+    for component, table in ends.items():
+        drawn.add(component, table.index, **table)
+    generators = static(n, "Generator")
+    drawn.add("Generator", generators.index, bus=generators["bus"])
+    return drawn
+
+
+def _places(n: pypsa.Network, binding: pd.DataFrame, security: dict[str, Any]) -> np.ndarray:
+    """Return the middle of each branch that fails in a binding outage, or a generator's bus."""
+    groups = {str(name): members for name, members in (security.get("outage_groups") or {}).items()}
+    places = []
+    for outage in binding[["outage_component", "outage"]].drop_duplicates().itertuples(index=False):
+        failed = (
+            find(n, PASSIVE, groups[outage[1]], "outage_groups") if outage[0] == GROUP else [outage]
+        )
+        for component, name in failed:
+            buses = static(n, component).loc[
+                name, ["bus"] if component == "Generator" else ["bus0", "bus1"]
+            ]
+            places.append(n.c.buses.static.loc[buses, ["x", "y"]].mean())
+    return np.array(places)
+
+
+def _transform(ax: Axes) -> dict[str, Any]:
+    """On a geographic map, coordinates are degrees."""
+    if not hasattr(ax, "projection"):
+        return {}
+    from cartopy.crs import PlateCarree
+
+    return {"transform": PlateCarree()}
