@@ -6,7 +6,6 @@ import contextlib
 import logging
 from dataclasses import replace
 from functools import partial
-from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -141,10 +140,15 @@ class Run:
     def _after_outages(self, problem: Dispatch, x: Floats) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Return the corrective moves, and the overloads that they leave."""
         tolerance, findings = self._options.feasibility_tolerance, self._findings
-        criteria = _criteria(problem)
-        moves = (part.moves(x, tolerance) for part in criteria if isinstance(part, Corrective))
-        excesses = (part.excesses(x, tolerance) for part in criteria if not part.exposure.is_strict)
-        return findings.moves(chain(*moves)), findings.overloads(chain(*excesses))
+        moves, excesses = [], []
+        for criterion in _criteria(problem):
+            if isinstance(criterion, Corrective):
+                for moved, left in criterion.responses(x, tolerance):
+                    moves.append(moved)
+                    excesses += [] if criterion.exposure.is_strict else [left]
+            elif not criterion.exposure.is_strict:
+                excesses += criterion.excesses(x, tolerance)
+        return findings.moves(moves), findings.overloads(excesses)
 
     def _explain(self, source: Source, outcome: Outcome) -> None:
         """Say why there is no dispatch, if the problem has none."""

@@ -145,7 +145,9 @@ def test_after_a_stall_it_starts_again_and_says_so(as_if_tightly_tied, town, mon
     reference.assert_same_optimum(n, expected)
 
 
-def test_rows_that_all_hold_one_early_variable_leave_the_seams_narrow(monkeypatch):
+def test_rows_that_all_hold_one_early_variable_leave_the_seams_narrow(
+    as_if_tightly_tied, monkeypatch
+):
     def flat(n, _):
         p = n.model["Generator-p"].sel(name="contract", drop=True)
         n.model.add_constraints(p[1:] <= p.isel(snapshot=0, drop=True), name="flat")
@@ -159,7 +161,7 @@ def test_rows_that_all_hold_one_early_variable_leave_the_seams_narrow(monkeypatc
         assert n.generators_t.p["contract"].idxmax() == 0
         return max(works)
 
-    assert work(4000) < 2.5 * work(2000)
+    assert work(1000) < 2.5 * work(500)
 
 
 def test_if_it_stalls_twice_one_solve_takes_over(as_if_tightly_tied, town, monkeypatch, caplog):

@@ -5,15 +5,19 @@ import sys
 from functools import partial
 
 import matplotlib.pyplot as plt
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pypsa
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from matplotlib.colors import to_hex
 
 from pypsa_timedec import add_contingency_constraints, audit_contingencies
 from tests import reference
 from tests.networks import committed, expandable, meshed, one_bus, seeds, slow, two_lines
+from timedec_core.security.factors import Topology
 
 OPTIMAL = ("ok", "optimal")
 
@@ -277,3 +281,17 @@ def test_the_dispatch_plot_meets_the_load_in_every_snapshot():
     ax.figure.canvas.draw()
     assert ax.figure.bbox.contains(*ax.get_legend().get_window_extent().max)
     plt.close("all")
+
+
+@given(st.integers(0, 10**6))
+def test_the_smaller_side_of_each_bridge_is_lost(seed):
+    rng = np.random.default_rng(seed)
+    bus0, bus1 = rng.integers(10, size=(2, 9))
+    topology = Topology(10, bus0, bus1, np.ones(9))
+    for k in np.flatnonzero(topology.conducting & ~topology.meshed):
+        graph = nx.MultiGraph(list(zip(np.delete(bus0, k), np.delete(bus1, k), strict=True)))
+        graph.add_nodes_from(range(10))
+        sides = [nx.node_connected_component(graph, end[k]) for end in (bus0, bus1)]
+        lost = min(sides, key=lambda side: (len(side), -min(side)))
+        for branches in ([k], [k, k]):
+            assert set(np.flatnonzero(topology.cut_off_without(np.array(branches)))) == lost

@@ -32,7 +32,7 @@ def workers_of(process):
     return [
         child
         for child in process.children(recursive=True)
-        if "process.py" in " ".join(child.cmdline())
+        if "timedec_core.workers.local" in " ".join(child.cmdline())
     ]
 
 

@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from timedec_core.arrays import Floats, Ints, Mask, rank_within
 from timedec_core.failures import SolverError
 from timedec_core.problem.cuts import Cuts, make_tags
-from timedec_core.security.exposure import Excesses, Exposure
+from timedec_core.security.exposure import Excesses, Exposure, overloads
 from timedec_core.security.factors import BLOCK
 from timedec_core.security.preventive import post_outage_rows
 from timedec_core.security.relief import Emergencies, Relief, relieve
@@ -57,55 +57,33 @@ class Corrective:
 
     def cuts(self, x: Floats, snapshots: Mask, tolerance: float, margin: float) -> Cuts:
         """Return one cut for each outage that no move can make safe."""
-        exposure, parts = self.exposure, []
-        states = np.flatnonzero(snapshots[exposure.snapshot])
-        pairs, severity = self._pairs_at_risk(x, states, tolerance)
-        rank = rank_within(pairs.state, -severity)
-        # A state that fails its worst outages will change, so the others can wait.
-        failed = np.zeros(len(exposure.snapshot), dtype=bool)
-        for tier in (rank < FIRST_TIER, rank >= FIRST_TIER):
-            due = pairs.take(np.flatnonzero(tier & ~failed[pairs.state]))
-            for part, _, relief in self._relieve(x, due, tolerance):
-                unsafe = np.flatnonzero(relief.shortfall > tolerance)
-                if unsafe.size:
-                    cuts = self._cuts(x, part.take(unsafe), Relief(*(f[unsafe] for f in relief)))
-                    failed[part.state[unsafe][cuts.excess(x) > 100 * tolerance]] = True
-                    parts.append(cuts)
+        states, parts = np.flatnonzero(snapshots[self.exposure.snapshot]), []
+        at_risk = self._pairs_at_risk(x, states, tolerance)
+        for pairs, relief in self._relieve(x, *at_risk, tolerance, until_failure=True):
+            if (unsafe := np.flatnonzero(relief.shortfall > tolerance)).size:
+                parts.append(
+                    self._cuts(x, pairs.take(unsafe), Relief(*(f[unsafe] for f in relief)))
+                )
         return Cuts.join(parts, len(x))
 
-    def moves(self, x: Floats, tolerance: float) -> Iterator[Moves]:
-        """Yield, in parts, the least moves that make a secure dispatch survive each outage."""
-        reserves, (mover, sign) = self.reserves, self._movers()
-        for pairs, cases, relief in self._responses(x, tolerance):
-            # A bus's units share its move in proportion to their room.
-            room = np.where(relief.moves > 0, cases.rise, cases.fall)
-            used = np.divide(relief.moves, room, out=np.zeros_like(room), where=room > 0)
-            used = used[:, mover]
-            down, up = self._room(x, pairs)
-            change = np.abs(used) * np.where(used * sign > 0, up, -down)
-            # The moves that are left out must not add up to more than the tolerance.
-            least = tolerance / max(len(reserves.ids), 1)
-            pair, unit = np.nonzero(np.abs(change * sign) > least)
-            case = self._cases(pairs.take(pair))
-            yield Moves(*case, reserves.ids[unit], change[pair, unit])
-
-    def excesses(self, x: Floats, tolerance: float) -> Iterator[Excesses]:
-        """Yield, in parts, the overloads that are left after those moves."""
-        exposure = self.exposure.strict()
-        for pairs, cases, relief in self._responses(x, tolerance):
+    def responses(self, x: Floats, tolerance: float) -> Iterator[tuple[Moves, Excesses]]:
+        """Yield, in parts, moves that make a secure dispatch survive, and the overloads left."""
+        strict = replace(self, exposure=self.exposure.strict())
+        at_risk = strict._pairs_at_risk(x, np.arange(len(self)), tolerance)
+        for pairs, relief in self._relieve(x, *at_risk, tolerance):
+            if (worst := relief.shortfall.max()) > tolerance:
+                raise SolverError(f"an outage is left {worst:.3g} MW short of relief")
+            cases = self._emergencies(x, pairs)
             flows = cases.flows_after(relief.moves, np.arange(len(pairs.state)))
-            excess = np.abs(flows) - exposure.room(x, pairs.state)
-            excess *= exposure.circuits_left(pairs.branch_outage)
-            pair, branch = np.nonzero(excess > tolerance)
-            case = self._cases(pairs.take(pair))
-            yield Excesses(*case, exposure.branch_ids[branch], excess[pair, branch])
+            yield (
+                self._moves(x, pairs, cases, relief, tolerance),
+                strict._excesses(x, pairs, flows, tolerance),
+            )
 
     def shortfall(self, x: Floats) -> float:
         """Return the worst overload that no move can relieve."""
-        at_risk, _ = self._pairs_at_risk(x, np.arange(len(self)), ROUNDING)
-        return max(
-            (float(r.shortfall.max()) for *_, r in self._relieve(x, at_risk, ROUNDING)), default=0.0
-        )
+        found = self._relieve(x, *self._pairs_at_risk(x, np.arange(len(self)), ROUNDING), ROUNDING)
+        return max((float(relief.shortfall.max()) for _, relief in found), default=0.0)
 
     def moved(self, snapshots: Ints, columns: Ints) -> Corrective:
         kept = snapshots[self.exposure.snapshot] >= 0
@@ -124,26 +102,81 @@ class Corrective:
     def __len__(self) -> int:
         return len(self.exposure.snapshot)
 
-    def _responses(
-        self, x: Floats, tolerance: float
-    ) -> Iterator[tuple[Pairs, Emergencies, Relief]]:
-        """Relieve each outage that strains a finished dispatch, as far as is not paid for."""
-        strict = replace(self, exposure=self.exposure.strict())
-        at_risk, _ = strict._pairs_at_risk(x, np.arange(len(self)), tolerance)
-        for pairs, cases, relief in self._relieve(x, at_risk, tolerance):
-            if (worst := relief.shortfall.max()) > tolerance:
-                raise SolverError(f"an outage is left {worst:.3g} MW short of relief")
-            yield pairs, cases, relief
+    def _moves(
+        self, x: Floats, pairs: Pairs, cases: Emergencies, relief: Relief, tolerance: float
+    ) -> Moves:
+        """A bus's units share its move in proportion to their room."""
+        reserves, (mover, sign) = self.reserves, self._movers()
+        room = np.where(relief.moves > 0, cases.rise, cases.fall)
+        used = np.divide(relief.moves, room, out=np.zeros_like(room), where=room > 0)[:, mover]
+        down, up = self._room(x, pairs)
+        change = np.abs(used) * np.where(used * sign > 0, up, -down)
+        # The moves that are left out must not add up to more than the tolerance.
+        pair, unit = np.nonzero(np.abs(change * sign) > tolerance / max(len(reserves.ids), 1))
+        return Moves(*self._cases(pairs.take(pair)), reserves.ids[unit], change[pair, unit])
+
+    def _excesses(self, x: Floats, pairs: Pairs, flows: Floats, tolerance: float) -> Excesses:
+        excess = np.abs(flows) - self.exposure.room(x, pairs.state)
+        excess *= self.exposure.circuits_left(pairs.branch_outage)
+        pair, branch = np.nonzero(excess > tolerance)
+        ids = self.exposure.branch_ids[branch]
+        return Excesses(*self._cases(pairs.take(pair)), ids, excess[pair, branch])
 
     def _relieve(
-        self, x: Floats, pairs: Pairs, tolerance: float
-    ) -> Iterator[tuple[Pairs, Emergencies, Relief]]:
+        self,
+        x: Floats,
+        pairs: Pairs,
+        severity: Floats,
+        tolerance: float,
+        until_failure: bool = False,
+    ) -> Iterator[tuple[Pairs, Relief]]:
+        """Take each state's worst outages first: their moves often serve many lesser ones too.
+
+        `until_failure` leaves out the rest of a state that clearly fails, since it will change,
+        and yields only what needed a program.
+        """
         width = len(self.exposure.branch_ids) + self.exposure.outages.topology.n_buses
         step = int(np.clip(BLOCK // width, 1, PAIRS_PER_PROGRAM))
-        for start in range(0, len(pairs.state), step):
-            part = pairs.take(slice(start, start + step))
-            cases = self._emergencies(x, part)
-            yield part, cases, relieve(cases, tolerance)
+        is_open, tier = np.ones(len(severity), dtype=bool), FIRST_TIER
+        while (waiting := np.flatnonzero(is_open)).size:
+            due = waiting[rank_within(pairs.state[waiting], -severity[waiting]) < tier]
+            is_open[due], tier = False, 2 * tier
+            for chosen in np.split(due, range(step, len(due), step)):
+                part = pairs.take(chosen)
+                relief = relieve(cases := self._emergencies(x, part), tolerance)
+                yield part, relief
+                if until_failure:
+                    is_open &= ~np.isin(pairs.state, part.state[relief.shortfall > 100 * tolerance])
+                served, by = self._also_served(x, pairs, is_open, part, cases, relief, tolerance)
+                is_open[served] = False
+                for first in range(0, 0 if until_failure else len(served), step):
+                    some = slice(first, first + step)
+                    yield pairs.take(served[some]), Relief(*(field[by[some]] for field in relief))
+
+    def _also_served(
+        self, x: Floats, pairs: Pairs, is_open: Mask, solved: Pairs, cases: Emergencies,
+        relief: Relief, tolerance: float,
+    ) -> tuple[Ints, Ints]:  # fmt: skip
+        """Return the open pairs that the moves of a `solved` one make safe, and that one."""
+        exposure, outages = self.exposure, self.exposure.outages
+        is_plain = np.append(np.diff(outages.islands.indptr) == 0, False)
+        waiting = np.flatnonzero(is_open & is_plain[pairs.branch_outage])
+        is_useful = (relief.shortfall <= tolerance) & (solved.branch_outage >= 0)
+        tried = np.flatnonzero(is_useful & np.isin(solved.state, pairs.state[waiting]))
+        tried = tried[np.argsort(solved.state[tried], kind="stable")]
+        if not tried.size:
+            return tried, tried
+        state, shift = (
+            solved.state[tried],
+            outages.topology.flows(cases.injections(relief.moves, tried)),
+        )
+        is_safe = np.ones((len(tried), len(outages)), dtype=bool)
+        limits = exposure.room(x, state) + tolerance
+        for found in overloads(outages, x[exposure.flows[state]] + shift, limits):
+            is_safe[found.state, found.outage] = False
+        serves = is_safe[:, pairs.branch_outage[waiting]] & (state[:, None] == pairs.state[waiting])
+        is_served = serves.any(axis=0)
+        return waiting[is_served], tried[serves.argmax(axis=0)[is_served]]
 
     def _pairs_at_risk(self, x: Floats, states: Ints, tolerance: float) -> tuple[Pairs, Floats]:
         """Return the pairs that are not safe as they stand, and the power at stake."""

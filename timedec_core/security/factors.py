@@ -10,7 +10,7 @@ from itertools import compress, pairwise
 import networkx as nx
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, depth_first_order
 from scipy.sparse.linalg import SuperLU, splu
 
 from timedec_core.arrays import Floats, Ints, Mask, Sparse, mask_of, placed, ranges, rank_within
@@ -88,6 +88,8 @@ class Topology(Shared):
 
         Of two equal parts, that with the area's earlier bus is left.
         """
+        if len(branches) == 1 and self.conducting[branches[0]] and not self.meshed[branches[0]]:
+            return self._behind(branches[0])
         part = self.only(~mask_of(branches, len(self.bus0))).area
         _, first, size = np.unique(part, return_index=True, return_counts=True)
         return np.asarray(rank_within(self.area[first], -size) > 0)[part]
@@ -129,6 +131,30 @@ class Topology(Shared):
             solved = self._factors.solve(self._to_flow[distinct].toarray().T)
             rows[:, self.non_slack] = solved[: len(self.non_slack)].T
         return rows[slot]
+
+    def _behind(self, bridge: int) -> Mask:
+        """In a depth-first order, what lies behind a bridge follows its far end without a gap."""
+        place, size = self._depth_first
+        far = max(self.bus0[bridge], self.bus1[bridge], key=place.item)
+        behind, area = (
+            (place >= place[far]) & (place < place[far] + size[far]),
+            self.area == self.area[far],
+        )
+        return np.asarray(behind if 2 * size[far] <= area.sum() else area & ~behind)
+
+    @cached_property
+    def _depth_first(self) -> tuple[Ints, Ints]:
+        """Each bus's place in a search from each area's first bus, and the size of its subtree."""
+        root, first = self.n_buses, np.unique(self.area, return_index=True)[1]
+        ends = (
+            np.append(self.bus0[self.conducting], first),
+            np.append(self.bus1[self.conducting], first * 0 + root),
+        )
+        order, parent = depth_first_order(placed(*ends, root + 1, root + 1), root, directed=False)
+        size = np.ones(root + 1, dtype=int)
+        for bus in order[:0:-1]:
+            size[parent[bus]] += size[bus]
+        return np.argsort(order)[:-1], size
 
     @cached_property
     def _least_susceptance(self) -> float:

@@ -115,8 +115,8 @@ def outputs(states: States, units: pd.MultiIndex, variable: str = "p") -> Ints:
     labels = states.labels(units, variable)
     if (absent := (labels < 0).any(axis=0)).any():
         raise ValueError(
-            f"The model has no variable `{variable}` for {units[absent].tolist()[:10]}, so they can "
-            "neither fail nor move. Leave them out of the outages and of `redispatch_limit`."
+            f"The model has no variable `{variable}` for {units[absent].tolist()[:10]}, so they "
+            "can neither fail nor move. Leave them out of the outages and of `redispatch_limit`."
         )
     return labels
 
