@@ -9,6 +9,7 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TypeVar
 
 from timedec_core.contract import Context, Incumbent, Result, Step
@@ -68,7 +69,8 @@ class CentralPath:
         with self._threads:
             self._context.observer.begin(STAGE)
             self._run(self._set_up)
-            for self._tuning in (tuning.FAST, tuning.SAFE):
+            for attempt in (tuning.FAST, tuning.SAFE):
+                self._tuning = attempt
                 if not self._iterate():
                     return "suits the simplex"
                 if self._progress.is_met:
@@ -76,7 +78,7 @@ class CentralPath:
                     break
                 if self._suspects is not None:
                     raise InfeasibleError(self._suspects)
-                self._say_stalled()
+                self._say_stalled(will_start_again=attempt is tuning.FAST)
         return "stalled the interior-point method"
 
     def best_point(self) -> Point | None:
@@ -116,6 +118,9 @@ class CentralPath:
         if not math.isfinite(found.error):
             return False
         self._progress.note(found)
+        steps, gap = self._tuning.waste_patience
+        if self._progress.waited >= steps and found.gap < gap:
+            self._tuning = replace(self._tuning, most_cost_of_waste=0.0)
         is_due = at.mu < self._screened_at / self._tuning.screening_interval
         is_due |= found.gap < self._tolerances.gap or not self._blocks.has_waiting_rows
         is_due |= self._context.has_spent(self._tuning.hurry)
@@ -189,13 +194,13 @@ class CentralPath:
         bound = -math.inf if at.dual else at.lower_bound
         return Certificate(at.cost, bound, at.error, at.primal, self._problem.sunk)
 
-    def _say_stalled(self) -> None:
+    def _say_stalled(self, will_start_again: bool) -> None:
         logger.warning(
             "The interior-point method stalled after %d steps, at a gap of %.1e. %s",
             self._progress.steps,
             self._certificate().gap,
             "It starts again from further inside, with shorter steps."
-            if self._tuning is tuning.FAST
+            if will_start_again
             else "HiGHS takes over, which can take hours on a large model. Look for extreme "
             "values in the data, or set a `time_limit`.",
         )

@@ -18,15 +18,15 @@ class Progress:
 
     def start(self, tuning: Tuning) -> None:
         self._tuning, self._least = tuning, [math.inf, math.inf]
-        self.steps = self._waited = 0
+        self.steps = self.waited = 0
 
     def note(self, found: Certificate) -> None:
         """Progress is a fall in the gap, or in a violation that still matters."""
         self.steps += 1
-        self._waited += 1
+        self.waited += 1
         for k, figure in enumerate([found.error, max(found.violation, self._tolerances.exact)]):
             if figure < 0.7 * self._least[k]:
-                self._least[k], self._waited = figure, 0
+                self._least[k], self.waited = figure, 0
 
     def improves(self, found: Certificate, imbalance: float, breaks_rows: bool) -> bool:
         """Those come first that can be mended to a dispatch, then those with a bound."""
@@ -52,6 +52,6 @@ class Progress:
         is_close = self._best <= (False, False, self._tolerances.gap / 10)
         return (
             self._best <= (False, False, self._tuning.margin * self._tolerances.gap)
-            or self._waited >= self._tuning.patience[self.is_met + bool(is_close)]
+            or self.waited >= self._tuning.patience[self.is_met + bool(is_close)]
             or self.steps >= self._tuning.most_steps
         )

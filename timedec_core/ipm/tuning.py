@@ -28,6 +28,8 @@ class Tuning:
     #: cost is never more than the second, so that it only breaks ties.
     waste: float = 1e-4
     most_cost_of_waste: float = 1e-4
+    #: It is dropped after so many steps without progress within this gap, as it may be the cause.
+    waste_patience: tuple[int, float] = 5, 1e-4
 
     # A step.
     #: It goes this share of the way to the nearest bound; the second if it is long.
@@ -72,6 +74,7 @@ class Tuning:
 #: The first attempt, and the one after a stall: further inside, and with shorter, steadier steps.
 FAST = Tuning()
 SAFE = Tuning(
-    least_distance=300.0, distance_share=10.0, drift=1e4, to_boundary=(0.8, 0.9),
+    least_distance=300.0, distance_share=10.0, drift=1e4, most_cost_of_waste=0.0,
+    to_boundary=(0.8, 0.9),
     centring=(0.1, 0.5), regularisation=(1e-9, 1e-6), delta=(1e-10, 1e-13), patience=(50, 15, 5),
 )  # fmt: skip
