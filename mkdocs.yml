@@ -7,6 +7,7 @@ validation:
 nav:
   - Getting started: index.md
   - Moving from PyPSA's solves: moving.md
+  - workflows.md
   - What is supported: supported.md
   - Security: security.md
   - Unit commitment: commitment.md

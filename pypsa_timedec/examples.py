@@ -7,8 +7,6 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 import pypsa
-from pypower import idx_brch, idx_bus, idx_cost, idx_gen
-from pypower.case118 import case118
 from scipy.interpolate import PchipInterpolator
 
 from timedec_core.security.factors import Topology
@@ -48,6 +46,9 @@ def ieee118(hours: int = 168, ramp_limit: float = 0.3, copies: int = 1) -> pypsa
         With more than one, names start with the copy's number, as in "2:L17".
 
     """
+    from pypower import idx_brch, idx_bus, idx_cost, idx_gen
+    from pypower.case118 import case118
+
     case = case118()
     n = pypsa.Network(name="IEEE 118-bus")
     n.set_snapshots(pd.date_range("2030-01-07", periods=hours, freq="h"))

@@ -17,10 +17,14 @@ import linopy
 import pypsa
 from pypsa.optimization.optimize import OptimizationAccessor
 
+from pypsa_timedec import versions
+from pypsa_timedec.bare import has_snapshots, solve_bare
 from pypsa_timedec.keywords import OUR_NAME
+from pypsa_timedec.network.infeasible import blamed_labels, forget_infeasible
 from pypsa_timedec.network.outages import standing
 from pypsa_timedec.network.private import network_of, replacing, unwrapped
-from pypsa_timedec.optimize import optimize_with
+from pypsa_timedec.optimize import PARAMETERS, optimize_with
+from pypsa_timedec.report.keeping import report_of
 
 logger = logging.getLogger(__name__)
 
@@ -29,6 +33,7 @@ Routine = Callable[[pypsa.Network, Arguments], Any]
 MGA = ("optimize_mga", "optimize_mga_in_direction", "optimize_mga_in_multiple_directions")
 
 _linopy_solve = unwrapped(linopy.Model.solve)
+_linopy_infeasibilities = unwrapped(linopy.Model.compute_infeasibilities)
 
 
 def _divert(name: str, ours: Routine, if_secured: Routine | None = None) -> None:
@@ -45,6 +50,8 @@ def _divert(name: str, ours: Routine, if_secured: Routine | None = None) -> None
         n, given = network_of(self), dict(zip(named, args, strict=False)) | kwargs
         is_ours = _option("solver_name", given) == OUR_NAME
         routine = ours if is_ours else if_secured if standing.security_of(n) else None
+        if name in MGA:
+            _warn_if_security_is_dropped(n, given)
         if routine is None:
             return theirs(self, *args, **kwargs)
         signature.bind(self, *args, **kwargs)
@@ -55,7 +62,7 @@ def _divert(name: str, ours: Routine, if_secured: Routine | None = None) -> None
 
 def _option(name: str, given: Arguments) -> Any:
     value = given.get(name)
-    return getattr(pypsa.options.params.optimize, name) if value is None else value
+    return versions.optimize_option(name) if value is None else value
 
 
 def _flattened(given: Arguments) -> Arguments:
@@ -100,6 +107,27 @@ def _solve_secured_model(n: pypsa.Network, given: Arguments) -> tuple[str, str]:
     return standing.solve_screening(n, solve, assign_all_duals)
 
 
+def _warn_if_security_is_dropped(n: pypsa.Network, given: Arguments) -> None:
+    """MGA builds a model of its own."""
+    report = report_of(n)
+    was_secure = (
+        report is not None
+        and report.status == "ok"
+        and _names_outages(report.security or {"branch_outages": []})
+    )
+    if was_secure and not _names_outages({"branch_outages": []} | _flattened(given)):
+        logger.warning(
+            "The last solve was N-1 secure, but MGA builds a new model, without outages. Name them "
+            'again: `solver_name="timedec", solver_options={"branch_outages": ...}`.'
+        )
+
+
+def _names_outages(arguments: Arguments) -> bool:
+    kinds = "branch_outages", "generator_outages", "link_outages", "outage_groups"
+    named = [arguments[kind] for kind in kinds if arguments.get(kind) is not None]
+    return arguments["branch_outages"] is None or any(map(len, named))
+
+
 class _PortableName(str):
     """A solver name that imports this package in the process that unpickles it."""
 
@@ -117,15 +145,35 @@ def _near_optimum(theirs: Callable[..., Any], n: pypsa.Network, given: Arguments
 
 
 @replacing(_linopy_solve)
-def _solve_with_warning(self: linopy.Model, *args: Any, **kwargs: Any) -> tuple[str, str]:
+def _solve(self: linopy.Model, *args: Any, **kwargs: Any) -> tuple[str, str]:
     """A model does not know its network, so it cannot screen by itself."""
+    forget_infeasible(self)
+    given = (
+        dict(zip(list(inspect.signature(_linopy_solve).parameters)[1:], args, strict=False))
+        | kwargs
+    )
     if standing.is_screened(self):
         logger.warning(
             "This model holds only the security rows that earlier solves needed, so its new "
             "solution may not be secure. `n.optimize.solve_model()` screens the outages again, on "
             "a network that this version of `pypsa_timedec` has solved."
         )
-    return _linopy_solve(self, *args, **kwargs)
+    if given.get("solver_name") != OUR_NAME or given.get("remote") is not None:
+        return _linopy_solve(self, *args, **kwargs)
+    del given["solver_name"]
+    if has_snapshots(self):
+        return solve_bare(self, {"solver_name": "highs", "solver_options": {}} | given)
+    logger.warning("The model has no dimension 'snapshot' to be cut along, so HiGHS solves it.")
+    ours = PARAMETERS.keys() - {"time_limit", "log_to_console"}
+    return _linopy_solve(
+        self, "highs", **{k: v for k, v in given.items() if k not in ours and v is not None}
+    )
+
+
+@replacing(_linopy_infeasibilities)
+def _compute_infeasibilities(self: linopy.Model) -> list[int]:
+    labels = blamed_labels(self)
+    return _linopy_infeasibilities(self) if labels is None else labels
 
 
 _divert("__call__", _optimize)
@@ -135,4 +183,5 @@ for _name in MGA:
     _divert(
         _name, functools.partial(_near_optimum, unwrapped(getattr(OptimizationAccessor, _name)))
     )
-linopy.Model.solve = _solve_with_warning  # type: ignore[method-assign]
+linopy.Model.solve = _solve  # type: ignore[method-assign]
+linopy.Model.compute_infeasibilities = _compute_infeasibilities  # type: ignore[method-assign]

@@ -6,6 +6,7 @@ import inspect
 import logging
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import cloudpickle
@@ -24,7 +25,7 @@ LINOPY = inspect.signature(linopy.Model.solve).parameters.keys() - {"self", "sol
 #: Of linopy's arguments, these apply to each program that goes through it.
 PASSED_ON = {"io_api", "env"}
 #: These ask for something of one solve of the whole model. The rest only tune linopy's export.
-WITHOUT_EFFECT = {name for name in LINOPY if name.endswith("_fn")} | {
+WITHOUT_EFFECT = {name for name in LINOPY if name.endswith("_fn") and name != "log_fn"} | {
     "keep_files",
     "remote",
     "mock_solve",
@@ -38,12 +39,13 @@ class Keywords:
     model_arguments: dict[str, Any]
     solver_name: str
     solver_options: dict[str, Any] = field(repr=False)
+    log_fn: str | Path | None = None
 
 
 def sort_keywords(
     function: str,
     own_arguments: Iterable[str],
-    n: pypsa.Network,
+    model_arguments: Iterable[str],
     solver_name: str | None,
     solver_options: Mapping[str, Any] | None,
     given: Mapping[str, Any],
@@ -52,17 +54,15 @@ def sort_keywords(
     solver, solver_options = _solver(solver_name, solver_options)
     if solver != "highs":
         check_choice("solver_name", solver, list(linopy.available_solvers))
-    building = inspect.signature(n.optimize.create_model).parameters.keys() - {
-        "kwargs",
-        "consistency_check",
-    }
+    building = set(model_arguments) - {"kwargs", "consistency_check"}
     solving = {name: value for name, value in given.items() if name not in building}
     options = _for_solver(solver, {**solver_options, **solving})
     known = {*own_arguments, *building, *LINOPY}
     for name in solving:
         if name not in LINOPY and not _is_solver_option(name, solver, options, known):
             raise unknown_argument(function, name, known)
-    return Keywords({name: given[name] for name in building & set(given)}, solver, options)
+    log_fn = {**solver_options, **solving}.get("log_fn")
+    return Keywords({name: given[name] for name in building & set(given)}, solver, options, log_fn)
 
 
 def _solver(name: str | None, options: Mapping[str, Any] | None) -> tuple[str, Mapping[str, Any]]:

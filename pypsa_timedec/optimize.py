@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import pandas as pd
 import pypsa
 
+from pypsa_timedec import versions
 from pypsa_timedec.arguments import check_count
 from pypsa_timedec.keywords import Keywords, check_portable, is_portable, sort_keywords
 from pypsa_timedec.network.checks import as_horizon, check_network
@@ -36,6 +37,8 @@ from pypsa_timedec.report.keeping import keep_report
 from pypsa_timedec.report.monitor import Callback, Monitor
 from pypsa_timedec.report.report import Report
 from pypsa_timedec.run import Run
+from pypsa_timedec.solvers.vocabulary import given
+from timedec_core.workers.local import SUBPROBLEMS
 from timedec_core.workers.recruit import pool_for
 
 if TYPE_CHECKING:
@@ -115,7 +118,8 @@ def optimize_timedec(
         Finish exactly on windows around the unsettled seams.
     workers : int, optional
         The number of local processes, or of threads in the interior-point method; 1 stays
-        in this process. By default, as many cores as the problem can use.
+        in this process. By default, the solver's `threads`,
+        or as many cores as the problem can use.
     generator_outages, link_outages : list-like, optional
         Generators and links that may fail; none by default.
     redispatch_limit : float or pandas.Series, default 0
@@ -201,7 +205,10 @@ def optimize_with(
         }
         if too_late := sorted(building & set(arguments)):
             raise TypeError(f"The model is built, so {too_late} can no longer shape it.")
-        form = {"stretch": False, "model_kwargs": {"sparse": n.model.sparse}}
+        form = {
+            "stretch": False,
+            "model_kwargs": {"sparse": True} if versions.is_sparse(n.model) else {},
+        }
         arguments = {**arguments, **form, "snapshots": standing.horizon_of(n)}
     bound = inspect.signature(optimize_timedec).bind(n, **arguments)
     bound.apply_defaults()
@@ -211,14 +218,13 @@ def optimize_with(
 def _optimize(call: SimpleNamespace, is_standing: bool, as_solver: bool = False) -> tuple[str, str]:
     """`as_solver`, a model that fails stays in `n.model` to be mended, as with PyPSA's solvers."""
     n, security = call.n, Security.among(vars(call))
-    is_silent = call.progress is None and call.log_to_console is False
-    monitor = Monitor(False if is_silent else call.progress, call.callback)
+    building = inspect.signature(n.optimize.create_model).parameters
     keywords = sort_keywords(
-        "optimize_timedec", PARAMETERS, n, call.solver_name, call.solver_options, call.kwargs
+        "optimize_timedec", PARAMETERS, building, call.solver_name, call.solver_options, call.kwargs
     )
-    options, workers = _options(call, keywords), _workers(call, keywords)
+    options, workers, monitor = prepare(call, keywords)
     index = as_horizon(n, call.snapshots)
-    split = partition(n, index, call.horizon, call.overlap)
+    split = partition(variables_per_snapshot(n), index, call.horizon, call.overlap)
     check_network(n, index)
     size = variables_per_snapshot(n) * len(index)
     recipe = _recipe(call, keywords, is_standing).for_size(size)
@@ -228,7 +234,7 @@ def _optimize(call: SimpleNamespace, is_standing: bool, as_solver: bool = False)
         call.client,
         n_subhorizons=len(split),
         n_variables=size * (INTEGER_BURDEN if has_commitment(n) else 1),
-        preload="pypsa_timedec" if len(starts) > 1 else "timedec_core.app.subproblem",
+        preload="pypsa_timedec" if len(starts) > 1 else SUBPROBLEMS,
         deadline=options.deadline,
     )
 
@@ -236,7 +242,7 @@ def _optimize(call: SimpleNamespace, is_standing: bool, as_solver: bool = False)
         if is_standing:
             standing.clear(n, security)
         else:
-            n.consistency_check(strict=["unknown_buses", "maintenance", "phase_shift_bounds"])
+            versions.check_consistency(n)
         contingencies = resolve(n, index, security)
         with pool:
             if len(split) > 1 and not recipe.is_edited and is_weakly_coupled(n):
@@ -271,10 +277,20 @@ def _optimize(call: SimpleNamespace, is_standing: bool, as_solver: bool = False)
     return report.status, report.condition
 
 
+def prepare(call: SimpleNamespace, keywords: Keywords) -> tuple[Options, int | None, Monitor]:
+    """Check the arguments that need no network. Return them, the workers, and who watches."""
+    is_silent = call.progress is None and call.log_to_console is False
+    options, workers = _options(call, keywords), _workers(call, keywords)
+    return (
+        options,
+        workers,
+        Monitor(False if is_silent else call.progress, call.callback, keywords.log_fn),
+    )
+
+
 def _options(call: SimpleNamespace, keywords: Keywords) -> Options:
-    given = vars(call) | vars(keywords)
-    given["has_horizon"] = call.horizon is not None
-    return Options(**{f.name: given[f.name] for f in fields(Options) if f.name in given})
+    known: dict[str, Any] = vars(call) | vars(keywords) | {"has_horizon": call.horizon is not None}
+    return Options(**{f.name: known[f.name] for f in fields(Options) if f.name in known})
 
 
 def _workers(call: SimpleNamespace, keywords: Keywords) -> int | None:
@@ -283,7 +299,11 @@ def _workers(call: SimpleNamespace, keywords: Keywords) -> int | None:
         check_count("workers", call.workers, 1)
     if call.client is not None or call.workers not in (None, 1):
         check_portable(keywords.solver_options)
-    return call.workers if is_portable(keywords.solver_options) else 1
+    if not is_portable(keywords.solver_options):
+        return 1
+    # A workflow reserves its cores by the solver's own option, in which 0 is "automatic".
+    threads = int(min(given(keywords.solver_options, ("threads",)).values(), default=0))
+    return threads if threads > 0 and call.workers is None and call.client is None else call.workers
 
 
 def _recipe(call: SimpleNamespace, keywords: Keywords, is_standing: bool) -> Recipe:

@@ -113,19 +113,30 @@ class Options:
         return options
 
     @property
+    def _all_options(self) -> dict[str, Any]:
+        """Gurobi also takes options in `env`."""
+        env = self.solver_options.get("env")
+        return {**(env if isinstance(env, Mapping) else {}), **self.solver_options}
+
+    @property
     def _words(self) -> Vocabulary:
         return vocabulary(self.solver_name)
 
     @property
     def _has_solvers_gap(self) -> bool:
-        return bool(given(self.solver_options, self._words.relative_gap + self._words.absolute_gap))
+        return bool(given(self._all_options, self._words.relative_gap + self._words.absolute_gap))
 
     def _option(self, names: tuple[str, ...], default: float) -> float:
-        return min(given(self.solver_options, names).values(), default=default)
+        return min(given(self._all_options, names).values(), default=default)
 
     def _options_but(self, names: tuple[str, ...]) -> dict[str, Any]:
         dropped = given(self.solver_options, names)
-        return {name: value for name, value in self.solver_options.items() if name not in dropped}
+        kept = {name: value for name, value in self.solver_options.items() if name not in dropped}
+        if isinstance(env := kept.get("env"), Mapping):
+            kept["env"] = {
+                name: value for name, value in env.items() if name not in given(env, names)
+            }
+        return kept
 
     def plan(self, partition: Partition) -> Plan:
         app = App(

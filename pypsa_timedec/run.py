@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import logging
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -36,6 +37,22 @@ from timedec_core.threads import one_blas_thread
 from timedec_core.workers.pool import Pool
 
 logger = logging.getLogger(__name__)
+
+
+def solve(
+    scaled: Scaled, options: Options, split: Partition, pool: Pool, monitor: Monitor,
+    write: Callable[[Outcome], None], lean: bool = False,
+) -> tuple[Outcome, Context]:  # fmt: skip
+    def deliver(outcome: Outcome) -> None:
+        with monitor.stage("write"):
+            write(outcome)
+
+    context = Context(options.tolerances(scaled), options.settings(scaled), pool, monitor, lean)
+    # One BLAS thread, as in a worker, is faster here, and rounds the same way.
+    with monitor.stage("coordinate"), one_blas_thread():
+        outcome = driver.solve(scaled, options.plan(split), context, deliver)
+    monitor.log(f"Ended {outcome.status}, by {outcome.approach}.")
+    return outcome, context
 
 
 class Run:
@@ -80,13 +97,10 @@ class Run:
 
     def _solve(self, source: Source, scaled: Scaled, lean: bool) -> None:
         report, options = self._report, self._options
-        context = Context(
-            options.tolerances(scaled), options.settings(scaled), self._pool, self._monitor, lean
+        deliver = partial(self._write, source)
+        outcome, context = solve(
+            scaled, options, self._split, self._pool, self._monitor, deliver, lean
         )
-        # One BLAS thread, as in a worker, is faster here, and rounds the same way.
-        with self._monitor.stage("coordinate"), one_blas_thread():
-            plan = options.plan(self._split)
-            outcome = driver.solve(scaled, plan, context, partial(self._deliver, source))
         report.condition = outcome.status.replace("error", "internal_solver_error")
         report.gap_tolerance, report.approach = context.tolerances.gap, outcome.approach
         report.solvers, report.polish_share = (
@@ -96,16 +110,13 @@ class Run:
         if list(report.solvers) == ["interior"]:
             report.workers = self._pool.threads
         if outcome.point is None:
+            source.note_failure(outcome)
             self._explain(source, outcome)
-
-    def _deliver(self, source: Source, outcome: Outcome) -> None:
-        with self._monitor.stage("write"):
-            self._write(source, outcome)
 
     def _write(self, source: Source, outcome: Outcome) -> None:
         found, report, scaling = outcome.certificate, self._report, outcome.scaled.scaling
         assert found is not None
-        solved = _in_network_units(outcome)
+        solved = in_network_units(outcome)
         # First, because it checks every outage once more.
         moves, overloads = self._after_outages(outcome.scaled.problem, solved.x)
         verdict = source.write(solved, self._options.feasibility_tolerance)
@@ -184,7 +195,7 @@ def _criteria(problem: Dispatch) -> list[Preventive | Corrective]:
     return [part for part in problem.security if isinstance(part, Preventive | Corrective)]
 
 
-def _in_network_units(outcome: Outcome) -> Solved:
+def in_network_units(outcome: Outcome) -> Solved:
     scaled, point, found = outcome.scaled, outcome.point, outcome.certificate
     assert point is not None and found is not None
     point = replace(point, y=netted_duals(scaled.problem, point))

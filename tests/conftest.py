@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import logging
 from collections import Counter
@@ -16,8 +17,12 @@ matplotlib.use("Agg")
 gc.freeze()
 gc.set_threshold(50_000)
 threadpool_limits(1)  # Tests run side by side.
-pypsa.options.api.legacy_string_dtype = True
-pypsa.options.params.optimize.include_objective_constant = False
+for option, value in [
+    ("api.legacy_string_dtype", True),
+    ("params.optimize.include_objective_constant", False),
+]:
+    with contextlib.suppress(AttributeError):  # Older versions lack them.
+        pypsa.set_option(option, value)
 for noisy in ("pypsa", "linopy"):
     logging.getLogger(noisy).setLevel(logging.ERROR)
 

@@ -255,8 +255,8 @@ def test_flows_after_a_group_are_those_of_a_power_flow(seed):
         whole = n.graph(branch_components=["Line", "Transformer"])
         whole.remove_edges_from([e for e in whole.edges(keys=True) if e[2] in group])
         rows = audit[audit["outage"] == str(name)]
-        assert rows.empty != reference.nx.is_connected(whole)
-        if len(rows):
+        assert rows["branch"].isna().all() != reference.nx.is_connected(whole)
+        if reference.nx.is_connected(whole):
             flows = rows.pivot(
                 index="snapshot", columns=["branch_component", "branch"], values="flow"
             )

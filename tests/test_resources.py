@@ -102,7 +102,5 @@ def test_usable_cores(machine, facts, cores):
 def test_the_default_workers_fit_both_limits(machine, monkeypatch, limit, count):
     machine({"membership": V2, "job/cpu.max": "5000 1000", "job/memory.max": limit})
     monkeypatch.setattr(recruit, "LocalWorker", lambda _: object())
-    workers = recruit.pool_for(
-        None, None, n_subhorizons=99, n_variables=10**9, preload="", deadline=0
-    )
+    workers = recruit.pool_for(None, None, n_subhorizons=99, n_variables=10**9, deadline=0)
     assert len(workers) == max(count, 1)

@@ -20,7 +20,7 @@ from pypsa_timedec.network.checks import as_horizon, check_network
 from pypsa_timedec.network.context import CallersOptions
 from pypsa_timedec.network.outages.contingencies import Security
 from pypsa_timedec.network.reading.recipe import Recipe
-from pypsa_timedec.network.split import partition
+from pypsa_timedec.network.split import partition, variables_per_snapshot
 from pypsa_timedec.network.subnetwork import subnetwork
 from pypsa_timedec.optimize import optimize_timedec
 from pypsa_timedec.solvers.linopy import without_values
@@ -97,7 +97,7 @@ def compare(
     kwargs = {name: kwargs[name] for name in known & set(kwargs)} | keywords.model_arguments
     kwargs |= {"solver_name": keywords.solver_name, "solver_options": keywords.solver_options}
     index, overlap = as_horizon(n, snapshots), kwargs.get("overlap", 1)
-    split = partition(n, index, kwargs.get("horizon"), overlap)
+    split = partition(variables_per_snapshot(n), index, kwargs.get("horizon"), overlap)
     check_network(n, index)
 
     shaping = {name: kwargs[name] for name in building & set(kwargs)}

@@ -11,14 +11,15 @@ import pypsa
 import xarray as xr
 from numpy.typing import NDArray
 
+from pypsa_timedec import versions
 from pypsa_timedec.comparison.contenders import Window
 from pypsa_timedec.network.judge import Judge
 from pypsa_timedec.network.outages.contingencies import Security, resolve
 from pypsa_timedec.network.outages.criteria import criteria
 from pypsa_timedec.network.outages.overloads import add_overloads
-from pypsa_timedec.network.reading.labels import label_count
 from pypsa_timedec.network.reading.recipe import Recipe, build_model
 from pypsa_timedec.network.tables import COMMITTABLE
+from pypsa_timedec.versions import label_count
 from timedec_core.arrays import Floats, Ints
 
 #: Each variable, and the name of the constraint that ties it to the status.
@@ -67,15 +68,15 @@ class Referee:
         Where they are free, a window may claim some that never happen. The next window
         reads only the statuses, and is not bound by those.
         """
-        model, index = self._model, self._model.variables.label_index
+        model, columns = self._model, versions.column_labels(self._model)
         for component, (variable, rule) in product(COMMITTABLE, SWITCHES.items()):
             name, rule = f"{component}-{variable}", f"{component}-com-transition-{rule}"
             if name in {*model.binaries, *model.integers} and rule in model.constraints:
                 constraint = model.constraints[rule]
                 labels, rows = _aligned(model.variables[name].labels, constraint.labels)
-                matrix, row_labels, least, _ = constraint.to_matrix_with_rhs(index)
+                matrix, row_labels, least, _ = versions.constraint_rows(constraint, columns)
                 values[labels] = 0.0
-                missing = pd.Series(least - matrix @ values[index.vlabels], row_labels)
+                missing = pd.Series(least - matrix @ values[columns], row_labels)
                 values[labels] = missing.reindex(rows, fill_value=0.0).clip(lower=0.0)
 
 

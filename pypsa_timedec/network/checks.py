@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_timedec import versions
 from pypsa_timedec.network.tables import CAPACITIES
 
 #: PyPSA reads a NaN in these as "no cost", "no load" or "no limit", without a word.
@@ -51,12 +52,12 @@ def check_network(n: pypsa.Network, horizon: pd.Index) -> None:
 
 
 def check_model(model: linopy.Model) -> None:
-    if semi_continuous := list(model.semi_continuous):
+    if semi_continuous := versions.semi_continuous(model):
         raise NotImplementedError(
             f"The model has semi-continuous variables: {semi_continuous}. Switch each with a "
             "binary variable instead, or use `n.optimize()`."
         )
-    if indicators := [name for name, row in model.constraints.items() if row.is_indicator]:
+    if indicators := versions.indicators(model):
         raise NotImplementedError(
             f"The model has indicator constraints: {indicators}. Write each with a big-M "
             "instead, or use `n.optimize()`."

@@ -8,15 +8,15 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import linopy
 import numpy as np
 import pandas as pd
-from linopy.common import VariableLabelIndex
-from linopy.constraints import ConstraintBase
 
-from pypsa_timedec.network.reading.labels import TIMELESS, label_count, snapshots_by_label
+from pypsa_timedec import versions
+from pypsa_timedec.network.reading.labels import TIMELESS, snapshots_by_label
+from pypsa_timedec.versions import label_count
 from timedec_core.arrays import Floats, Ints, Mask, Sparse, mask_of, reduce_rows
 from timedec_core.failures import SolverError
 
@@ -85,8 +85,7 @@ class Judge:
         self, model: linopy.Model, outages: Sequence[Outages] = (), share: Share | None = None
     ) -> None:
         self._model, self._outages, self._share = model, outages, share
-        self._index = model.variables.label_index
-        self._columns = self._index.vlabels
+        self._columns = versions.column_labels(model)
         #: By label: what this judge answers for, the integers, and the statuses, relaxed or not.
         self._counts = mask_of(self._columns, label_count(model.variables))
         self._integer, self._status = np.zeros((2, len(self._counts)), dtype=bool)
@@ -110,7 +109,7 @@ class Judge:
         found += [Violation(part.shortfall(values), "an outage's limit") for part in self._outages]
         x, switched, sums = whole[self._columns], self._switched(), {}
         for name, constraint in self._model.constraints.items():
-            rows = _Rows.of(constraint, self._index)
+            rows = _Rows.of(constraint, self._columns)
             if self._share is None or "snapshot" in constraint.indexes:
                 found.append(Violation(self._broken(rows, x).sums(x, switched).violation(), name))
             else:
@@ -124,7 +123,7 @@ class Judge:
         switched = 1.0 * self._status[self._columns]
         if (relaxed := (self._status & ~self._integer)[self._columns]).any():
             for constraint in self._model.constraints.data.values():
-                terms = _Rows.of(constraint, self._index).matrix
+                terms = _Rows.of(constraint, self._columns).matrix
                 np.maximum.at(switched, terms.indices, np.abs(terms.data) * relaxed[terms.indices])
         return switched
 
@@ -153,7 +152,7 @@ class Judge:
             labels = objective.vars.transpose("_factor", ...).to_numpy()
             present = (labels >= 0).any(axis=0)
             return np.asarray(objective.coeffs.to_numpy() * values[labels].prod(axis=0))[present]
-        labels, coefficients = objective.linear_terms()
+        labels, coefficients = versions.linear_terms(self._model)
         return np.asarray(coefficients * values[labels])
 
 
@@ -168,8 +167,8 @@ class _Rows(NamedTuple):
     upper: Floats
 
     @classmethod
-    def of(cls, constraint: ConstraintBase, index: VariableLabelIndex) -> _Rows:
-        matrix, labels, limit, sense = constraint.to_matrix_with_rhs(index)
+    def of(cls, constraint: Any, columns: Ints) -> _Rows:
+        matrix, labels, limit, sense = versions.constraint_rows(constraint, columns)
         lower, upper = np.where(sense == "<", -np.inf, limit), np.where(sense == ">", np.inf, limit)
         return cls(matrix, labels, lower, upper)
 

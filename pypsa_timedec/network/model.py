@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_timedec import versions
+from pypsa_timedec.network.infeasible import remember_infeasible
 from pypsa_timedec.network.judge import Judge, Share, Verdict
 from pypsa_timedec.network.outages.contingencies import Contingencies
 from pypsa_timedec.network.outages.criteria import criteria
@@ -23,6 +25,7 @@ from pypsa_timedec.network.reading.recipe import Recipe, build_model
 from pypsa_timedec.network.writing.angles import post_process
 from pypsa_timedec.network.writing.solution import Solved, values_by_label, write_solution
 from timedec_core.arrays import Ints
+from timedec_core.outcome import Outcome
 from timedec_core.problem.scaling import Unscaled
 
 #: The name of a constraint or a variable, and the coordinates of one of its entries.
@@ -39,6 +42,9 @@ class Source(Protocol):
 
     def write(self, solved: Solved, tolerance: float) -> Verdict:
         """Write the solution if the judge accepts it; else raise, and leave the network alone."""
+
+    def note_failure(self, outcome: Outcome) -> None:
+        """Let the model, if there is one, tell which of its rows cannot be met."""
 
     def describe(self, rows: Ints) -> list[Description]:
         """Describe each row's constraint."""
@@ -82,9 +88,7 @@ class WholeModel:
         """Special ordered sets become binary variables until the solution is written."""
         with self._recipe.semantics():
             model = build_model(self._n, self._horizon, self._recipe)
-            self._had_sos = bool(list(model.variables.sos))
-            if self._had_sos:
-                model.apply_sos_reformulation()
+            self._had_sos = versions.reformulate_sos(model)
         return model
 
     def write(self, solved: Solved, tolerance: float) -> Verdict:
@@ -123,6 +127,9 @@ class WholeModel:
                 "`multi_investment_periods=True` if the grid changes by period; or give no "
                 "outages (`branch_outages=[]`).",
             )
+
+    def note_failure(self, outcome: Outcome) -> None:
+        remember_infeasible(self._n.model, self.labels, outcome)
 
     def describe(self, rows: Ints) -> list[Description]:
         find: Callable[[int], Any] = self._n.model.constraints.get_label_position

@@ -10,6 +10,8 @@ import linopy
 import pandas as pd
 import pypsa
 
+from pypsa_timedec import versions
+
 RUN_STATE = ("_objective_constant", "_multi_invest", "_linearized_uc")
 
 
@@ -27,7 +29,7 @@ def replacing(theirs: Any) -> Callable[[Any], Any]:
     return mark
 
 
-_linopy_frozen_error = unwrapped(linopy.constraints._frozen_error)
+_linopy_frozen_error = unwrapped(getattr(linopy.constraints, "_frozen_error", AttributeError))
 
 
 class Savepoint:
@@ -43,7 +45,7 @@ class Savepoint:
         for owner in (n, *n.components.values()):
             self._save(vars(owner))
         if (model := self._model) is not None:
-            self._sos = model._sos_reformulation_state
+            self._sos = _sos_state(model)
             self._model_parts = model.objective, model.objective.expression, model.parameters
             self._save(model.variables.data)
             for variable in model.variables.data.values():
@@ -78,7 +80,7 @@ class Savepoint:
             else ()
         )
         kept = {name: value for name, value in vars(self._n).items() if name in names}
-        if self._model is not None and self._model._sos_reformulation_state is not self._sos:
+        if self._model is not None and _sos_state(self._model) is not self._sos:
             self._model.undo_sos_reformulation()
         for item, content in self._saved.values():
             if isinstance(item, dict):
@@ -90,7 +92,7 @@ class Savepoint:
         restore_references(self._n)
         if (new := kept.get("_model")) is not None:
             end_sparse_mode(new)
-            if new._sos_reformulation_state is not None:
+            if _sos_state(new) is not None:
                 new.undo_sos_reformulation()
         if (model := self._model) is not None:
             model.objective, model.objective.expression, model.parameters = self._model_parts
@@ -98,12 +100,17 @@ class Savepoint:
             model.constraints._invalidate_label_position_index()
 
 
+def _sos_state(model: linopy.Model) -> object:
+    return getattr(model, "_sos_reformulation_state", None)
+
+
 def restore_references(n: pypsa.Network) -> None:
     """Mend what copying and pickling lose: links to `n`, and the name of a multi-period index.
 
     From version 1.4 on, PyPSA's `__setstate__` does both.
     """
-    n.__setstate__({})
+    if hasattr(n, "__setstate__"):
+        n.__setstate__({})
     for table in (n._snapshots_data, *(t for c in n.components for t in c.dynamic.values())):
         table.index.name = "snapshot"
 
@@ -124,7 +131,7 @@ def model_of(n: pypsa.Network) -> linopy.Model | None:
 
 def end_sparse_mode(model: linopy.Model) -> None:
     """Let a sparse model be copied and extended under any semantics; its rows stay frozen."""
-    if model.sparse:
+    if versions.is_sparse(model):
         model._sparse = False
         linopy.constraints._frozen_error = _frozen_error
 
@@ -163,7 +170,7 @@ def linopy_options() -> dict[str, Any]:
 
 
 def forget_model(n: pypsa.Network) -> None:
-    n._model = n._optimize_window = None
+    vars(n).update(dict.fromkeys(vars(n).keys() & {"_model", "_optimize_window"}))
 
 
 def adopt_run(n: pypsa.Network, solved: pypsa.Network, objective: float) -> None:

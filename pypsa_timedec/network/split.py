@@ -13,7 +13,7 @@ import pypsa
 from pypsa_timedec.arguments import check_count
 from pypsa_timedec.network.checks import as_horizon
 from pypsa_timedec.network.subnetwork import subnetwork
-from pypsa_timedec.network.tables import CAPACITIES
+from pypsa_timedec.network.tables import CAPACITIES, COMMITTABLE, PASSIVE
 from timedec_core.app.partition import Partition
 from timedec_core.arrays import Ints
 from timedec_core.problem.coupling import FEW_STORES, SHORT_MEMORY
@@ -21,11 +21,7 @@ from timedec_core.problem.coupling import FEW_STORES, SHORT_MEMORY
 Length: TypeAlias = int | str | datetime.timedelta | np.timedelta64
 
 VARIABLES = {
-    "Generator": 1,
-    "Link": 1,
-    "Process": 1,
-    "Line": 1,
-    "Transformer": 1,
+    **dict.fromkeys(COMMITTABLE + PASSIVE, 1),
     "Store": 2,
     "StorageUnit": 3,
 }
@@ -61,11 +57,11 @@ def is_weakly_coupled(n: pypsa.Network) -> bool:
 
 
 def partition(
-    n: pypsa.Network, horizon: pd.Index, length: Length | None, overlap: int
+    per_snapshot: float, horizon: pd.Index, length: Length | None, overlap: int
 ) -> Partition:
     check_count("overlap", overlap, 0)
     if length is None:
-        fitting = SUBHORIZON_VARIABLES / variables_per_snapshot(n)
+        fitting = SUBHORIZON_VARIABLES / per_snapshot
         fitting = np.clip(len(horizon) / ENOUGH_SUBHORIZONS, fitting, 4 * fitting)
         length = int(LENGTHS[max(np.searchsorted(LENGTHS, fitting, "right") - 1, 0)])
     return Partition(starts(horizon, length, "horizon"), len(horizon), int(overlap))
@@ -163,7 +159,7 @@ def subhorizons(
 
     """
     index = as_horizon(n, snapshots)
-    split = partition(n, index, horizon, overlap)
+    split = partition(variables_per_snapshot(n), index, horizon, overlap)
     if networks:
         return [
             subnetwork(n, index[start:end])

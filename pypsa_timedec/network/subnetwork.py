@@ -7,7 +7,7 @@ import copy
 import pandas as pd
 import pypsa
 
-from pypsa_timedec.network.private import forget_model, notes
+from pypsa_timedec.network.private import forget_model, notes, restore_references
 
 
 def subnetwork(n: pypsa.Network, snapshots: pd.Index) -> pypsa.Network:
@@ -26,7 +26,8 @@ def subnetwork(n: pypsa.Network, snapshots: pd.Index) -> pypsa.Network:
                 table.iloc[rows].copy() if len(table) == len(n.snapshots) else table.copy()
             )
     part = memo[id(n)] = type(n).__new__(type(n))
-    part.__setstate__(copy.deepcopy(vars(source), memo))
+    vars(part).update(copy.deepcopy(vars(source), memo))
+    restore_references(part)
     part.c.sub_networks.static = part.c.sub_networks.static.iloc[:0]
     part.set_snapshots(snapshots)
     for name in [name for name in notes(part) if name.startswith("timedec")]:

@@ -12,14 +12,16 @@ import pypsa
 import xarray as xr
 from numpy.typing import NDArray
 
+from pypsa_timedec import versions
 from timedec_core.arrays import Floats, Ints
 
 PASSIVE = ("Line", "Transformer")
-COMMITTABLE = ("Generator", "Link", "Process")
+COMMITTABLE, MULTIPORTS = (
+    versions.known("Generator", "Link", "Process"),
+    versions.known("Link", "Process"),
+)
 CAPACITIES = {
-    "Generator": "p_nom",
-    "Link": "p_nom",
-    "Process": "p_nom",
+    **dict.fromkeys(COMMITTABLE, "p_nom"),
     "StorageUnit": "p_nom",
     "Store": "e_nom",
     "Line": "s_nom",
@@ -134,7 +136,7 @@ class States:
         table = np.full((len(self), len(assets)), np.nan)
         positions = self.n.snapshots.get_indexer(self.horizon[self.positions])
         for component in assets.unique("component"):
-            data = self.n.components[component].da[attribute]
+            data = versions.attribute_or_zero(self.n, component, attribute)
             self._fill(table, assets, component, data, positions)
         return table
 

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
 
 import pandas as pd
 from tqdm.auto import tqdm
@@ -18,7 +20,9 @@ COLUMNS = ["iteration", *Step._fields, "seconds"]
 
 
 class Monitor:
-    def __init__(self, progress: bool | None, callback: Callback | None) -> None:
+    def __init__(
+        self, progress: bool | None, callback: Callback | None, log_file: str | Path | None = None
+    ) -> None:
         if callback is not None and not callable(callback):
             raise TypeError(
                 f"`callback` must be a function of one row of the history, not {callback!r}."
@@ -28,6 +32,9 @@ class Monitor:
                 sys.stderr is not None and sys.stderr.isatty()
             )
         self._shown, self._callback = progress, callback
+        self._log_file = None if log_file is None else Path(log_file)
+        if self._log_file is not None:
+            self._log_file.write_text("")
         self._bar: tqdm | None = None
         self._started = self._last = time.perf_counter()
         self._rows: list[dict[str, object]] = []
@@ -49,6 +56,7 @@ class Monitor:
         if outer is not None:
             self._spend(self._unfinished or outer)
         self._stage = name
+        self.log(f"{time.perf_counter() - self._started:8.1f} s  {name}")
         if self._bar is not None:
             self._bar.set_description_str(name)
         elif self._shown:
@@ -66,6 +74,12 @@ class Monitor:
             if self._bar is not None and outer is None:
                 self._bar.close()
                 self._bar = None
+
+    def log(self, line: str) -> None:
+        """Each line is written at once, for whoever watches the file."""
+        if self._log_file is not None:
+            with self._log_file.open("a", encoding="utf-8") as file:
+                print(line, file=file)
 
     def measure_in(self, scaling: Scaling) -> None:
         self._power, self._money = scaling.power, scaling.money
@@ -93,6 +107,7 @@ class Monitor:
             "seconds": self._last - self._started,
         }
         self._rows.append(row)
+        self.log(step_line(row))
         if self._bar is not None:
             passes = sum(row["stage"] == step.stage for row in self._rows)
             self._bar.set_description_str(f"{step.stage}, iteration {passes}", refresh=False)
@@ -106,6 +121,11 @@ class Monitor:
         now = time.perf_counter()
         self.timings[name] = self.timings.get(name, 0.0) + now - self._last
         self._last, self._unfinished = now, None
+
+
+def step_line(row: Mapping[str, Any] | pd.Series) -> str:
+    figures = "cost {cost:.9e}  bound {lower_bound:.9e}  gap {gap:.1e}  mismatch {mismatch:.1e}"
+    return ("{seconds:8.1f} s  {stage:<9} " + figures).format_map(row)
 
 
 def _timed_as(stage: str) -> str:

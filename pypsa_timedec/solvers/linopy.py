@@ -15,8 +15,8 @@ import pandas as pd
 import psutil
 import scipy.sparse as sp
 import xarray as xr
-from linopy.solvers import SolverFeature, SolverName
 
+from pypsa_timedec import versions
 from pypsa_timedec.quiet import quiet_libraries, quiet_stdout
 from pypsa_timedec.solvers.vocabulary import vocabulary
 from timedec_core.arrays import Mask, Sparse, entry_rows, ranges
@@ -36,6 +36,7 @@ WHOLE_SECONDS = ("glpk",)
 WIDEST_GAP = 1e-2
 #: How to ask for its bound a solver whose bound linopy does not report.
 BOUNDS: dict[str, Callable[[Any], float]] = {
+    "gurobi": lambda model: model.ObjBound,
     "scip": lambda model: model.getDualbound(),
     "cplex": lambda model: model.solution.MIP.get_best_objective(),
 }
@@ -47,7 +48,7 @@ class Linopy:
 
     def solve(self, program: Program, guess: Solution | None) -> Solution:
         name = self._settings.name
-        if program.curvature.any() and not _supports(name, SolverFeature.QUADRATIC_OBJECTIVE):
+        if program.curvature.any() and not versions.solver_supports(name, "QUADRATIC_OBJECTIVE"):
             raise SolverError(f"{name} takes no quadratic costs")
         with tempfile.TemporaryDirectory() as folder, quiet_libraries(), quiet_stdout():
             model, blocks = _as_model(program, folder)
@@ -92,21 +93,19 @@ class Linopy:
 
 def check_integers(name: str, is_quadratic: bool) -> None:
     """Refuse a solver that cannot take a model with integer variables."""
-    if not _supports(name, SolverFeature.INTEGER_VARIABLES):
+    if not versions.solver_supports(name, "INTEGER_VARIABLES"):
         raise NotImplementedError(
             f"The model has integer variables, which {name} cannot take. Choose another "
             "`solver_name`, or pass `linearized_unit_commitment=True`."
         )
-    if is_quadratic and (name == "highs" or not _supports(name, SolverFeature.QUADRATIC_OBJECTIVE)):
+    if is_quadratic and (
+        name == "highs" or not versions.solver_supports(name, "QUADRATIC_OBJECTIVE")
+    ):
         raise NotImplementedError(
             f"{name} cannot take quadratic costs (`marginal_cost_quadratic`) beside integer "
             "variables, such as those of committable units. Choose a `solver_name` that can, such "
             'as "gurobi" or "scip", or use piecewise costs or `linearized_unit_commitment=True`.'
         )
-
-
-def _supports(name: str, feature: SolverFeature) -> bool:
-    return bool(getattr(linopy.solvers, SolverName(name).name).supports(feature))
 
 
 def _solve(model: linopy.Model, name: str, options: Mapping[str, Any]) -> tuple[str, float]:
@@ -121,22 +120,24 @@ def _solve(model: linopy.Model, name: str, options: Mapping[str, Any]) -> tuple[
         raise
     except Exception as error:  # Each solver has exception types of its own.
         # linopy fails to read a solution that Gurobi had no time to find.
-        status = getattr(model.solver_model, "Status", None) if name == "gurobi" else None
+        status = (
+            getattr(getattr(model, "solver_model", None), "Status", None)
+            if name == "gurobi"
+            else None
+        )
         if status == GUROBI_INTERRUPTED:
             raise KeyboardInterrupt from None
         if status == GUROBI_TIME_LIMIT:
             return "time_limit", -np.inf
         complaint = without_values(str(error), options)
     finally:
-        # Garbage collection would not close Gurobi's environment, which holds a licence token.
-        if model.solver is not None:
-            model.solver.close()
+        versions.close_solver(model)
     # Outside the handler, so that the original message is not chained to it.
     raise SolverError(f"{name} failed: {complaint}")
 
 
 def _bound(model: linopy.Model, name: str) -> float:
-    bound = getattr(getattr(model.solver, "report", None), "dual_bound", None)
+    bound = versions.reported_bound(model)
     if bound is None and name in BOUNDS and model.status == "ok" and len(model.integers):
         bound = BOUNDS[name](model.solver_model)
     return -np.inf if bound is None else float(bound)

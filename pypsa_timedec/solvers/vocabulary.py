@@ -59,6 +59,10 @@ def vocabulary(solver: str) -> Vocabulary:
 
 
 def given(options: Mapping[str, Any], names: tuple[str, ...]) -> dict[str, float]:
-    """Return the options that go by any of these names; most solvers ignore case."""
-    known = {name.lower() for name in names}
-    return {name: float(value) for name, value in options.items() if name.lower() in known}
+    """Return the options that go by any of these names. Gurobi ignores case and underscores."""
+
+    def plain(name: str) -> str:
+        return name.lower().replace("_", "")
+
+    known = set(map(plain, names))
+    return {name: float(value) for name, value in options.items() if plain(name) in known}

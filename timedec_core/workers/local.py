@@ -19,6 +19,7 @@ import psutil
 
 from timedec_core.workers.messages import GREETING, Request, answer, decode, encode
 
+SUBPROBLEMS = "timedec_core.app.subproblem"
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 #: Ctrl-C is the parent's to handle. If the parent dies, the request stream ends.
 START = """
@@ -33,7 +34,7 @@ listen(sys.argv[2])
 class LocalWorker:
     """One that will be sent networks may `preload` what it needs for them."""
 
-    def __init__(self, preload: str = "timedec_core.app.subproblem") -> None:
+    def __init__(self, preload: str = SUBPROBLEMS) -> None:
         arguments = json.dumps([str(path) for path in sys.path]), preload
         self._greeted = False
         self._process = subprocess.Popen(

@@ -6,7 +6,7 @@ from functools import cache
 from typing import TYPE_CHECKING
 
 from timedec_core.workers.cluster import Cluster
-from timedec_core.workers.local import LocalWorker
+from timedec_core.workers.local import SUBPROBLEMS, LocalWorker
 from timedec_core.workers.pool import Pool
 from timedec_core.workers.resources import available_bytes, available_cores
 
@@ -22,11 +22,10 @@ BYTES_PER_WORKER = 1_000_000_000
 def pool_for(
     workers: int | None,
     client: Client | None,
-    *,
     n_subhorizons: int,
     n_variables: int,
-    preload: str,
     deadline: float,
+    preload: str = SUBPROBLEMS,
 ) -> Pool:
     if client is not None:
         if workers is not None:

@@ -11,15 +11,15 @@ import pandas as pd
 import pypsa
 import scipy.sparse as sp
 
+from pypsa_timedec import versions
 from pypsa_timedec.network.grid import Grid, active_assets
 from pypsa_timedec.network.outages.physics import beyond_noise, check_written_flows, written_flows
-from pypsa_timedec.network.tables import States, static, static_column
+from pypsa_timedec.network.tables import MULTIPORTS, States, static, static_column
 from timedec_core.arrays import Floats, Ints, Mask
 
 logger = logging.getLogger(__name__)
 
 ONE_PORTS = ("Generator", "Load", "StorageUnit", "Store")
-MULTIPORTS = ("Link", "Process")
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def injections(
     n, parts = states.n, []
     for component in assets.unique("component"):
         chosen = np.flatnonzero(assets.get_level_values("component") == component)
-        for port in n.components[component].ports if component not in ONE_PORTS else [""]:
+        for port in versions.ports(n, component) if component not in ONE_PORTS else [""]:
             bus = grid.bus_positions(static_column(n, assets[chosen], f"bus{port}"))
             bus = bus if at is None else np.where(at[bus], bus, -1)
             if not (bus >= 0).any():

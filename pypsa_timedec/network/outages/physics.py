@@ -9,9 +9,9 @@ import pypsa
 
 from pypsa_timedec.network.grid import Grid
 from pypsa_timedec.network.reading.kirchhoff import VOLTAGE_LAW
-from pypsa_timedec.network.reading.labels import label_count
 from pypsa_timedec.network.reading.matrices import read
 from pypsa_timedec.network.tables import States, static_column
+from pypsa_timedec.versions import label_count
 from timedec_core.arrays import Floats, Mask, positions_of
 
 logger = logging.getLogger(__name__)

@@ -9,6 +9,7 @@ import pandas as pd
 import pypsa
 import xarray as xr
 
+from pypsa_timedec import versions
 from pypsa_timedec.network.grid import Grid, active_assets
 from pypsa_timedec.network.private import model_of
 from pypsa_timedec.network.tables import States, static_column, times
@@ -43,7 +44,7 @@ def reserves_of(states: States, grid: Grid, units: pd.MultiIndex, limit: pd.Seri
 def ports_of(states: States, grid: Grid, units: pd.MultiIndex) -> Ports:
     """Of units on one bus, and of links."""
     n, is_link = states.n, np.asarray(units.get_level_values("component") == "Link")
-    ports = n.components["Link"].ports if is_link.any() else ["0"]
+    ports = versions.ports(n, "Link") if is_link.any() else ["0"]
     bus: Ints = np.zeros((len(units), len(ports)), dtype=np.int64)
     gain = np.zeros((len(states), len(units), len(ports)))
     generators, links = units[~is_link], units[is_link]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,8 +9,8 @@ import linopy
 import numpy as np
 import scipy.sparse as sp
 import xarray as xr
-from linopy.config import LinopySemanticsWarning
 
+from pypsa_timedec import versions
 from pypsa_timedec.solvers.linopy import rows_as_expression
 from timedec_core.arrays import Floats, Ints, Mask
 
@@ -29,8 +28,7 @@ def add_variables(
 ) -> Ints:
     """Add variables shaped `like`, and return their labels in the shape of `mask`."""
     lowest, highest, present = (_labelled(values, mask, like) for values in (lower, upper, mask))
-    # How the snapshots of investment periods are labelled is PyPSA's choice.
-    with warnings.catch_warnings(action="ignore", category=LinopySemanticsWarning):
+    with versions.any_semantics():
         model.add_variables(lowest, highest, name=name, mask=present)
     return labels_of(model, name, like, mask)
 

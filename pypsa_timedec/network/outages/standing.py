@@ -15,7 +15,9 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_timedec import versions
 from pypsa_timedec.network.checks import as_horizon
+from pypsa_timedec.network.infeasible import forget_infeasible
 from pypsa_timedec.network.outages.contingencies import Contingencies, Security, resolve
 from pypsa_timedec.network.outages.criteria import (
     ROOM,
@@ -26,10 +28,10 @@ from pypsa_timedec.network.outages.criteria import (
 from pypsa_timedec.network.outages.overloads import OVERLOAD
 from pypsa_timedec.network.outages.physics import check_written_flows
 from pypsa_timedec.network.private import Savepoint, model_of, notes
-from pypsa_timedec.network.reading.labels import label_count
 from pypsa_timedec.network.tables import model_snapshots
 from pypsa_timedec.network.writing.angles import post_process
 from pypsa_timedec.network.writing.solution import CUTS, add_cuts
+from pypsa_timedec.versions import label_count
 from timedec_core.arrays import Floats
 from timedec_core.problem.cuts import Cuts
 from timedec_core.screening.rows import solve_screened
@@ -75,7 +77,8 @@ def clear(n: pypsa.Network, security: Security) -> None:
     Under the same `security` its variables stay, since the user's changes may refer to them.
     """
     model, earlier = n.model, security_of(n)
-    model.solver = None
+    versions.close_solver(model)
+    forget_infeasible(model)
     model.remove_constraints([c for c in model.constraints if c == CUTS or c.startswith(MORE_CUTS)])
     if earlier is None or earlier == vars(security):
         return

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
+import linopy
 import numpy as np
 import pandas as pd
 import pypsa
@@ -17,13 +19,14 @@ from pypsa_timedec.network.reading.labels import (
     TIMELESS,
     Labels,
     column_snapshots,
-    label_count,
     snapshots_by_label,
     with_local_columns_adopted,
 )
 from pypsa_timedec.network.reading.matrices import integer_columns, read
+from pypsa_timedec.versions import label_count
 from timedec_core.arrays import Ints, Mask, mask_of, positions_of, rows_touching
 from timedec_core.problem.bounds import Folded, bounds_as_rows, fold, implied_rows
+from timedec_core.problem.dispatch import Criterion
 from timedec_core.problem.flows import Flows
 from timedec_core.problem.program import Program
 from timedec_core.problem.scaling import Unscaled
@@ -33,9 +36,24 @@ def extract(
     n: pypsa.Network, horizon: pd.Index, contingencies: Contingencies, own: Mask | None = None
 ) -> tuple[Unscaled, Labels]:
     """Read `n.model`. With `own`, leave out the rows of all other snapshots."""
-    model = n.model
+    security, grids = (
+        criteria_with_room(n, horizon, contingencies),
+        [p.grid for p in contingencies.grids],
+    )
+    return extract_model(
+        n.model, horizon, own, security, partial(find_flows, n, horizon, grids, own)
+    )
+
+
+def extract_model(
+    model: linopy.Model,
+    horizon: pd.Index,
+    own: Mask | None = None,
+    security: Sequence[Criterion] = (),
+    flows_of: Callable[[Program, Ints, Ints, Ints], tuple[Flows, ...]] = lambda *_: (),
+) -> tuple[Unscaled, Labels]:
+    """Without a network, flows are variables like any other."""
     check_model(model)
-    security = criteria_with_room(n, horizon, contingencies)
     program, column_labels, row_labels = read(model)
     column_of = positions_of(column_labels, label_count(model.variables))
     row_of = positions_of(row_labels, label_count(model.constraints))
@@ -49,9 +67,8 @@ def extract(
             program, own, snapshot, snapshots_by_label(model.constraints, horizon)[row_labels]
         )
 
-    grids = [part.grid for part in contingencies.grids]
-    flows = find_flows(n, horizon, grids, own, program, snapshot, column_of, row_of)
-    balances = balance_rows(model, program, row_of)
+    flows = flows_of(program, snapshot, column_of, row_of)
+    balances = balance_rows(model, program, row_of, snapshot)
 
     needed_as_rows = balances | mask_of(_joined(part.rows for part in flows), program.n_rows)
     # A cap on one store's last level stays a row too, so that a diagnosis can name it.

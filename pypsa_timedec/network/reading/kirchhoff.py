@@ -20,11 +20,15 @@ from timedec_core.problem.program import Program
 VOLTAGE_LAW = "Kirchhoff-Voltage-Law"
 
 
-def balance_rows(model: linopy.Model, program: Program, row_of: Ints) -> Mask:
-    """Return which of the program's rows are nodal balances."""
-    return rows_named(model, program, row_of, *_balance_names(model)) & np.isfinite(
-        program.row_lower
-    )
+def balance_rows(model: linopy.Model, program: Program, row_of: Ints, snapshot: Ints) -> Mask:
+    """Return the nodal balances, by which units are chosen.
+
+    In a model that PyPSA has not built, those are the equalities within a snapshot.
+    """
+    if names := _balance_names(model):
+        return rows_named(model, program, row_of, *names) & np.isfinite(program.row_lower)
+    is_sum = (program.row_lower == program.row_upper) & (np.diff(program.matrix.indptr) > 1)
+    return np.asarray(is_sum & np.equal(*row_spans(program.matrix, snapshot)))
 
 
 def rows_named(model: linopy.Model, program: Program, row_of: Ints, *prefixes: str) -> Mask:

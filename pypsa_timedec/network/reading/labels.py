@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from pypsa_timedec.network.tables import CAPACITIES
+from pypsa_timedec.versions import label_count
 from timedec_core.arrays import Ints, Mask, Sparse, entry_rows, reduce_rows
 from timedec_core.problem.bounds import Folded
 from timedec_core.problem.program import Program
@@ -44,10 +45,6 @@ class Labels:
             if -from_end <= len(self.limited)
             else -1
         )
-
-
-def label_count(items: linopy.Variables | linopy.Constraints) -> int:
-    return max(int(item.range[1]) for item in items.data.values())
 
 
 def snapshots_by_label(items: linopy.Variables | linopy.Constraints, horizon: pd.Index) -> Ints:

@@ -6,7 +6,8 @@ import linopy
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_timedec.network.reading.labels import label_count
+from pypsa_timedec import versions
+from pypsa_timedec.versions import label_count
 from timedec_core.arrays import Ints, Mask
 from timedec_core.problem.program import Program
 from timedec_core.problem.squares import with_quadratic_cost
@@ -21,9 +22,12 @@ def sense(model: linopy.Model) -> float:
 
 def read(model: linopy.Model) -> tuple[Program, Ints, Ints]:
     """Return the model as a minimisation in its variables' own units, with its labels."""
-    matrices = model.matrices
-    matrix, size, weight = matrices.A, matrices.var_scaling, sense(model) / model.objective.scaling
-    assert matrix is not None
+    matrices = versions.matrices(model)
+    size, weight = (
+        versions.column_scaling(matrices),
+        sense(model) / versions.objective_scaling(model),
+    )
+    matrix = sp.csr_array((0, len(size))) if matrices.A is None else matrices.A
     matrix.data *= size[matrix.indices]
     matrix.sum_duplicates()
     matrix.data[np.abs(matrix.data) <= TRACE] = 0.0

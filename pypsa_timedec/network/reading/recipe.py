@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_timedec import versions
 from pypsa_timedec.network.grid import has_no_circuit
 from pypsa_timedec.network.tables import COMMITTABLE, PASSIVE, model_snapshots
 
@@ -41,7 +42,9 @@ class Recipe:
         The form needs linopy's v1 semantics, which a user's own code may not expect.
         """
         free = not self.is_edited and not self.arguments.keys() & {"sparse", "chunk"}
-        return replace(self, sparse=free and n_variables >= SPARSE_FROM)
+        return replace(
+            self, sparse=free and versions.HAS_SPARSE_MODELS and n_variables >= SPARSE_FROM
+        )
 
     @contextmanager
     def semantics(self) -> Iterator[None]:

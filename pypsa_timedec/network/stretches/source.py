@@ -20,6 +20,7 @@ from pypsa_timedec.network.subnetwork import subnetwork
 from pypsa_timedec.network.tables import CAPACITIES
 from pypsa_timedec.network.writing.solution import Solved
 from timedec_core.arrays import Ints
+from timedec_core.outcome import Outcome
 from timedec_core.problem.cuts import Cuts
 from timedec_core.problem.scaling import Unscaled
 from timedec_core.workers.pool import Call, Pool
@@ -63,6 +64,9 @@ class Stretches:
         copy_results(self._n, parts, [self._horizon[start:stop] for start, stop in self._bounds])
         adopt_run(self._n, parts[0], solved.cost)
         return verdict
+
+    def note_failure(self, outcome: Outcome) -> None:
+        """There is no model of the whole horizon."""
 
     def describe(self, rows: Ints) -> list[Description]:
         found: dict[int, Description] = {}

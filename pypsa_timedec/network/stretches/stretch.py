@@ -103,7 +103,9 @@ def row_reach(n: pypsa.Network, horizon: pd.Index) -> int:
         table = n.components[component].static
         times = table.loc[table["committable"].astype(bool), ["min_up_time", "min_down_time"]]
         delays = table.filter(regex=r"^delay\d*$")
-        maintenance = table.loc[table["maintainable"].astype(bool), "maintenance_duration"]
+        maintenance = table.filter(["maintenance_duration"]).mul(
+            table.get("maintainable", 0), axis=0
+        )
         duration = max(_largest(delays), _largest(maintenance))
         counts += [_largest(times), duration / shortest + (duration > 0) * (weights == 0).sum()]
     return int(np.ceil(max(counts))) + 1

@@ -8,11 +8,12 @@ import linopy
 import numpy as np
 import pypsa
 import xarray as xr
-from linopy.constants import Result, Solution, Status
 
-from pypsa_timedec.network.reading.labels import Labels, label_count
+from pypsa_timedec import versions
+from pypsa_timedec.network.reading.labels import Labels
 from pypsa_timedec.network.reading.matrices import sense
 from pypsa_timedec.solvers.linopy import rows_as_expression
+from pypsa_timedec.versions import label_count
 from timedec_core.arrays import Floats
 from timedec_core.problem.cuts import Cuts
 
@@ -36,17 +37,19 @@ class Solved(NamedTuple):
 def write_solution(
     n: pypsa.Network, labels: Labels, solved: Solved, assign_all_duals: bool
 ) -> None:
-    """Hand the solution to `n.model` as a solver would, and let PyPSA fill the tables."""
-    model, cuts = n.model, solved.cuts
-    weight = sense(model) * model.objective.scaling
-    if len(cuts):
-        add_cuts(model, cuts.renumbered(labels.columns, int(labels.columns.max()) + 1), CUTS)
-    dual = _duals(model, labels, solved) * weight
-    solution = Solution(_values(model, labels, solved.x), dual, solved.cost * weight)
-    status = Status.process("ok", solved.condition)
-    model.assign_result(Result(status, solution, solver_name="timedec"))
+    """Hand the solution to `n.model`, and let PyPSA fill the tables."""
+    assign_to_model(n.model, labels, solved)
     n.optimize.assign_solution()
     n.optimize.assign_duals(assign_all_duals)
+
+
+def assign_to_model(model: linopy.Model, labels: Labels, solved: Solved) -> None:
+    if len(cuts := solved.cuts):
+        add_cuts(model, cuts.renumbered(labels.columns, int(labels.columns.max()) + 1), CUTS)
+    values, duals = values_by_label(model, labels, solved.x), _duals(model, labels, solved)
+    versions.assign_result(
+        model, values, duals * sense(model), solved.cost * sense(model), solved.condition
+    )
 
 
 def add_cuts(model: linopy.Model, cuts: Cuts, name: str) -> None:
@@ -58,14 +61,6 @@ def add_cuts(model: linopy.Model, cuts: Cuts, name: str) -> None:
 def values_by_label(model: linopy.Model, labels: Labels, x: Floats) -> Floats:
     values = np.full(label_count(model.variables), np.nan)
     values[labels.columns] = x[: len(labels.columns)]
-    return values
-
-
-def _values(model: linopy.Model, labels: Labels, x: Floats) -> Floats:
-    """Return the values by label, in the solver's units."""
-    values = values_by_label(model, labels, x)
-    for variable in model.variables.data.values():
-        values[slice(*variable.range)] *= variable.solver_scaling.to_numpy().ravel()
     return values
 
 

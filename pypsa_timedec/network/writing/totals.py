@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_timedec.network.tables import COMMITTABLE, flagged, static, unit_names
+from pypsa_timedec import versions
+from pypsa_timedec.network.tables import COMMITTABLE, MULTIPORTS, flagged, static, unit_names
 
 LEVELS = {"StorageUnit": "state_of_charge", "Store": "e"}
 
@@ -51,9 +52,9 @@ class Totals:
             stored.append(self._at(component, grid))
             names = table.index[table["bus"].isin(grid.append(behind))]
             levels.append(self._expected(component, names, level))
-        for component in ("Link", "Process"):
+        for component in MULTIPORTS:
             table = static(self.n, component)
-            ports = self.n.components[component].ports if len(table) else []
+            ports = versions.ports(self.n, component) if len(table) else []
             is_storing = table[[f"bus{port}" for port in ports]].isin(list(behind)).any(axis=1)
             for port in ports:
                 for parts, chosen in [(stored, is_storing), (supply, ~is_storing)]:
@@ -71,7 +72,7 @@ class Totals:
         others = [static(n, c)["bus"] for c in ("Generator", "Load")]
         for own, far in [("bus0", "bus1"), ("bus1", "bus0")]:
             others.append(links.loc[~links[far].isin(grid), own])
-        others += [links[f"bus{port}"] for port in n.components["Link"].ports[2:]]
+        others += [links[f"bus{port}"] for port in versions.ports(n, "Link")[2:]]
         filled = pd.Index(static(n, "Store")["bus"]).intersection(
             pd.Index([*links["bus0"], *links["bus1"]])
         )

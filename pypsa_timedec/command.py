@@ -1,0 +1,155 @@
+"""The command `timedec`: solve a saved network, or a saved linopy model."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import logging
+import shutil
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import linopy
+import pypsa
+import xarray as xr
+
+import pypsa_timedec
+from pypsa_timedec.quiet import quiet_libraries
+from pypsa_timedec.report.monitor import step_line
+from pypsa_timedec.versions import save_for_any_linopy
+
+#: The exit codes: nothing was written since the solve gave no dispatch, or the input is bad.
+UNSOLVED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+EXPORTS = {".nc": "netcdf", ".h5": "hdf5", ".xlsx": "excel", "": "csv_folder"}
+
+
+class CommandError(ValueError):
+    """Something that the user can mend, in one line."""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    given = _parser().parse_args(arguments)
+    logging.basicConfig(level=logging.WARNING, format="%(message)s", force=True)
+    warnings.simplefilter("ignore", FutureWarning)
+    try:
+        _check_output(given.output)
+        loaded, options = _load(given.input), _options(given)
+        if isinstance(loaded, linopy.Model):
+            return _solve_model(loaded, options, given.output)
+        return _solve_network(loaded, options, given.output)
+    except (ValueError, TypeError, NotImplementedError, MemoryError, OSError) as error:
+        print(f"timedec: {' '.join(str(error).split())}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print("timedec: Interrupted. Nothing was written.", file=sys.stderr)
+        return INTERRUPTED
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "timedec",
+        description="Solve a saved PyPSA network as n.optimize() would, or a saved linopy model.",
+        epilog="It exits with 0 if it wrote a dispatch, 1 if there is none, and 2 on bad input.",
+    )
+    add = parser.add_argument
+    add("input", help="what pypsa.Network() opens, or a linopy model in netCDF")
+    add("output", type=Path, help="a .nc, .h5 or .xlsx file, or a folder for CSV files")
+    add("--outages", "--branch-outages", dest="branch_outages", nargs="*", metavar="NAME",
+        help="secure against the loss of these branches, or of 'all'")  # fmt: skip
+    add("--overload-cost", type=float, metavar="PRICE", help="per MW of post-outage overload")
+    add("--slack-weights", metavar="COLUMN", help="share out what an outage cuts off, as by p_nom")
+    add("--workers", type=int, metavar="COUNT", help="processes or threads; by default all cores")
+    add("--time-limit", type=float, metavar="SECONDS")
+    add("--options", type=json.loads, default={}, metavar="JSON",
+        help="more arguments of optimize_timedec: '{\"gap_tolerance\": 1e-4}'")  # fmt: skip
+    add("--quiet", action="store_true", help="show no progress")
+    add("--version", action="version", version=pypsa_timedec.__version__)
+    return parser
+
+
+def _options(given: argparse.Namespace) -> dict[str, Any]:
+    names = "overload_cost", "slack_weights", "workers", "time_limit"
+    options = {name: value for name in names if (value := getattr(given, name)) is not None}
+    if given.branch_outages is not None:
+        is_all = given.branch_outages in ([], ["all"])
+        options["branch_outages"] = None if is_all else given.branch_outages
+    # A batch job's output is a file, which wants lines and not a bar.
+    if not given.quiet and not sys.stderr.isatty():
+        options["callback"] = lambda row: print(step_line(row), file=sys.stderr, flush=True)
+    return options | {"progress": sys.stderr.isatty() and not given.quiet} | dict(given.options)
+
+
+def _check_output(output: Path) -> None:
+    """Before the solve, which may take hours."""
+    if output.suffix not in EXPORTS:
+        raise CommandError(f"{output} must end in .nc, .h5 or .xlsx, or name a folder.")
+    if output.suffix and output.is_dir():
+        raise CommandError(f"{output} is a folder. Name a file.")
+    is_ours = (output / "network.csv").exists() or (output.is_dir() and not any(output.iterdir()))
+    if not output.suffix and output.exists() and not is_ours:
+        raise CommandError(f"{output} exists, and is no network's folder. Name another.")
+    try:
+        tempfile.TemporaryFile(dir=output.parent).close()
+    except OSError as error:
+        raise CommandError(f"Cannot write into {output.parent}: {error.strerror}.") from None
+
+
+def _load(name: str) -> pypsa.Network | linopy.Model:
+    if "://" not in name and not Path(name).exists():
+        raise CommandError(f"{name} does not exist.")
+    try:
+        with quiet_libraries(logging.ERROR):
+            loaded = linopy.read_netcdf(name) if _is_model(Path(name)) else pypsa.Network(name)
+    except Exception as error:  # Each format has errors of its own.
+        cause = str(error).strip().partition("\n")[0][:150] or type(error).__name__
+        raise CommandError(f"{name} is no whole PyPSA network or linopy model: {cause}") from None
+    if isinstance(loaded, pypsa.Network) and loaded.c.buses.static.empty:
+        raise CommandError(f"{name} is no PyPSA network or linopy model: it has no buses.")
+    return loaded
+
+
+def _is_model(path: Path) -> bool:
+    if path.suffix != ".nc" or not path.is_file():
+        return False
+    with xr.open_dataset(path, engine="netcdf4") as data:
+        return any(str(name).startswith("variables-") for name in data)
+
+
+def _solve_network(n: pypsa.Network, options: dict[str, Any], output: Path) -> int:
+    defaults: dict[str, Any] = {"branch_outages": [], "multi_investment_periods": n.has_periods}
+    status, _ = pypsa_timedec.optimize_timedec(n, **defaults | options)
+    print(n.timedec)  # type: ignore[attr-defined]
+    if status == "ok":
+        _replace(output, getattr(n, f"export_to_{EXPORTS[output.suffix]}"))
+    return 0 if status == "ok" else UNSOLVED
+
+
+def _solve_model(model: linopy.Model, options: dict[str, Any], output: Path) -> int:
+    if output.suffix != ".nc":
+        raise CommandError(f"A linopy model is saved as netCDF, so {output} must end in .nc.")
+    status, condition = model.solve(solver_name="timedec", **options)
+    cost = f", cost {model.objective.value:,.2f}" if status == "ok" else ""
+    print(f"Time decomposition: {status}, {condition}{cost}")
+    if condition == "infeasible" and (labels := model.compute_infeasibilities()):
+        for label in labels[:5]:
+            print("  {} at {}".format(*model.constraints.get_label_position(label)))
+    if status == "ok":
+        _replace(output, partial(save_for_any_linopy, model))
+    return 0 if status == "ok" else UNSOLVED
+
+
+def _replace(output: Path, write: Callable[[Path], object]) -> None:
+    """Write beside the output, and put that in its place only once it is whole."""
+    folder = Path(tempfile.mkdtemp(prefix=f".{output.name}-", dir=output.parent))
+    try:
+        write(new := folder / output.name)
+        if output.is_dir():
+            output.rename(folder / f"{output.name}-old")
+        new.replace(output)
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)

@@ -1,0 +1,191 @@
+"""What workflows expect of a solver: bare models, a command, a log file, and a diagnosis."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import linopy
+import numpy as np
+import pandas as pd
+import pypsa
+import pytest
+import xarray as xr
+
+from pypsa_timedec import command
+from tests import reference
+from tests.networks import expandable, meshed, one_bus, sector_coupled, slow, two_lines
+
+OPTIMAL, OURS = ("ok", "optimal"), {"solver_name": "timedec"}
+
+
+@pytest.mark.parametrize("make", [sector_coupled, slow(meshed), slow(expandable)])
+def test_a_model_from_a_file_with_the_users_own_row(make, tmp_path):
+    model = make(hours=12).optimize.create_model()
+    model.add_constraints(model["Generator-p"].isel(name=0).sum() <= 300, name="own")
+    model.to_netcdf(tmp_path / "model.nc")
+    ours = linopy.read_netcdf(tmp_path / "model.nc")
+    assert model.solve("highs", log_to_console=False) == ours.solve("timedec", horizon=4) == OPTIMAL
+    assert ours.objective.value == pytest.approx(model.objective.value, rel=1e-6)
+    assert reference.worst_violation(model, ours) < 1e-3
+    assert ours.constraints["own"].dual.item() == pytest.approx(
+        model.constraints["own"].dual.item(), abs=1e-3
+    )
+
+
+def test_a_model_that_pypsa_never_saw():
+    """Sell up to 2 in each hour, and 5 in all: the third best hour is the margin."""
+    model, price = linopy.Model(), pd.Series([3.0, 1, 4, 2], pd.RangeIndex(4, name="snapshot"))
+    sold = model.add_variables(0, 2, coords=[price.index], name="sold")
+    model.add_constraints(sold.sum() <= 5, name="stock")
+    model.add_objective((sold * price).sum(), sense="max")
+    assert model.solve(**OURS) == OPTIMAL and model.objective.value == pytest.approx(16)
+    assert sold.solution.values == pytest.approx([2, 0, 2, 1])
+    assert model.constraints["stock"].dual.item() == pytest.approx(2)
+    with pytest.raises(TypeError, match="without its network"):
+        model.solve(**OURS, branch_outages=None)
+
+
+def test_a_model_without_snapshots_goes_to_highs(caplog):
+    model = linopy.Model()
+    x = model.add_variables(0, 5)
+    model.add_constraints(x >= 2)
+    model.add_objective(3 * x)
+    assert model.solve(**OURS, workers=2, log_to_console=False) == OPTIMAL
+    assert model.objective.value == 6 and "HiGHS solves it" in caplog.text
+
+
+@pytest.mark.parametrize("is_bare", [False, True])
+def test_the_model_says_which_rows_fail(is_bare):
+    n = one_bus([50, 900, 50])
+    assert (n.optimize.create_model().solve if is_bare else n.optimize)(**OURS)[1] == "infeasible"
+    (label,) = n.model.compute_infeasibilities()
+    name, place = n.model.constraints.get_label_position(label)
+    assert (name, place["snapshot"]) == ("Bus-nodal_balance", 1)
+
+
+def test_the_log_file_has_each_step_and_threads_set_the_workers(as_if_tightly_tied, tmp_path):
+    n, log = sector_coupled(hours=12), tmp_path / "solver.log"
+    lengths = []
+    options = {"threads": 3, "callback": lambda _: lengths.append(log.read_text().count("gap"))}
+    assert n.optimize(**OURS, solver_options=options, log_fn=log) == OPTIMAL
+    assert lengths == list(range(1, len(n.timedec.history) + 1)) and n.timedec.workers == 3
+    assert "Ended optimal" in log.read_text()
+
+
+@pytest.mark.parametrize(("options", "warns"), [({}, True), slow({"branch_outages": None}, False)])
+def test_mga_warns_that_it_drops_the_outages(options, warns, caplog):
+    n = two_lines(1)
+    n.generators[["p_nom_extendable", "capital_cost"]] = True, 1.0
+    assert n.optimize_timedec() == OPTIMAL
+    n.optimize.optimize_mga(**OURS, solver_options=options)
+    assert ("without outages" in caplog.text) == warns
+
+
+@pytest.mark.parametrize("options", [{"mip_gap": 0.03}, slow({"env": {"MIPGap": 0.03}})])
+def test_gurobis_gap_counts_however_it_is_given(options):
+    pytest.importorskip("gurobipy")
+    n = one_bus([50, 150])
+    n.generators[["committable", "p_min_pu"]] = True, 0.2
+    assert n.optimize_timedec(solver_name="gurobi", solver_options=options) == OPTIMAL
+    assert n.timedec.gap_tolerance == 0.03
+
+
+@pytest.fixture
+def timedec(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("logging.basicConfig", lambda **_: None)
+    two_lines(2).export_to_netcdf("n.nc")
+    return lambda line: (command.main(line.split()), *capsys.readouterr())
+
+
+@pytest.mark.parametrize(
+    ("line", "cheap"),
+    [
+        ("out.nc", 180),
+        ("out --outages --workers 1", 100),
+        slow("out.nc --outages one --overload-cost 1", 180),
+    ],
+)
+def test_the_command_solves_and_reports(timedec, line, cheap):
+    code, out, err = timedec(f"n.nc {line}")
+    assert code == 0 and "ok, optimal" in out and "gap" in err
+    assert pypsa.Network(line.split()[0]).generators_t.p["cheap"].tolist() == pytest.approx(
+        [cheap] * 2
+    )
+
+
+def test_without_a_whole_new_output_the_old_one_stays(timedec, monkeypatch):
+    Path("out.nc").write_text("earlier")
+    one_bus([900]).export_to_netcdf("short.nc")
+    code, out, _ = timedec("short.nc out.nc")
+    assert code == 1 and "infeasible" in out
+
+    def fill_the_disk(n, path):
+        path.write_text("half")
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(pypsa.Network, "export_to_netcdf", fill_the_disk)
+    assert timedec("n.nc out.nc --quiet")[0] == 2 and Path("out.nc").read_text() == "earlier"
+    assert sorted(path.name for path in Path().iterdir()) == ["n.nc", "out.nc", "short.nc"]
+
+
+@pytest.mark.parametrize(
+    "line",
+    ["missing.nc o.nc", "cut.nc o.nc", "weather.nc o.nc", "notes.txt o.nc", "empty o.nc",
+     "n.nc no/o.nc", "n.nc o.txt", "n.nc .", "n.nc o.nc --outages nine"],
+)  # fmt: skip
+def test_bad_input_gets_one_line(timedec, line):
+    Path("cut.nc").write_bytes(Path("n.nc").read_bytes()[:3000])
+    Path("notes.txt").write_text("no network")
+    Path("empty").mkdir()
+    xr.Dataset({"wind": ("time", np.ones(3))}).to_netcdf("weather.nc")
+    code, out, err = timedec(line)
+    assert (code, out, err.count("\n")) == (2, "", 1) and err.startswith("timedec: ")
+
+
+OLD_STUDY = """
+import numpy as np, pandas as pd, pypsa
+def solved(periods, **arguments):
+    rng, n = np.random.default_rng(0), pypsa.Network()
+    n.set_snapshots(pd.date_range("2030", periods=24, freq="h"))
+    if periods:
+        n.investment_periods = [2030, 2040]
+    n.madd("Bus", list("abc"))
+    n.madd("Line", ["ab", "bc", "ac"], bus0=list("aba"), bus1=list("bcc"), x=0.1, s_nom=50)
+    series = lambda low, high: pd.Series(rng.uniform(low, high, len(n.snapshots)), n.snapshots)
+    n.add("Load", "town", bus="c", p_set=series(60, 140))
+    n.madd("Generator", ["wind", "gas"], bus=list("ac"), p_nom_extendable=True,
+           capital_cost=[150, 90])
+    n.generators_t.p_max_pu["wind"] = series(0, 1)
+    n.generators_t.marginal_cost["gas"] = series(30, 50)
+    own = lambda n, _: n.model.add_constraints(n.model["Generator-p_nom"].sum() <= 250, name="own")
+    outcome = n.optimize(extra_functionality=own, multi_investment_periods=periods, **arguments)
+    assert outcome == ("ok", "optimal")
+    return [n.objective, *n.generators.p_nom_opt, *n.buses_t.marginal_price.to_numpy().ravel()]
+for periods in (False, True):
+    ours, theirs = solved(periods, remote=Timedec()), solved(periods)
+    np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-4)
+"""
+
+
+@pytest.mark.slow
+def test_the_manuals_recipe_in_the_environment_of_an_older_workflow(tmp_path):
+    """`TIMEDEC_OLD_PYTHON` names such an environment's interpreter, and else one is installed."""
+    if not (python := os.environ.get("TIMEDEC_OLD_PYTHON")):
+        subprocess.run([sys.executable, "-m", "venv", tmp_path / "old"], check=True)
+        python = tmp_path / "old" / "bin" / "python"
+        pins = "pypsa==0.30.2 linopy==0.3.14 pandas==2.2.* xarray==2024.9.0 numpy<2 highspy<1.9"
+        subprocess.run([python, "-m", "pip", "install", "-q", *pins.split()], check=True)
+    manual = (Path(__file__).parents[1] / "docs" / "workflows.md").read_text("utf-8")
+    (recipe,) = re.findall(r"```py\n(.*?)```", manual, re.DOTALL)
+    recipe = recipe.replace(
+        "/opt/timedec/bin/timedec", str(Path(sys.executable).with_name("timedec"))
+    )
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    script = recipe.rpartition("n.optimize(")[0] + OLD_STUDY
+    done = subprocess.run(
+        [python, "-c", script], cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr[-2000:]
