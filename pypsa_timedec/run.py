@@ -107,7 +107,7 @@ class Run:
             dict(context.tally.solvers),
             context.tally.polish_share,
         )
-        if list(report.solvers) == ["interior"]:
+        if list(report.solvers) == ["interior"] and self._pool.cluster is None:
             report.workers = self._pool.threads
         if outcome.point is None:
             source.note_failure(outcome)

@@ -39,7 +39,8 @@ def ports(n: pypsa.Network, component: str) -> list[str]:
 
 def check_consistency(n: pypsa.Network) -> None:
     """Be as strict as `n.optimize()` is."""
-    later = ["maintenance", "phase_shift_bounds"] if "maintainable" in n.c.generators.static else []
+    has_later = "maintainable" in n.c.generators.defaults.index
+    later = ["maintenance", "phase_shift_bounds"] if has_later else []
     n.consistency_check(strict=["unknown_buses", *later])
 
 
@@ -58,6 +59,13 @@ def any_semantics() -> Iterator[None]:
         if notice := getattr(linopy.config, "LinopySemanticsWarning", None):
             warnings.simplefilter("ignore", notice)
         yield
+
+
+def drop_open_branches(model: linopy.Model) -> None:
+    """An infinite reactance is in no cycle. linopy 0.6 keeps that as a term of 0 * inf."""
+    rows: Any = model.constraints.data.get("Kirchhoff-Voltage-Law")
+    if not _HAS_MATRICES and rows is not None:
+        rows.coeffs = rows.coeffs.fillna(0.0)
 
 
 def label_count(items: linopy.Variables | linopy.Constraints) -> int:

@@ -71,7 +71,7 @@ def tie_tightly(monkeypatch):
 
 def cut_into_blocks(monkeypatch, count):
     """Cut small problems as the interior-point method cuts large ones."""
-    name = "timedec_core.ipm.blocks._count"
+    name = "timedec_core.ipm.hosts._count"
     monkeypatch.setattr(name, lambda problem, _: min(count, problem.n_snapshots))
 
 

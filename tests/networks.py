@@ -3,15 +3,31 @@
 import os
 from pathlib import Path
 
+import linopy
 import numpy as np
 import pandas as pd
 import pypsa
 import pytest
+from packaging.version import Version
 
 SHARED = Path(__file__).parents[2] / "shared" / "networks"
 needs_shared = pytest.mark.skipif(
     not SHARED.is_dir(), reason="the reference networks are not beside the checkout"
 )
+
+
+def has_pypsa(version):
+    return Version(pypsa.__version__) >= Version(version)
+
+
+def needs_pypsa(version, what):
+    if not has_pypsa(version):
+        pytest.skip(f"before {version}, PyPSA lacks {what}")
+
+
+def needs_linopy(version, what):
+    if Version(linopy.__version__) < Version(version):
+        pytest.skip(f"before {version}, linopy lacks {what}")
 
 
 def slow(*values):
@@ -132,6 +148,8 @@ def series(n, rng, low, high):
 
 
 FEATURES = {}
+#: The first PyPSA that has a feature. An older one leaves it out of a combination.
+SINCE = {"process": "1.2", "delays": "1.2", "piecewise_costs": "1.3", "phase_shifters": "1.3"}
 
 
 def feature(add):
@@ -143,7 +161,10 @@ def feature(add):
 def with_features(n, names, seed=0):
     arguments = {}
     for name in names:
-        arguments |= FEATURES[name](n, np.random.default_rng(seed)) or {}
+        if len(names) == 1:
+            needs_pypsa(SINCE.get(name, "1"), name)
+        if has_pypsa(SINCE.get(name, "1")):
+            arguments |= FEATURES[name](n, np.random.default_rng(seed)) or {}
     return arguments
 
 

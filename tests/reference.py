@@ -4,11 +4,12 @@ import highspy
 import networkx as nx
 import numpy as np
 import pandas as pd
-import pypsa
 import pytest
 import scipy.sparse as sp
 import xarray as xr
 from scipy.sparse.linalg import splu
+
+from tests.networks import has_pypsa, needs_pypsa
 
 
 def _to_the_optimum(n, optimize, **arguments):
@@ -24,7 +25,7 @@ def _to_the_optimum(n, optimize, **arguments):
 def solve(n, **arguments):
     """Return a copy solved by `n.optimize()`."""
     n = n.copy()
-    if pypsa.__version__.startswith("1.3.") and not n.lines.active.all():
+    if not has_pypsa("1.4") and not n.lines.active.all():
         # It takes an inactive line in a loop for a short circuit.
         n.remove("Line", n.lines.index[~n.lines.active].unique("name"))
     _to_the_optimum(n, n.optimize, **arguments)
@@ -53,7 +54,7 @@ def survivable(n):
 def solve_secure(n, **arguments):
     """Return a copy solved by `optimize_security_constrained`."""
     if n.has_scenarios or n.has_periods:
-        pytest.importorskip("pypsa", "1.4", reason="PyPSA 1.3's security model gets these wrong")
+        needs_pypsa("1.4", "a security model for scenarios and periods")
     n = n.copy()
     n.remove("Line", n.lines.index[~n.lines.active])  # PyPSA's outage factors trip over these.
     shaping = {
@@ -62,10 +63,12 @@ def solve_secure(n, **arguments):
         if k in arguments
     }
     outages = arguments.pop("branch_outages", None)
+    outages = survivable(n) if outages is None else outages
     _to_the_optimum(
         n,
         n.optimize.optimize_security_constrained,
-        branch_outages=survivable(n) if outages is None else outages,
+        # An older PyPSA takes the pairs of a list or an index for the names of lines.
+        branch_outages=tuple(outages) if isinstance(outages, pd.MultiIndex) else outages,
         model_kwargs=shaping,
         **arguments,
     )
@@ -132,6 +135,7 @@ def post_outage_angles(outages, redispatch_limit=0.0, rating=1.0):
         impedance = lines.x_pu.where(lines.bus0.map(n.buses.carrier) == "AC", lines.r_pu)
         impedance /= impedance.groupby(lines.sub_network).transform("median")
         swing = xr.DataArray(np.where(n.buses.sub_network.duplicated(), np.inf, 0), [buses])
+        swing = xr.zeros_like(load) + swing
         for component, name in outages:
             tag = f"{component} {name}"
             running = xr.DataArray(
@@ -142,7 +146,7 @@ def post_outage_angles(outages, redispatch_limit=0.0, rating=1.0):
             m.add_constraints(after - p >= -reach, name=f"down {tag}", mask=running)
             left = lines.drop(name) if component == "Line" else lines
             incidence = at(left, "bus0") - at(left, "bus1")
-            angle = m.add_variables(-swing, swing, coords=[snapshots, buses], name=f"angle {tag}")
+            angle = m.add_variables(-swing, swing, name=f"angle {tag}")
             flow = (angle * incidence).sum("bus") * xr.DataArray(1 / impedance[left.index])
             limit = (
                 rating * dense("Line", "s_max_pu").sel(name=left.index) * xr.DataArray(left.s_nom)

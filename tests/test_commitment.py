@@ -14,6 +14,8 @@ from tests import reference
 from tests.networks import (
     committed,
     meshed,
+    needs_linopy,
+    needs_pypsa,
     needs_shared,
     one_bus,
     seeds,
@@ -36,7 +38,7 @@ def assert_obeys_commitment(n):
     cost = 0.0
     for c in (n.c.generators, n.c.links):
         for name, unit in c.static.iterrows():
-            p = c.dynamic.p[name].to_numpy()
+            p = c.dynamic["p0" if c is n.c.links else "p"][name].to_numpy()
             cost += unit.marginal_cost * p.sum()
             if unit.committable:
                 on, up, down = (c.dynamic[key][name] for key in ("status", "start_up", "shut_down"))
@@ -286,6 +288,7 @@ def test_a_unit_that_is_off_gives_no_reserve(spare):
 
 
 def test_a_unit_in_maintenance_gives_no_reserve():
+    needs_pypsa("1.3", "maintenance")
     n = two_lines()
     n.add(
         "Generator", "spare", bus="b", p_nom=100, marginal_cost=99, maintainable=True,
@@ -298,6 +301,7 @@ def test_a_unit_in_maintenance_gives_no_reserve():
 
 @pytest.mark.parametrize("stretch", [False, slow(6)])
 def test_maintenance(stretch):
+    needs_pypsa("1.3", "maintenance")
     n = meshed(hours=18)
     columns = ["maintainable", "maintenance_duration", "maintenance_events"]
     n.generators.loc["gas", columns] = True, 3, 2
@@ -310,6 +314,8 @@ def test_maintenance(stretch):
 
 
 def test_a_users_integers_and_special_ordered_sets():
+    needs_linopy("0.8", "a way to turn such sets into binaries")
+
     def in_blocks_and_apart(n, snapshots):
         m, p = n.model, n.model["Generator-p"]
         blocks = m.add_variables(0, coords=[snapshots], integer=True, name="blocks")

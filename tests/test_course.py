@@ -13,7 +13,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from pypsa_timedec import audit_contingencies
-from tests.networks import committed, meshed, one_bus, sector_coupled, slow, two_lines
+from tests.networks import committed, meshed, needs_pypsa, one_bus, sector_coupled, slow, two_lines
 
 OPTIMAL, OURS = ("ok", "optimal"), {"solver_name": "timedec"}
 
@@ -44,6 +44,7 @@ def test_a_model_that_failed_stays_to_be_mended_and_stays_secure(large, request)
 
 
 def test_security_outlives_new_parameters():
+    needs_pypsa("1.3", "results without the model's parameters")
     n = two_lines(1)
     n.generators["marginal_cost"] = [50, 10]
     assert n.optimize_timedec() == OPTIMAL

@@ -143,10 +143,13 @@ def test_each_draw_has_pypsas_verdict_and_optimum(number, size):
     found = {(i.seed, route_of(i)): i for i in islands(draws, weights, **shared)}
     assert sum(math.isfinite(island.optimum) for island in found.values()) > size / 2
     differences = {seed: difference(island, route) for (seed, route), island in found.items()}
-    expected = {seed: PINNED[seed][0] for seed in differences if seed in PINNED}
-    assert {
-        seed: text.partition(":")[0] for seed, text in differences.items() if text
-    } == expected, {seed: text for seed, text in differences.items() if text}
+    # Rounding decides these, so with other versions a pinned draw may be right as well.
+    expected = {seed: (None, outcome) for seed, (outcome, _) in PINNED.items()}
+    assert not {
+        seed: text
+        for seed, text in differences.items()
+        if (text and text.partition(":")[0]) not in expected.get(seed, (None,))
+    }
 
 
 @SLOW

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from tests import reference
-from tests.networks import meshed, one_bus, two_lines
+from tests.networks import meshed, needs_linopy, one_bus, two_lines
 
 INFEASIBLE = ("warning", "infeasible")
 
@@ -212,8 +212,9 @@ def test_what_is_not_a_convex_mixed_integer_program_is_refused():
         p = n.model["Generator-p"]
         n.model.objective = (-p * p).sum() + n.model.objective.expression
 
+    with pytest.raises(ValueError, match="not convex"):
+        two_lines().optimize_timedec(extra_functionality=concave)
+    needs_linopy("0.8", "the others")
     for addition in (semi_continuous, indicator):
         with pytest.raises(NotImplementedError, match="switch"):
             two_lines().optimize_timedec(extra_functionality=addition)
-    with pytest.raises(ValueError, match="not convex"):
-        two_lines().optimize_timedec(extra_functionality=concave)

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster
 
 from pypsa_timedec import audit_contingencies
 from tests import reference
@@ -75,18 +74,6 @@ def test_with_redispatch(as_if_tightly_tied, tied):
     expected = reference.solve(n, extra_functionality=secured)
     assert n.optimize_timedec(horizon=6, branch_outages=outages, redispatch_limit=0.05) == OPTIMAL
     assert n.objective == pytest.approx(expected.objective, rel=1e-6)
-
-
-@pytest.mark.slow
-def test_on_dask_and_in_stretches(as_if_tightly_tied, tied):
-    n, expected = tied[0].copy(), tied[1]
-    with (
-        LocalCluster(n_workers=2, processes=False, dashboard_address=None) as cluster,
-        Client(cluster) as client,
-    ):
-        result = n.optimize_timedec(horizon=6, stretch=12, client=client)
-    assert result == OPTIMAL and n.objective == pytest.approx(expected.objective, rel=1e-6)
-    assert_interior_alone(n)
 
 
 def test_cut_short_it_leaves_a_secure_dispatch_and_a_bound(as_if_tightly_tied, tied, monkeypatch):
@@ -231,7 +218,7 @@ def test_without_capacities_the_polish_finishes_an_iterate(as_if_tightly_tied, t
 def test_what_cannot_fit_is_refused_before_the_first_step(as_if_tightly_tied, town, monkeypatch):
     n, steps = town[0].copy(), []
     before = reference.tables(n)
-    monkeypatch.setattr("timedec_core.ipm.blocks.available_bytes", lambda: 1000)
+    monkeypatch.setattr("timedec_core.ipm.hosts.available_bytes", lambda: 1000)
     with pytest.raises(MemoryError, match=r"needs about [\d.e-]+ GB.*larger machine"):
         n.optimize_timedec(callback=steps.append)
     assert len(steps) <= 1

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-import pypsa_timedec
+import timedec_core
 from tests.test_cholesky import chain
 from timedec_core.cholesky.dissection import Dissection
 from timedec_core.cholesky.factor import Cholesky
@@ -39,7 +39,7 @@ def call(tmp_path):
     """A package of two kernels beside the real decorator; one file inlines the other."""
     package = tmp_path / "small"
     package.mkdir()
-    shutil.copy(Path(pypsa_timedec.__file__).with_name("kernels.py"), package)
+    shutil.copy(Path(timedec_core.__file__).with_name("kernels.py"), package)
     head = "from small.kernels import kernel\n"
     (package / "inner.py").write_text(head + "@kernel\ndef inner(): return 1\n")
     (package / "outer.py").write_text(

@@ -6,7 +6,7 @@ import pytest
 from pypsa_timedec.network.model import WholeModel
 from pypsa_timedec.network.outages.contingencies import Security, resolve
 from pypsa_timedec.network.reading.recipe import Recipe, build_model
-from tests.networks import committed, expandable, one_bus
+from tests.networks import committed, expandable, needs_linopy, one_bus
 
 
 def read(n, extra_functionality=None, sparse=False):
@@ -60,6 +60,7 @@ def every_kind_of_unit():
 @pytest.mark.parametrize("make", [committed, expandable, every_kind_of_unit])
 @pytest.mark.quick(1)
 def test_the_sparse_form_gives_the_same_program(make):
+    needs_linopy("0.10", "a sparse form")
     (_, dense), (_, sparse) = (read(make(), sparse=form) for form in (False, True))
     for name in ("cost", "lower", "upper", "row_lower", "row_upper"):
         np.testing.assert_allclose(getattr(sparse.program, name), getattr(dense.program, name))

@@ -10,7 +10,7 @@ import pytest
 
 from pypsa_timedec.network.private import post_process_without_angles
 from tests import reference
-from tests.networks import meshed, with_features
+from tests.networks import has_pypsa, meshed, with_features
 
 
 @pytest.fixture
@@ -89,9 +89,9 @@ def test_copy_pickle_and_export(large, request, tmp_path):
     if large:
         request.getfixturevalue("as_if_large")
     n = request.getfixturevalue("solved")
-    for twin in (n.copy(), pickle.loads(pickle.dumps(n))):
-        # With PyPSA 1.3, no solved network equals its pickle.
-        assert twin.equals(n) or pypsa.__version__.startswith("1.3.")
+    # PyPSA pickles a solved network from 1.3 on, and the pickle equals it from 1.4 on.
+    for twin in (n.copy(), pickle.loads(pickle.dumps(n)) if has_pypsa("1.3") else n.copy()):
+        assert twin.equals(n) or not has_pypsa("1.4")
         assert twin.timedec.cost == n.timedec.cost
     assert (2 * n.model["Generator-p"]).sum().solution == pytest.approx(
         2 * n.generators_t.p.sum().sum()

@@ -19,6 +19,8 @@ from tests.networks import (
     committed,
     expandable,
     meshed,
+    needs_linopy,
+    needs_pypsa,
     seeds,
     slow,
     two_lines,
@@ -372,6 +374,7 @@ def test_a_solve_that_fails_leaves_the_model_as_it_was():
 @pytest.mark.parametrize("solver", [HIGHS, slow(OURS)], ids=["highs", "timedec"])
 def test_corrective_security_outlasts_a_copy_and_an_export(solver, tmp_path):
     """Each unit may move by 20 MW after an outage, so 120 MW from afar are secure."""
+    needs_pypsa("1.3", "pickles of solved networks")
     n = two_lines(1)
     assert n.optimize_timedec(redispatch_limit=0.1, overload_cost=25) == OPTIMAL
     n.model.to_netcdf(tmp_path / "model.nc")
@@ -382,6 +385,7 @@ def test_corrective_security_outlasts_a_copy_and_an_export(solver, tmp_path):
 
 
 def test_a_frozen_constraint_says_how_to_edit_it(as_if_large):
+    needs_linopy("0.10", "a sparse form")
     n = two_lines(1)
     assert n.optimize(solver_name="timedec") == OPTIMAL
     frozen = n.model.constraints["Generator-fix-p-upper"]

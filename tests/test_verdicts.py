@@ -8,7 +8,7 @@ import pytest
 
 from pypsa_timedec.network.judge import Judge
 from tests import reference
-from tests.networks import one_bus, two_lines
+from tests.networks import needs_pypsa, one_bus, two_lines
 from timedec_core.contract import Result
 from timedec_core.convex import Convex
 from timedec_core.failures import SolverError
@@ -68,6 +68,7 @@ def test_the_judge_measures_in_the_users_units(changes, amount, name):
 
 
 def test_a_trace_of_a_relaxed_status_counts_as_the_power_that_it_switches(as_if_tightly_tied):
+    needs_pypsa("1.2", "relaxed statuses of extendable units")
     # The unit must stay off in the first hour, where a status of 1e-9 would give 1 MW.
     n = one_bus([50, 50, 50])
     n.add(

@@ -8,12 +8,13 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from functools import cache
 from itertools import pairwise
 from typing import Any, Self, TypeVar
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController, threadpool_limits
 
 from timedec_core.arrays import Floats
 from timedec_core.failures import TimeLimitError
@@ -25,6 +26,8 @@ Result = TypeVar("Result")
 MOST_LANES = 16
 #: A shorter vector is not worth sharing out.
 SHORT = 30_000
+#: A worker waits for at most one other at each level of the tree of blocks.
+MOST_WAITING = 32
 POLL_SECONDS = 0.05
 
 
@@ -34,27 +37,40 @@ class Threads:
     Long kernels watch `stop`, and return with their work unfinished once it is set.
     """
 
-    def __init__(self, count: int) -> None:
-        self.lanes = available_cores()
+    def __init__(self, count: int, lanes: int | None = None) -> None:
+        self.lanes = lanes or available_cores()
         self.count = min(count, self.lanes)
         #: Whether other work runs beside that which is given to this object.
-        self.is_share = False
+        self._is_share = False
         self.stop = np.zeros(1, dtype=bool)
-        self._leader, self._others = ThreadPoolExecutor(1), ThreadPoolExecutor(self.count)
+        self._executors = [ThreadPoolExecutor(size) for size in (1, self.count, MOST_WAITING)]
+        self._leader, self._others, self._waiters = self._executors
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self.stop[0] = True
-        for executor in (self._leader, self._others):
+        for executor in self._executors:
             executor.shutdown(wait=False)
 
     def share(self, parts: int) -> Threads:
         """Return the same threads, for one of so many jobs that run side by side."""
         share = copy.copy(self)
-        share.lanes, share.is_share = min(max(self.lanes // parts, 1), MOST_LANES), parts > 1
+        share.lanes, share._is_share = min(max(self.lanes // parts, 1), MOST_LANES), parts > 1
         return share
+
+    def for_waiting(self) -> Threads:
+        """Return further threads with the same `stop`, for jobs that mostly wait."""
+        waiting = copy.copy(self)
+        waiting.count, waiting.lanes, waiting._others = MOST_WAITING, MOST_WAITING, self._waiters
+        return waiting
+
+    def for_blas(self) -> AbstractContextManager[object]:
+        """Lend these threads to BLAS, unless other jobs need them."""
+        if self._is_share or self.count == 1:
+            return nullcontext()
+        return _libraries().limit(limits=self.count, user_api="blas")
 
     def run(self, job: Callable[[], Result], deadline: float = math.inf) -> Result:
         """Wait for a job. An interrupt never lands in it, which would break numba's compiler."""
@@ -124,6 +140,7 @@ class _OneBlasThread:
 
 
 one_blas_thread = _OneBlasThread()
+_libraries = cache(ThreadpoolController)
 
 
 def _quietly(job: Callable[[], Result]) -> Result:

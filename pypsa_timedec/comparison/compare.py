@@ -88,7 +88,7 @@ def compare(
     keywords = sort_keywords(
         "compare",
         known | {"peers", "peer_options"},
-        n,
+        inspect.signature(n.optimize.create_model).parameters,
         kwargs.pop("solver_name", None),
         kwargs.pop("solver_options", None),
         {name: value for name, value in kwargs.items() if name not in known},

@@ -127,7 +127,9 @@ def _solve(model: linopy.Model, name: str, options: Mapping[str, Any]) -> tuple[
         )
         if status == GUROBI_INTERRUPTED:
             raise KeyboardInterrupt from None
-        if status == GUROBI_TIME_LIMIT:
+        # Version 0.6 keeps no model then, and leaves only Gurobi's message.
+        is_late = "TimeLimit" in options and "attribute 'x'" in str(error).lower()
+        if status == GUROBI_TIME_LIMIT or (status is None and is_late):
             return "time_limit", -np.inf
         complaint = without_values(str(error), options)
     finally:

@@ -40,7 +40,7 @@ class Pattern:
     n_snapshots: int
     negative: Mask
     border: Mask
-    #: Whether each clique brings a dense matrix, which starts at its `weight`.
+    #: Whether each clique brings a dense triangle, packed, which starts at its `weight`.
     is_dense: bool = False
 
     @cached_property

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from contextlib import nullcontext
+from typing import Any, NamedTuple
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from timedec_core.arrays import Floats, Ints, Mask, ranges
 from timedec_core.cholesky.dense import eliminate, scratch
@@ -51,8 +51,7 @@ class Cholesky:
         )  # fmt: skip
         top, work = self._schedule.top, fronts.work
         self._top_nodes = ranges(fronts.pivot_start[top], np.diff(fronts.pivot_start)[top])
-        is_heavy = work[top].sum() > HEAVY_TOP and not threads.is_share
-        self._blas = ThreadpoolController() if is_heavy else None
+        self._is_heavy = work[top].sum() > HEAVY_TOP
         self._is_dense, self._n_inner = pattern.is_dense, int((~pattern.border).sum())
         self._x, self._solution = np.empty((2, len(order)))
         self._tallest = int(np.diff(fronts.row_start).max(initial=0))
@@ -60,13 +59,17 @@ class Cholesky:
         self._factor = self._updates = np.empty(0)
         self._sums = np.zeros((len(self._schedule.lanes) + 1, len(order)))
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A checkpoint leaves the factor out."""
+        return vars(self) | {"_factor": np.empty(0), "_updates": np.empty(0)}
+
     @property
     def bytes_to_take(self) -> int:
         size = self._fronts.panel_start[-1] + self._schedule.update_size
         return 0 if self._factor.size else 8 * int(size)
 
     def factorise(self, weights: Floats, diagonal: Floats) -> Floats:
-        """Return the border's Schur complement, less its `diagonal`, in an upper triangle."""
+        """Return the border's Schur complement, less its `diagonal`, as a packed triangle."""
         fronts, plan = self._fronts, self._schedule
         if not self._factor.size:
             self._factor = np.empty(fronts.panel_start[-1])
@@ -81,13 +84,12 @@ class Cholesky:
             )  # fmt: skip
 
         self._threads.map(run, plan.lanes)
-        if self._blas is None:
+        with self._threads.for_blas() if self._is_heavy else nullcontext():
             run(plan.top)
-        else:
-            with self._blas.limit(limits=self._threads.count, user_api="blas"):
-                run(plan.top)
         size = len(diagonal) - self._n_inner
-        return self._factor[len(self._factor) - size**2 :].reshape(size, size)
+        triangle = np.empty(size * (size + 1) // 2)
+        _pack(self._factor[len(self._factor) - size**2 :], size, triangle)
+        return triangle
 
     def forward(self, rhs: Floats) -> Floats:
         """Return the right-hand side of the border's own system."""
@@ -140,10 +142,11 @@ def _factorise(
             size = np.int64(terms.start[clique + 1]) - begin
             for one in range(size):
                 within[one] = place[terms.nodes[begin + one]]
+            entry = np.int64(terms.weight[clique])
             for one in range(size):
                 for other in range(one + 1 - terms.is_dense, size):
                     if terms.is_dense:
-                        value = terms.weights[terms.weight[clique] + one * size + other]
+                        value, entry = terms.weights[entry], entry + 1
                     else:
                         value = terms.values[begin + one] * terms.values[begin + other]
                         value *= terms.weights[terms.weight[clique]]
@@ -184,6 +187,15 @@ def _clear(lower_triangle: Floats, width: int, height: int) -> None:
     for j in range(width):
         for i in range(j * height + j, (j + 1) * height):
             lower_triangle[np.uint64(i)] = 0.0
+
+
+@kernel
+def _pack(square: Floats, size: int, triangle: Floats) -> None:
+    entry = 0
+    for j in range(size):
+        for i in range(size - j):
+            triangle[np.uint64(entry + i)] = square[np.uint64(j * size + j + i)]
+        entry += size - j
 
 
 @kernel

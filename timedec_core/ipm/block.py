@@ -65,7 +65,7 @@ class Block:
         return mask_of(form.variables.capacity[form.is_level], self._columns.n_capacities + 1)[:-1]
 
     def start(self, start: Start, capacities: Floats, tuning: Tuning) -> None:
-        if tuning is not self._tuning:
+        if tuning != self._tuning:
             self._tuning = self._system.tuning = tuning
             self._system.form = self._form(self._system.form.program)
         self._system.form.variables.is_wasteful[self._pairs.lossy] = True

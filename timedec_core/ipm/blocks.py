@@ -1,4 +1,4 @@
-"""All blocks of time as one Newton system, which meet in the dense system of their border."""
+"""All blocks of time as one Newton system, wherever they live."""
 
 from __future__ import annotations
 
@@ -6,21 +6,16 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from timedec_core.arrays import Floats, sums
-from timedec_core.cholesky.dissection import Dissection, Pattern
-from timedec_core.cholesky.factor import Cholesky
 from timedec_core.ipm.barrier import Aim
-from timedec_core.ipm.block import Block, Effort
-from timedec_core.ipm.cutting import Cutting
-from timedec_core.ipm.newton import Linearisation, Reach, Unmet, joined
+from timedec_core.ipm.block import Effort
+from timedec_core.ipm.hosts import Hosts
+from timedec_core.ipm.newton import Linearisation, Reach, Unmet
 from timedec_core.ipm.standard_form import Start, capacity_weight
 from timedec_core.ipm.tuning import Tuning
 from timedec_core.problem.dispatch import Dispatch, Point
 from timedec_core.problem.tolerances import DEAR, DUAL_NOISE, HUGE
-from timedec_core.threads import Threads
-from timedec_core.workers.resources import available_bytes
 
 
 class Residuals(NamedTuple):
@@ -42,15 +37,12 @@ class Residuals(NamedTuple):
 
 
 class Blocks:
-    def __init__(self, problem: Dispatch, tolerance: float, threads: Threads) -> None:
-        self._problem, self._threads = problem, threads
-        count = _count(problem, threads.lanes)
-        self.cutting = cutting = Cutting(problem, count)
-        self._blocks: list[Block] = threads.map(
-            lambda k: Block(cutting.part(k), tolerance, threads.share(count)), range(count)
-        )
-        self._nodes = [cutting.border_nodes(k) for k in range(count)]
-        self._border = self._analyse_border() if len(cutting.span[0]) else None
+    effort: Effort
+
+    def __init__(self, problem: Dispatch, tolerance: float, hosts: Hosts) -> None:
+        self._problem, self._hosts = problem, hosts
+        self.cutting = cutting = hosts.set_up(problem, tolerance)
+        self._nodes = cutting.border.held
         program, rows = problem.program, cutting.shared_rows
         self._is_equality = program.row_lower[rows] == program.row_upper[rows]
         self._capacity_bounds = np.array([program.lower, program.upper])[:, cutting.capacities]
@@ -58,15 +50,11 @@ class Blocks:
         self._fixed_cost = problem.constant + program.objective(held)
         self.is_curved = bool(program.curvature.any())
         self.has_waiting_rows = any(self.each("has_waiting_rows"))
-        self.effort = self._effort()
+        self._weigh()
 
-    def each(self, method: str, *args: Any, own: Sequence[Any] | None = None) -> list[Any]:
-        """Call a method of every block, with its `own` argument before the others."""
-
-        def call(k: int) -> Any:
-            return getattr(self._blocks[k], method)(*([] if own is None else [own[k]]), *args)
-
-        return self._threads.map(call, range(len(self._blocks)))
+    def each(self, method: str, *args: Any) -> list[Any]:
+        """Call a method of every block."""
+        return list(self._hosts.call("each", method, *args))
 
     def start(self, tuning: Tuning) -> float:
         """Start near the bounds, see how far the rows are from there, and start so far inside."""
@@ -111,18 +99,12 @@ class Blocks:
         )
 
     def factorise(self) -> None:
-        complements, diagonals = zip(*self.each("factorise"), strict=True)
-        if self._border is not None:
-            entries = np.concatenate([complement.ravel() for complement in complements])
-            self._border.factorise(entries, self._on_border(diagonals))
+        self._hosts.call("factorise")
         self.effort = self.effort._replace(memory=0)
 
     def solve(self, k: int, aim: Aim | None = None) -> Reach:
         """Refine direction `k`; or with an `aim`, make it a correction of the other one."""
-        solution = self._on_border(self.each("forward", k, aim))
-        if self._border is not None:
-            solution = self._border.backward(self._border.forward(solution))
-        return joined(self.each("backward", k, own=[solution[nodes] for nodes in self._nodes]))
+        return Reach(*self._hosts.call("solve", k, aim))
 
     def unmet(self, k: int) -> float:
         """Return what a full step along direction `k` would leave of the primal residual."""
@@ -131,20 +113,16 @@ class Blocks:
     def screen(self, mu: float) -> bool:
         """Let rows join if the iterate breaks some; return whether it does."""
         if has_grown := self.has_waiting_rows and any(self.each("screen", mu)):
-            self.effort = self._effort()
+            self._weigh()
         return has_grown
 
     def check_memory(self) -> None:
-        if (needed := self.effort.memory) and needed > (free := available_bytes()):
-            raise MemoryError(
-                f"The interior-point method needs about {needed / 1e9:.3g} GB more for this model, "
-                f"and {free / 1e9:.3g} GB are free. Use a larger machine, or fewer snapshots, "
-                "buses or stores. `polish=False` runs APP, with less memory and much more time."
-            )
+        if self.effort.memory:
+            self._hosts.check_memory(self._efforts)
 
     def project(self, binding: float, rounds: int, allowed: float) -> bool:
         """Put what clearly rests on a bound there; return if the rest can make up for it."""
-        self.each("aim_at_bounds", binding, self._blocks[0].capacities_to_bounds(binding))
+        self.each("aim_at_bounds", binding, self.each("capacities_to_bounds", binding)[0])
         for _ in range(rounds):
             self.solve(0)
             self.each("reflect")
@@ -153,8 +131,7 @@ class Blocks:
         return False
 
     def point(self, is_ray: bool = False, is_projected: bool = False) -> Point:
-        """This needs no threads, which a time limit may have stopped."""
-        return self.cutting.joined([block.point(is_ray, is_projected) for block in self._blocks])
+        return self.cutting.joined(self._hosts.points(is_ray, is_projected))
 
     def _start(self, start: Start, tuning: Tuning) -> None:
         cost = self._problem.program.cost[self.cutting.capacities]
@@ -162,34 +139,15 @@ class Blocks:
         capacities = start.inside(cost, self._capacity_bounds, np.any(self.each("stores"), axis=0))
         self.each("start", start, capacities, tuning)
 
-    def _effort(self) -> Effort:
-        work, memory, size = np.sum(self.each("effort"), axis=0)
-        if self._border is not None:
-            work, memory = work + self._border.work, memory + 2 * self._border.bytes_to_take
-        return Effort(work, int(memory), int(size))
-
-    def _analyse_border(self) -> Cholesky:
-        (first, last), count = self.cutting.span, self.cutting.count
-        lengths = np.array([len(nodes) for nodes in self._nodes])
-        cliques = sp.csr_array(
-            (np.ones(lengths.sum()), np.concatenate(self._nodes), np.append(0, np.cumsum(lengths))),
-            shape=(count, len(first)),
-        )[lengths > 0]
-        pattern = Pattern(
-            cliques, (np.cumsum(lengths**2) - lengths**2)[lengths > 0], first, last, count,
-            negative=np.arange(len(first)) >= len(self.cutting.shared_rows),
-            border=np.zeros(len(first), dtype=bool), is_dense=True,
-        )  # fmt: skip
-        order = Dissection(pattern, (count - 1).bit_length()).order(self._threads)
-        return Cholesky(pattern, order, self._threads.share(1))
-
-    def _on_border(self, parts: Sequence[Floats]) -> Floats:
-        """Add up what the blocks have on the first so many of their border's nodes."""
-        nodes = [nodes[: len(part)] for nodes, part in zip(self._nodes, parts, strict=True)]
-        return sums(np.concatenate(nodes), np.concatenate(parts), len(self.cutting.span[0]))
+    def _weigh(self) -> None:
+        self._efforts = self._hosts.efforts()
+        work, memory, size = np.sum(self._efforts, axis=0)
+        self.effort = Effort(work, int(memory), int(size))
 
     def _on_shared_rows(self, parts: Sequence[Floats]) -> Floats:
-        return self._on_border(parts)[: len(self.cutting.shared_rows)]
+        """Add up the blocks' terms. Rows come first among the nodes of each."""
+        nodes = [nodes[: len(part)] for nodes, part in zip(self._nodes, parts, strict=True)]
+        return sums(np.concatenate(nodes), np.concatenate(parts), self.cutting.border.n_rows)
 
     def _worst(self, parts: list[Unmet]) -> float:
         shared = np.abs(self._on_shared_rows([part.shared for part in parts]))
@@ -201,10 +159,3 @@ class Blocks:
         size, is_bounded = np.abs(reduced_costs), np.isfinite(slack)
         saving = size @ np.where(is_bounded, slack, 1 + np.abs(values))
         return float(saving), float(size[~is_bounded & (size > DUAL_NOISE)].sum())
-
-
-def _count(problem: Dispatch, lanes: int) -> int:
-    """Where a seam is wider than the horizon is long, one block has the better orders to choose."""
-    width = len(problem.coupling) / problem.n_snapshots + problem.is_investment.sum()
-    is_small = problem.program.n_columns < 30_000
-    return 1 if is_small else int(np.clip(2 * problem.n_snapshots / max(width, 24), 1, lanes))

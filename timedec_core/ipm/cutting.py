@@ -32,9 +32,30 @@ class Part:
         return self.stop - self.start == self.problem.n_snapshots
 
 
-class Cutting:
-    """The nodes of the border are its rows, and then the capacities if there are several parts."""
+@dataclass(frozen=True)
+class Border:
+    """Its nodes are `n_rows` rows, and then the capacities if there are several parts."""
 
+    n_rows: int
+    #: By part, its nodes.
+    held: list[Ints]
+    #: By node, the first and the last part in it, or the number of parts for none.
+    span: Ints
+
+    def around(self, parts: range) -> Ints:
+        """Return the nodes that these parts share with others."""
+        nodes = np.unique(np.concatenate([self.held[k] for k in parts]))
+        first, last = self.span[:, nodes]
+        is_all = len(parts) == len(self.held)
+        return nodes[((first < parts.start) | (last >= parts.stop)) & (not is_all)]
+
+
+def seam_width(problem: Dispatch) -> float:
+    """Return about how many nodes two neighbouring parts would share."""
+    return float(len(problem.coupling) / problem.n_snapshots + problem.is_investment.sum())
+
+
+class Cutting:
     def __init__(self, problem: Dispatch, count: int) -> None:
         self._problem, self.count = problem, count
         program, n_snapshots = problem.program, problem.n_snapshots
@@ -48,10 +69,13 @@ class Cutting:
         self.shared_rows = rows = np.flatnonzero(self._is_shared)
         self._shared_terms = program.matrix[rows]
         self.capacities = np.flatnonzero(problem.is_investment & (program.lower < program.upper))
-        self._n_shared_capacities = len(self.capacities) * (count > 1)
-        #: By node of the border: the first and the last part in it, or `count` for none.
+        shared = len(rows) + np.arange(len(self.capacities) * (count > 1))
         ends = np.where(is_late[rows], count, [self._first[rows], last[rows]])
-        self.span = np.hstack([ends, np.full((2, self._n_shared_capacities), count)])
+        self.border = Border(
+            len(rows),
+            [np.append(np.flatnonzero(self._holds(k)), shared) for k in range(count)],
+            np.hstack([ends, np.full((2, len(shared)), count)]),
+        )
         self._is_budget = mask_of(budgets(problem), program.n_rows)
 
     def part(self, k: int) -> Part:
@@ -69,10 +93,6 @@ class Cutting:
             problem = replace(problem, constant=0.0)
         start, stop = self._starts[k : k + 2].tolist()
         return Part(problem, start, stop, self._is_shared[rows], self._is_budget[rows])
-
-    def border_nodes(self, k: int) -> Ints:
-        capacities = len(self.shared_rows) + np.arange(self._n_shared_capacities)
-        return np.append(np.flatnonzero(self._holds(k)), capacities)
 
     def joined(self, points: list[Point]) -> Point:
         """Return the whole point from those of the parts."""

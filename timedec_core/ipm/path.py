@@ -6,17 +6,19 @@ snapshots at once.
 
 from __future__ import annotations
 
+import contextlib
 import logging
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
+from typing import Self, TypeVar
 
 from timedec_core.contract import Context, Incumbent, Result, Step
-from timedec_core.failures import InfeasibleError
+from timedec_core.failures import InfeasibleError, TimeLimitError
 from timedec_core.ipm import tuning
 from timedec_core.ipm.blocks import Blocks, Residuals
 from timedec_core.ipm.finishing import padded
+from timedec_core.ipm.hosts import Hosts, OnThreads
 from timedec_core.ipm.predictor_corrector import PredictorCorrector
 from timedec_core.ipm.progress import Progress
 from timedec_core.presolve.presolve import Presolve
@@ -25,6 +27,7 @@ from timedec_core.problem.dispatch import Dispatch, Point
 from timedec_core.problem.farkas import as_proof
 from timedec_core.problem.tolerances import Certificate
 from timedec_core.threads import Threads
+from timedec_core.workers.cluster import Cluster
 
 logger = logging.getLogger("pypsa_timedec")
 Answer = TypeVar("Answer")
@@ -36,11 +39,12 @@ def solve(
     problem: Dispatch, start: Point | None, context: Context, most_work: float = math.inf
 ) -> Result:
     """An interior point cannot use a `start`. It gives up if a factorisation takes `most_work`."""
-    path, coupling = CentralPath(problem, context, most_work), in_words(problem)
-    with Incumbent(problem, context.tolerances, f"interior-point steps for the {coupling}") as best:
-        best.ending = Result(reason=path.follow())
-    if best.ending.status != "infeasible":
-        best.iterate = path.best_point()
+    approach = f"interior-point steps for the {in_words(problem)}"
+    with CentralPath(problem, context, most_work) as path:
+        with Incumbent(problem, context.tolerances, approach) as best:
+            best.ending = Result(reason=path.follow())
+        if best.ending.status != "infeasible":
+            best.iterate = path.best_point()
     del path
     if best.iterate is not None:
         best.offer(best.iterate)
@@ -59,32 +63,41 @@ class CentralPath:
     def __init__(self, problem: Dispatch, context: Context, most_work: float) -> None:
         self._problem, self._context, self._tolerances = problem, context, context.tolerances
         self._threads, self._most_work = Threads(context.pool.threads), most_work
+        self._hosts = _hosts(context.pool.cluster, self._threads)
         self._tuning, self._progress = tuning.FAST, Progress(context.tolerances)
         self._regularisation, self._screened_at = 0.0, math.inf
         self._suspects: list[int] | None = None
         self._finished: Point | None = None
 
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with self._threads:
+            self._hosts.close()
+
     def follow(self) -> str:
         """Return what the model did, in case that the best point is not optimal."""
-        with self._threads:
-            self._context.observer.begin(STAGE)
-            self._run(self._set_up)
-            for attempt in (tuning.FAST, tuning.SAFE):
-                self._tuning = attempt
-                if not self._iterate():
-                    return "suits the simplex"
-                if self._progress.is_met:
-                    self._run(self._finish)
-                    break
-                if self._suspects is not None:
-                    raise InfeasibleError(self._suspects)
-                self._say_stalled(will_start_again=attempt is tuning.FAST)
+        self._context.observer.begin(STAGE)
+        self._run(self._set_up)
+        for attempt in (tuning.FAST, tuning.SAFE):
+            self._tuning = attempt
+            if not self._iterate():
+                return "suits the simplex"
+            if self._progress.is_met:
+                self._run(self._finish)
+                break
+            if self._suspects is not None:
+                raise InfeasibleError(self._suspects)
+            self._say_stalled(will_start_again=attempt is tuning.FAST)
         return "stalled the interior-point method"
 
     def best_point(self) -> Point | None:
         if self._finished is not None or not self._progress.has_best:
             return self._finished
-        return self._restored(self._blocks.point())
+        with contextlib.suppress(TimeLimitError):  # No time is left to make up for a lost worker.
+            return self._restored(self._blocks.point())
+        return None
 
     def _run(self, job: Callable[[], Answer]) -> Answer:
         self._context.settings.seconds_left()
@@ -93,7 +106,7 @@ class CentralPath:
     def _set_up(self) -> None:
         tolerance = self._context.settings.tolerances.violation
         self._presolve = Presolve(self._problem, tolerance)
-        self._blocks = Blocks(self._presolve.problem, tolerance, self._threads)
+        self._blocks = Blocks(self._presolve.problem, tolerance, self._hosts)
 
     def _iterate(self) -> bool:
         """Step until the end, and return True; or until steps have become too dear."""
@@ -204,3 +217,11 @@ class CentralPath:
             else "HiGHS takes over, which can take hours on a large model. Look for extreme "
             "values in the data, or set a `time_limit`.",
         )
+
+
+def _hosts(cluster: Cluster | None, threads: Threads) -> Hosts:
+    if cluster is None:
+        return OnThreads(threads)
+    from timedec_core.ipm.on_cluster import OnCluster  # Dask is optional.
+
+    return OnCluster(cluster, threads.stop)

@@ -8,7 +8,7 @@ import time
 import uuid
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
-from typing import Any, NamedTuple, Protocol, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
 
 from timedec_core.failures import TimeLimitError
 from timedec_core.workers.messages import (
@@ -19,6 +19,9 @@ from timedec_core.workers.messages import (
     serve,
     serve_some,
 )
+
+if TYPE_CHECKING:
+    from timedec_core.workers.cluster import Cluster
 
 POLL_SECONDS = 0.1
 #: A call that has lost this many workers is taken to be what kills them.
@@ -54,7 +57,7 @@ class Pool:
     """Runs calls on the workers that `recruit` lists, or in this process if it lists none.
 
     So many `planned` ones are local, and start only for work that they can share, or on `start`.
-    Methods that need no workers may use `threads` of this process.
+    The interior-point method uses the `cluster` in its own way, or else `threads` of this process.
     """
 
     def __init__(
@@ -63,9 +66,10 @@ class Pool:
         deadline: float,
         planned: int = 0,
         threads: int = 1,
+        cluster: Cluster | None = None,
     ) -> None:
         self._recruit, self.deadline = recruit, deadline
-        self._planned, self.threads = planned, threads
+        self._planned, self.threads, self.cluster = planned, threads, cluster
         self._run = uuid.uuid4().hex
         self._workers: list[Worker] = []
         self._homes: dict[Hashable, Worker | None] = {}

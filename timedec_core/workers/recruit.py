@@ -36,7 +36,8 @@ def pool_for(
             raise TypeError(
                 f"`client` must be a `dask.distributed.Client`, not {type(client).__name__}."
             )
-        return Pool(Cluster(client, deadline), deadline, threads=available_cores())
+        cluster = Cluster(client, deadline)
+        return Pool(cluster, deadline, cluster=cluster)
     if workers is None:
         workers = min(
             available_cores(),

@@ -64,6 +64,7 @@ def build_model(n: pypsa.Network, horizon: pd.Index, recipe: Recipe) -> linopy.M
         model = n.optimize.create_model(
             horizon, **{"consistency_check": False, **form, **recipe.arguments}
         )
+    versions.drop_open_branches(model)
     if recipe.extra_functionality is not None:
         recipe.extra_functionality(n, model_snapshots(model))
     return model
@@ -100,7 +101,7 @@ def _impedances(branches: pd.DataFrame) -> pd.DataFrame:
     """PyPSA reads a reactance of 0/0 as zero, and an infinite resistance spoils its losses.
 
     It also leaves the flow on a self-loop to chance, unless that has an impedance.
-    Version 1.3 keeps an inactive branch in its cycles, where it acts as a short circuit.
+    Up to version 1.3 it keeps an inactive branch in its cycles, where it acts as a short circuit.
     """
     is_open = has_no_circuit(branches) | ~branches["active"].to_numpy(dtype=bool)
     loose = (branches["bus0"] == branches["bus1"]) & (is_open | (branches["x"] == 0))

@@ -58,6 +58,8 @@ class Stretch:
         with self._model() as (model, _):
             verdict = model.judge(solved, Share(self.horizon, self.own, is_first))
             model.assign(solved)
+        # Nobody reads these, and an older PyPSA cannot pickle them.
+        self.n.c.sub_networks.static = self.n.c.sub_networks.static.iloc[:0]
         return self.n, verdict
 
     def describe(self, rows: Ints) -> list[Description]:
