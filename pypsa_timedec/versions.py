@@ -62,10 +62,13 @@ def any_semantics() -> Iterator[None]:
 
 
 def drop_open_branches(model: linopy.Model) -> None:
-    """An infinite reactance is in no cycle. linopy 0.6 keeps that as a term of 0 * inf."""
-    rows: Any = model.constraints.data.get("Kirchhoff-Voltage-Law")
-    if not _HAS_MATRICES and rows is not None:
-        rows.coeffs = rows.coeffs.fillna(0.0)
+    """Such a branch has terms of 0 * inf in cycles and losses, which linopy 0.6 keeps."""
+    if _HAS_MATRICES:
+        return
+    for name in model.constraints:
+        if name == "Kirchhoff-Voltage-Law" or "-loss_" in name:
+            rows: Any = model.constraints[name]
+            rows.coeffs = rows.coeffs.fillna(0.0)
 
 
 def label_count(items: linopy.Variables | linopy.Constraints) -> int:

@@ -25,6 +25,8 @@ for option, value in [
         pypsa.set_option(option, value)
 for noisy in ("pypsa", "linopy"):
     logging.getLogger(noisy).setLevel(logging.ERROR)
+# In PyPSA 1.1, a link's further ports change all networks' defaults, and spoil the earlier ones.
+pypsa.Network().add("Link", "ports", bus2="", bus3="")
 
 settings.register_profile(
     "seeded",

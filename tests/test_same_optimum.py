@@ -6,7 +6,7 @@ import pypsa
 import pytest
 
 from tests import reference
-from tests.networks import FEATURES, meshed, one_bus, seeds, slow, with_features
+from tests.networks import FEATURES, meshed, needs_pypsa, one_bus, seeds, slow, with_features
 
 OPTIMAL = ("ok", "optimal")
 
@@ -60,6 +60,7 @@ def test_random_networks(as_if_large, seed):
 
 
 def test_a_model_that_has_no_sparse_form(as_if_large):
+    needs_pypsa("1.2", "the right losses beside an inactive line")
     check_random(4, 8, ["losses", "odd_branches"], horizon=2, overlap=2, secure=False)
 
 

@@ -18,7 +18,7 @@ import xarray as xr
 
 from pypsa_timedec import versions
 from pypsa_timedec.quiet import quiet_libraries, quiet_stdout
-from pypsa_timedec.solvers.vocabulary import vocabulary
+from pypsa_timedec.solvers.vocabulary import given, vocabulary
 from timedec_core.arrays import Mask, Sparse, entry_rows, ranges
 from timedec_core.failures import InfeasibleError, SolverError, TimeLimitError, UnboundedError
 from timedec_core.problem.program import Program
@@ -128,7 +128,9 @@ def _solve(model: linopy.Model, name: str, options: Mapping[str, Any]) -> tuple[
         if status == GUROBI_INTERRUPTED:
             raise KeyboardInterrupt from None
         # Version 0.6 keeps no model then, and leaves only Gurobi's message.
-        is_late = "TimeLimit" in options and "attribute 'x'" in str(error).lower()
+        is_late = (
+            given(options, vocabulary(name).time_limit) and "attribute 'x'" in str(error).lower()
+        )
         if status == GUROBI_TIME_LIMIT or (status is None and is_late):
             return "time_limit", -np.inf
         complaint = without_values(str(error), options)

@@ -32,7 +32,7 @@ logger = logging.getLogger("pypsa_timedec")
 Answer = TypeVar("Answer")
 
 #: A block's dense border may have this many entries for each of its sparse ones, or be this narrow.
-DENSE_SHARE, NARROW = 8, 500
+DENSE_SHARE, NARROW = 8, 2000
 #: Checkpoints are at least so many steps apart, and so many times as long as one takes to write.
 CHECKPOINT_STEPS, CHECKPOINT_SPACING = 4, 10
 #: How long to wait for a lost worker's successor, before a neighbour takes its block too.
