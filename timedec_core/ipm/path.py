@@ -131,9 +131,7 @@ class CentralPath:
         if not math.isfinite(found.error):
             return False
         self._progress.note(found)
-        steps, gap = self._tuning.waste_patience
-        if self._progress.waited >= steps and found.gap < gap:
-            self._tuning = replace(self._tuning, most_cost_of_waste=0.0)
+        self._ease_waste(found)
         is_due = at.mu < self._screened_at / self._tuning.screening_interval
         is_due |= found.gap < self._tolerances.gap or not self._blocks.has_waiting_rows
         is_due |= self._context.has_spent(self._tuning.hurry)
@@ -146,6 +144,18 @@ class CentralPath:
         if at.lower_bound > at.cost:
             self._run(self._check_feasibility)
         return not self._progress.has_ended
+
+    def _ease_waste(self, found: Certificate) -> None:
+        """Let its cost fade from here on if it holds the gap up. A later change would jam steps."""
+        tuned, at = self._tuning, self._at
+        gap, ratio, most = tuned.easing
+        if (
+            tuned.most_cost_of_waste
+            and found.gap < gap
+            and at.error > ratio * at.mu * at.n_barriers
+        ):
+            amount = min(tuned.centring[1] * at.mu / tuned.most_cost_of_waste, most)
+            self._tuning = replace(tuned, waste=max(tuned.waste, amount))
 
     def _step(self) -> None:
         """Regularise as little as lets the direction be as exact as the residual needs."""

@@ -28,8 +28,9 @@ class Tuning:
     #: cost is never more than the second, so that it only breaks ties.
     waste: float = 1e-4
     most_cost_of_waste: float = 1e-4
-    #: It is dropped after so many steps without progress within this gap, as it may be the cause.
-    waste_patience: tuple[int, float] = 5, 1e-4
+    #: Within this gap, if the error is so many times the complementarity, the amount may be this.
+    #: The last projection still clears that much.
+    easing: tuple[float, float, float] = 1e-4, 3.0, 5e-3
 
     # A step.
     #: It goes this share of the way to the nearest bound; the second if it is long.
