@@ -30,7 +30,7 @@ class PredictorCorrector:
         blocks.factorise()
         self._reach = blocks.solve(0)
         left = self._mu_after(StepLengths.of(self._reach)) / max(at.mu, 1e-300)
-        target = at.mu * float(np.clip(left**2, *tuning.centring))
+        target = at.mu * float(np.clip(left * left, *tuning.centring))
         waste = min(target / tuning.waste, tuning.most_cost_of_waste)
         self._direction, self._reach = 1, blocks.solve(1, Aim(target, 1.0, 1.0, True, waste))
         self._recentre(target)

@@ -6,6 +6,7 @@ place of a row across every seam.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -97,7 +98,8 @@ def _replace_by_sums(left: Remainder, chains: list[Chain]) -> None:
     left.drop_rows(rows)
     p.row_lower[sums] = p.row_upper[sums] = totals
     adding += placed(others, others, p.n_rows, p.n_rows)
-    left.keep_columns(stays, tidied(adding @ split(p.matrix, np.arange(p.n_rows), stays)[0]))
+    p = left.program = replace(p, matrix=split(p.matrix, np.arange(p.n_rows), stays)[0])
+    left.keep_columns(stays, tidied(adding @ p.matrix))
 
 
 def _count_afterwards(left: Remainder, chain: Chain) -> None:

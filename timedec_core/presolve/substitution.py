@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +40,9 @@ def substitute_columns(left: Remainder) -> None:
     rows, columns, pivots = rows[order], columns[order], pivots[order]
     stays = ~mask_of(columns, p.n_columns)
     rest, taken = split(p.matrix, np.arange(p.n_rows), stays)
+    # Two more matrices of this size follow, which is a large run's peak of memory.
+    p = left.program = replace(p, matrix=rest)
+    del entries
     others = taken - sp.csr_array((pivots, (rows, np.arange(len(rows)))), taken.shape)
 
     # Each column equals `base - terms @ x`.

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
+import ctypes
+import gc
 import math
 import os
 from collections.abc import Iterator
@@ -22,6 +25,13 @@ MEMORY_FILES = [
 def available_bytes() -> int:
     free = [psutil.virtual_memory().available, *_free_in_groups(), *_free_in_slurm_job()]
     return max(int(min(free)), 0)
+
+
+def return_freed_memory() -> None:
+    """Networks refer to themselves, and glibc gives no large array the room of small ones."""
+    gc.collect()
+    with contextlib.suppress(OSError, AttributeError):
+        ctypes.CDLL("libc.so.6").malloc_trim(0)
 
 
 def available_cores() -> int:

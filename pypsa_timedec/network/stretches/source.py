@@ -24,6 +24,7 @@ from timedec_core.outcome import Outcome
 from timedec_core.problem.cuts import Cuts
 from timedec_core.problem.scaling import Unscaled
 from timedec_core.workers.pool import Call, Pool
+from timedec_core.workers.resources import return_freed_memory
 
 
 class Stretches:
@@ -51,6 +52,7 @@ class Stretches:
             for k in range(len(self._bounds))
         ]
         unscaled, self._placements = join(self._pool.run(calls), len(self._horizon))
+        return_freed_memory()
         return unscaled
 
     def write(self, solved: Solved, tolerance: float) -> Verdict:
