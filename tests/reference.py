@@ -64,11 +64,12 @@ def solve_secure(n, **arguments):
     }
     outages = arguments.pop("branch_outages", None)
     outages = survivable(n) if outages is None else outages
+    if isinstance(outages, pd.MultiIndex) and not has_pypsa("1.2.4"):
+        outages = tuple(outages)  # It takes the pairs of an index for the names of lines.
     _to_the_optimum(
         n,
         n.optimize.optimize_security_constrained,
-        # An older PyPSA takes the pairs of a list or an index for the names of lines.
-        branch_outages=tuple(outages) if isinstance(outages, pd.MultiIndex) else outages,
+        branch_outages=outages,
         model_kwargs=shaping,
         **arguments,
     )
