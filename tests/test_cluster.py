@@ -210,7 +210,7 @@ def test_a_model_too_large_is_refused_with_the_workers_that_it_needs(cluster, mo
 @pytest.mark.slow
 def test_dasks_memory_limit_counts(cluster):
     with (
-        cluster(2, processes=True, memory_limit="200MB") as client,
+        cluster(2, processes=True, memory_limit="400MB") as client,
         pytest.raises(MemoryError, match="on each of 2 workers"),
     ):
         sector_coupled(hours=20_000).optimize_timedec(client=client)

@@ -81,3 +81,14 @@ def test_large_and_small_requests_and_failures_arrive():
         assert pool.run(calls) == [1, 10**6]
         with pytest.raises(IndexError):
             pool.run([Call(list, "pop")])
+
+
+def test_replies_that_travel_for_longer_than_a_poll_arrive(monkeypatch):
+    monkeypatch.setattr("timedec_core.workers.cluster.POLL_SECONDS", 1e-3)
+    with (
+        threads(3) as cluster,
+        distributed.Client(cluster) as client,
+        Pool(Cluster(client, math.inf), math.inf) as pool,
+    ):
+        replies = pool.run([Call(lambda: "a", "__mul__", (10**7 + k,)) for k in range(6)])
+    assert [len(reply) for reply in replies] == [10**7 + k for k in range(6)]

@@ -27,6 +27,7 @@ from timedec_core.problem.dispatch import Dispatch, Point
 from timedec_core.workers.actors import Actors
 from timedec_core.workers.cluster import Cluster
 from timedec_core.workers.pool import ATTEMPTS, WorkerLostError
+from timedec_core.workers.resources import return_freed_memory
 
 logger = logging.getLogger("pypsa_timedec")
 Answer = TypeVar("Answer")
@@ -55,6 +56,7 @@ class OnCluster:
         self._mark, self._next_checkpoint = 0, 0.0
 
     def set_up(self, problem: Dispatch, tolerance: float) -> Cutting:
+        return_freed_memory()
         threads = self._cluster.wait_for_workers()
         self._homes = sorted(threads)[: _count(problem, len(threads))]
         self._n_threads = min(threads[address] for address in self._homes)

@@ -39,9 +39,11 @@ class Chain(NamedTuple):
 
 
 def sum_up_levels(left: Remainder) -> None:
-    chains = _chains(left)
-    if not chains:
-        return
+    if (chains := _chains(left)) and (summed := _within_bounds(left, chains)):
+        _replace_by_sums(left, summed)
+
+
+def _within_bounds(left: Remainder, chains: list[Chain]) -> list[Chain]:
     is_level = mask_of(np.concatenate([chain.levels for chain in chains]), len(left.columns))
     p = left.program
     lower, upper = np.where(is_level, 0.0, p.lower), np.where(is_level, 0.0, p.upper)
@@ -52,8 +54,7 @@ def sum_up_levels(left: Remainder) -> None:
             _lower_afterwards(left, chain)
         if _stays_within_bounds(left, chain, gains):
             summed.append(chain)
-    if summed:
-        _replace_by_sums(left, summed)
+    return summed
 
 
 def _stays_within_bounds(left: Remainder, chain: Chain, gains: Floats) -> bool:
@@ -97,7 +98,7 @@ def _replace_by_sums(left: Remainder, chains: list[Chain]) -> None:
     totals = (adding @ p.row_lower)[sums]
     left.drop_rows(rows)
     p.row_lower[sums] = p.row_upper[sums] = totals
-    adding += placed(others, others, p.n_rows, p.n_rows)
+    adding = tidied(adding + placed(others, others, p.n_rows, p.n_rows))
     p = left.program = replace(p, matrix=split(p.matrix, np.arange(p.n_rows), stays)[0])
     left.keep_columns(stays, tidied(adding @ p.matrix))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import contextlib
 import math
 import socket
@@ -109,7 +110,7 @@ class DaskWorker:
 
         client, here = self._client, [self._address]
         with (
-            contextlib.suppress(KilledWorker, CancelledError, OSError),
+            contextlib.suppress(KilledWorker, CancelledError, asyncio.CancelledError, OSError),
             contextlib.ExitStack() as held,
         ):
             task: Any = payload
@@ -119,9 +120,13 @@ class DaskWorker:
             future = client.submit(answer, task, key=_new_key(), workers=here)
             # A traceback may keep this frame, and with it the data on the worker.
             held.callback(future.release)
+            # A timeout in `future.result` would cancel the transfer, which threads share.
+            reply = asyncio.run_coroutine_threadsafe(
+                client.gather(future, asynchronous=True), client.loop.asyncio_loop
+            )
             while True:
                 with contextlib.suppress(TimeoutError):
-                    return bytes(future.result(POLL_SECONDS))
+                    return bytes(reply.result(POLL_SECONDS))
                 # A task that is tied to a dead worker waits for ever.
                 if self._closed or not self._is_alive():
                     future.cancel()
