@@ -37,6 +37,11 @@ METHODS = {
 #: Draws whose answer or route turns on less than the tolerances: how each differs, and why.
 PINNED = {
     13: ("a stall", "its prices are 1e5 times the typical one"),
+    557: ("the last resort", "a sub-horizon alone lacks 1e-6, beside coefficients of that size"),
+    1091: ("the last resort", "APP calls it infeasible, also after its rows have given way"),
+    1295: ("suboptimal", "its prices span ten orders of magnitude"),
+    1445: ("suboptimal", "the optimum is zero, so that no relative gap closes"),
+    1581: ("a stall", "the dispatch of its schedule gets no closer than 2e-5"),
 }
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning:pypsa_timedec")
 

@@ -84,7 +84,8 @@ def _choose(scaled: Scaled, plan: Plan, is_last_resort: bool) -> Method:
     if not scaled.problem.integer.any():
         return undecomposed if is_last_resort else convex
     day = int(convex.app.partition.stops[0]) if convex.has_own_horizon else None
-    return Commitment(convex.exact(), convex.for_duals, day, plan.insistent, is_last_resort)
+    dispatch: Method = undecomposed if is_last_resort else convex.exact()
+    return Commitment(dispatch, convex.for_duals, day, plan.insistent, is_last_resort)
 
 
 def _lower_bound(context: Context, relaxation: Scaled) -> float:
