@@ -25,7 +25,8 @@ def test_code_in_the_manual(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}
     exec("\n".join(CODE.findall(page.read_text("utf-8"))), namespace)
-    assert namespace["n"].timedec.condition == "optimal"
+    solved = namespace["n"].timedec.condition if "n" in namespace else namespace["condition"]
+    assert solved == "optimal"
 
 
 @pytest.fixture
@@ -63,6 +64,13 @@ def test_the_line_expansion_example_lowers_reactances(run):
     n = run("examples/line_expansion.py")
     grown, before = n.lines.s_nom_opt / n.lines.s_nom, pypsa_timedec.examples.ieee118(1).lines.x
     assert grown.max() > 1.1 and (n.lines.x * grown).tolist() == pytest.approx(before.tolist())
+
+
+@pytest.mark.slow
+def test_the_planning_example_gives_tables_and_a_map(run, tmp_path):
+    report = run("examples/planning.py").timedec
+    assert len(report.corrective_moves) and len(report.islands) and not len(report.skipped_outages)
+    assert (tmp_path / "loadings.png").stat().st_size > 10_000
 
 
 @pytest.mark.slow

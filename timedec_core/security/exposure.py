@@ -146,6 +146,8 @@ class Exposure:
 
         A corrective cut has the weighted mean of its branches, after the moves.
         """
+        if not self.snapshot.size:  # A stretch may see a period only in its overlap.
+            return np.zeros(len(cuts)), np.zeros(len(cuts))
         tags, matrix = cuts.tags, cuts.matrix
         count = int(self.scenario.max()) + 1
         states = self.snapshot.astype(np.int64) * count + self.scenario
