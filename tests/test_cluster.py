@@ -15,7 +15,7 @@ from distributed import Client, LocalCluster
 from pypsa_timedec import audit_contingencies
 from tests import reference
 from tests.conftest import cut_into_blocks, retune
-from tests.networks import expandable, meshed, sector_coupled, with_features
+from tests.networks import expandable, meshed, needs_pypsa, sector_coupled, with_features
 from timedec_core.ipm import on_cluster
 from timedec_core.ipm.block import Block
 from timedec_core.workers.actors import Keeper
@@ -58,6 +58,7 @@ def with_storage(scenarios=False, periods=False):
     n = expandable(hours=12)
     arguments = with_features(n, ["battery", "cyclic_reservoir", "co2_cap"])
     if scenarios:
+        needs_pypsa("1.2", "ramp limits beside scenarios")
         n.set_scenarios({"calm": 0.4, "windy": 0.6})
     if periods:
         n.investment_periods, arguments["multi_investment_periods"] = [2030, 2040], True

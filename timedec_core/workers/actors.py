@@ -22,6 +22,8 @@ from timedec_core.workers.pool import WorkerLostError
 POLL_SECONDS = 0.2
 #: Workers that take longer to answer a request to stop are left to it.
 STOP_SECONDS = 1.0
+#: How Dask says, by version, that an actor's worker is gone.
+GONE = (RuntimeError, ValueError)
 
 
 class Keeper:
@@ -106,7 +108,7 @@ class Actors:
     def _tell(self, method: str) -> None:
         replies, end = [], time.time() + STOP_SECONDS
         for actor in self.by_address.values():
-            with contextlib.suppress(RuntimeError):
+            with contextlib.suppress(*GONE):
                 replies.append(getattr(actor, method)())
         for reply in replies:
             with contextlib.suppress(OSError, RuntimeError):
@@ -126,7 +128,7 @@ def _send(actor: Actor, method: str, args: tuple[Any, ...]) -> BaseActorFuture[b
     request = pickle.dumps((method, args), pickle.HIGHEST_PROTOCOL)
     try:
         return actor.answer(request)
-    except RuntimeError:  # How Dask says that the actor's worker is gone.
+    except GONE:
         raise WorkerLostError from None
 
 
