@@ -58,7 +58,7 @@ def with_storage(scenarios=False, periods=False):
     n = expandable(hours=12)
     arguments = with_features(n, ["battery", "cyclic_reservoir", "co2_cap"])
     if scenarios:
-        needs_pypsa("1.2", "ramp limits beside scenarios")
+        needs_pypsa("1.4", "ramp limits beside scenarios and capacities")
         n.set_scenarios({"calm": 0.4, "windy": 0.6})
     if periods:
         n.investment_periods, arguments["multi_investment_periods"] = [2030, 2040], True
