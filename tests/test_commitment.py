@@ -320,10 +320,10 @@ def test_a_users_integers_and_special_ordered_sets():
         m, p = n.model, n.model["Generator-p"]
         blocks = m.add_variables(0, coords=[snapshots], integer=True, name="blocks")
         m.add_constraints(p.sel(name="cheap", drop=True) == 30 * blocks, name="in blocks")
-        rivals = pd.Index(["one", "other"], name="name")
-        share = m.add_variables(0, 8, coords=[snapshots, rivals], name="share")
-        m.add_constraints(p.sel(name=rivals) == share, name="shares")
-        m.add_sos_constraints(share, sos_type=1, sos_dim="name")
+        share = m.add_variables(0, 8, coords=[snapshots, pd.Index([0, 1], name="k")], name="share")
+        for k, rival in enumerate(["one", "other"]):
+            m.add_constraints(p.sel(name=rival, drop=True) == share.sel(k=k, drop=True), name=rival)
+        m.add_sos_constraints(share, sos_type=1, sos_dim="k")
 
     n = one_bus([50, 70, 100, 20])
     n.add("Generator", ["one", "other"], bus="a", p_nom=8, marginal_cost=[20, 21])
