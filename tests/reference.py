@@ -100,7 +100,10 @@ def assert_same_optimum(n, reference):
 def assert_duals_optimal(n):
     """The duals in `n.model` prove its solution optimal, so each unique price is right."""
     m = n.model.matrices
-    x, y = m.sol, m.dual
+    # In linopy 0.8, `m.dual` has masked rows in the place of others.
+    duals = [c.dual.values.ravel() for c in n.model.constraints.data.values()]
+    labels = [c.labels.values.ravel() for c in n.model.constraints.data.values()]
+    x, y = m.sol, pd.Series(np.concatenate(duals), np.concatenate(labels)).loc[m.clabels].values
     slope = m.c - m.A.T @ y + (0 if m.Q is None else m.Q @ x)
     assert np.abs(slope * np.minimum(np.where(slope > 0, x - m.lb, m.ub - x), 1)).max() < 1e-2
     assert y[m.sense == "<"].max(initial=0) < 1e-6 and y[m.sense == ">"].min(initial=0) > -1e-6
