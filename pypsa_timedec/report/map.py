@@ -44,6 +44,9 @@ def grid_map(
         ax = plt.subplots(figsize=(7, 7), layout="constrained")[1]
     drawn.plot.map(ax=ax, **style | kwargs)
     ax = ax or plt.gca()
+    if not hasattr(ax, "projection") and (latitude := drawn.c.buses.static["y"].abs()).max() < 80:
+        # A degree of longitude shrinks towards the poles.
+        ax.set_aspect(1 / np.cos(np.radians(latitude.mean())))
     ax.figure.colorbar(
         scale, ax=ax, extend="max", shrink=0.6, label="worst post-outage loading (%)"
     )
@@ -58,7 +61,7 @@ def grid_map(
             label="outage that binds",
             **_transform(ax),
         )
-        ax.legend(frameon=False, loc="upper left")
+        ax.legend(loc="upper left")
     return ax
 
 

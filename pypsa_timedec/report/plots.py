@@ -83,7 +83,10 @@ def _distinct(carriers: list[str], own: dict[str, str]) -> list[str]:
     from matplotlib.colors import is_color_like, to_hex
 
     wanted = [to_hex(own[c]) if is_color_like(own.get(c)) else None for c in carriers]
-    palette = [colormaps[name](k) for name in ("tab10", "tab20b", "tab20c") for k in range(20)]
+    palette = [colormaps["tab10"](k) for k in range(10)]
+    # These have four shades of each hue in a row, which neighbours in a stack should not get.
+    by_shade = np.arange(20).reshape(5, 4).T.ravel()
+    palette += [colormaps[name](k) for name in ("tab20b", "tab20c") for k in by_shade]
     palette += list(colormaps["turbo"](np.linspace(0, 1, len(carriers))))
     spare = (color for color in dict.fromkeys(map(to_hex, palette)) if color not in wanted)
     return [c if c and c not in wanted[:k] else next(spare) for k, c in enumerate(wanted)]
