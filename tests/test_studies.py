@@ -84,6 +84,17 @@ def test_no_study_stalls(as_if_tightly_tied, seed):
         assert n.objective == pytest.approx(reference.solve(study(seed)).objective, rel=2e-6)
 
 
+@needs_shared
+@pytest.mark.slow
+def test_outages_of_a_grid_that_is_far_from_secure_join_in_time(caplog):
+    """Rows that are found late are broken by far, and jam the steps."""
+    n = whole("eur-254").copy()
+    n.set_snapshots(n.snapshots[:96])
+    assert n.optimize_timedec(overload_cost=1000) == ("ok", "optimal")
+    assert set(n.timedec.history["stage"]) == {"interior"} and "stalled" not in caplog.text
+    assert len(n.timedec.history) < 80
+
+
 #: Whole years with several sectors, and the most snapshots that a cut takes of each.
 YEARS = {
     "poland-sector": 1200, "spice-sector": 500, "central-asia-scenarios": 600,

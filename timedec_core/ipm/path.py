@@ -65,7 +65,7 @@ class CentralPath:
         self._threads, self._most_work = Threads(context.pool.threads), most_work
         self._hosts = _hosts(context.pool.cluster, self._threads)
         self._tuning, self._progress = tuning.FAST, Progress(context.tolerances)
-        self._regularisation, self._screened_at = 0.0, math.inf
+        self._regularisation, self._screen_below = 0.0, math.inf
         self._suspects: list[int] | None = None
         self._finished: Point | None = None
 
@@ -122,7 +122,8 @@ class CentralPath:
     def _start(self) -> None:
         self._progress.start(self._tuning)
         self._regularisation = self._tuning.regularisation[0]
-        self._screened_at = mu = self._blocks.start(self._tuning)
+        mu = self._blocks.start(self._tuning)
+        self._screen_below = mu / self._tuning.screening_interval[0]
         self._at = self._blocks.linearise(mu, self._regularisation)
 
     def _assess(self) -> bool:
@@ -132,7 +133,7 @@ class CentralPath:
             return False
         self._progress.note(found)
         self._ease_waste(found)
-        is_due = at.mu < self._screened_at / self._tuning.screening_interval
+        is_due = at.mu < self._screen_below
         is_due |= found.gap < self._tolerances.gap or not self._blocks.has_waiting_rows
         is_due |= self._context.has_spent(self._tuning.hurry)
         has_grown = is_due and self._run(self._screen)
@@ -181,7 +182,7 @@ class CentralPath:
         """Let rows join if the iterate breaks some; return whether it does."""
         if has_grown := self._blocks.screen(self._at.mu):
             self._linearise()
-        self._screened_at = self._at.mu
+        self._screen_below = self._at.mu / self._tuning.screening_interval[has_grown]
         return has_grown
 
     def _check_feasibility(self) -> None:

@@ -52,8 +52,9 @@ class Tuning:
     delta: tuple[float, float] = 1e-12, 1e-15
 
     # Rows that wait.
-    #: They are screened whenever `mu` has fallen by this factor.
-    screening_interval: float = 10.0
+    #: They are screened whenever `mu` has fallen by this factor; by the second if rows joined the
+    #: last time. One that joins when it is broken by far jams the steps that follow.
+    screening_interval: tuple[float, float] = 3.0, 1.5
     #: And in every step once this share of a time limit is spent, to have a dispatch at hand.
     hurry: float = 0.5
     #: The nodes are ordered afresh once new rows have multiplied the work by this.
