@@ -83,7 +83,7 @@ def _distinct(carriers: list[str], own: dict[str, str]) -> list[str]:
     from matplotlib.colors import is_color_like, to_hex
 
     wanted = [to_hex(own[c]) if is_color_like(own.get(c)) else None for c in carriers]
-    palette = [colormaps["tab10"](k) for k in range(10)]
+    palette: list[Any] = [colormaps["tab10"](k) for k in range(10)]
     # These have four shades of each hue in a row, which neighbours in a stack should not get.
     by_shade = np.arange(20).reshape(5, 4).T.ravel()
     palette += [colormaps[name](k) for name in ("tab20b", "tab20c") for k in by_shade]

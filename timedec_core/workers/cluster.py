@@ -121,8 +121,9 @@ class DaskWorker:
             # A traceback may keep this frame, and with it the data on the worker.
             held.callback(future.release)
             # A timeout in `future.result` would cancel the transfer, which threads share.
+            loop: Any = client.loop
             reply = asyncio.run_coroutine_threadsafe(
-                client.gather(future, asynchronous=True), client.loop.asyncio_loop
+                client.gather(future, asynchronous=True), loop.asyncio_loop
             )
             while True:
                 with contextlib.suppress(TimeoutError):
