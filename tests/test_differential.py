@@ -34,14 +34,20 @@ METHODS = {
     "interior": (convex, "_interior"),
     "screened": (convex, "_screened"),
 }
-#: Draws whose answer or route turns on less than the tolerances: how each differs, and why.
+#: Draws whose answer or route turns on less than the tolerances: how each may differ.
 PINNED = {
-    13: ("a stall", "its prices are 1e5 times the typical one"),
-    557: ("the last resort", "a sub-horizon alone lacks 1e-6, beside coefficients of that size"),
-    1091: ("the last resort", "APP calls it infeasible, also after its rows have given way"),
-    1295: ("suboptimal", "its prices span ten orders of magnitude"),
-    1445: ("suboptimal", "the optimum is zero, so that no relative gap closes"),
-    1581: ("a stall", "the dispatch of its schedule gets no closer than 2e-5"),
+    # Its prices are 1e5 times the typical one. From the stalled iterate, HiGHS may fail too.
+    13: ("a stall", "the last resort"),
+    # A sub-horizon alone lacks 1e-6, beside coefficients of that size.
+    557: ("the last resort",),
+    # APP calls it infeasible, also after its rows have given way.
+    1091: ("the last resort",),
+    # Its prices span ten orders of magnitude.
+    1295: ("suboptimal",),
+    # The optimum is zero, so that no relative gap closes.
+    1445: ("suboptimal",),
+    # The dispatch of its schedule gets no closer than 2e-5.
+    1581: ("a stall",),
 }
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning:pypsa_timedec")
 
@@ -149,11 +155,10 @@ def test_each_draw_has_pypsas_verdict_and_optimum(number, size):
     assert sum(math.isfinite(island.optimum) for island in found.values()) > size / 2
     differences = {seed: difference(island, route) for (seed, route), island in found.items()}
     # Rounding decides these, so with other versions a pinned draw may be right as well.
-    expected = {seed: (None, outcome) for seed, (outcome, _) in PINNED.items()}
     assert not {
         seed: text
         for seed, text in differences.items()
-        if (text and text.partition(":")[0]) not in expected.get(seed, (None,))
+        if text and text.partition(":")[0] not in PINNED.get(seed, ())
     }
 
 
