@@ -194,6 +194,7 @@ KINDS = {
     "a unit whose minimum is above its maximum": (809, 8, True, "default"),
     "a relaxed status of 1e-9 switches on an M of 1e9": (1399, 13, True, "interior"),
     "rows with no limit on either side": (63, 1, False, "windows"),
+    "the move to the bounds breaks an outage that was no row": (1670, 16, False, "interior"),
 }
 
 

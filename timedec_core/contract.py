@@ -231,7 +231,7 @@ class Incumbent:
         problem, allowed = self.problem, self.tolerances.violation
         if not (problem.has_capacities and math.isfinite(allowed)):
             return True
-        return not len(problem.cuts(point.x, problem.mask(problem.snapshot), allowed))
+        return problem.is_secure(point.x, allowed)
 
     def tidy(self) -> None:
         """Clear as much noise from the point as leaves it no less feasible."""

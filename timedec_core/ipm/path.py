@@ -196,7 +196,7 @@ class CentralPath:
         self._linearise()
 
     def _finish(self) -> None:
-        """Move to the optimum that a modeller expects, unless that costs accuracy."""
+        """Move to the optimum that a modeller expects, unless that costs accuracy or security."""
         self._blocks.each("resume")
         self._at = self._best
         self._linearise()
@@ -205,7 +205,8 @@ class CentralPath:
         for binding in self._tuning.binding:
             if self._blocks.project(binding, self._tuning.projections, allowed / 2):
                 point = self._restored(self._blocks.point(is_projected=True))
-                if self._tolerances.met_by(self._problem.certify(point)):
+                is_optimal = self._tolerances.met_by(self._problem.certify(point))
+                if is_optimal and self._problem.is_secure(point.x, self._tolerances.violation):
                     self._finished = point
                     return
 

@@ -213,6 +213,10 @@ class Dispatch:
         found.matrix.data *= self.unit[found.matrix.indices] / self.power
         return replace(found, limit=found.limit / self.power + self.leeway)
 
+    def is_secure(self, x: Floats, tolerance: float) -> bool:
+        """Check all outages. A certificate knows only the cuts that its point brings."""
+        return not len(self.cuts(x, self.mask(self.snapshot), tolerance))
+
     def with_cuts(self, point: Point) -> tuple[Program, Floats]:
         """Return the program with the point's cuts as rows, and the duals of all rows."""
         if not len(point.cuts):
