@@ -214,4 +214,4 @@ def test_dasks_memory_limit_counts(cluster):
         cluster(2, processes=True, memory_limit="400MB") as client,
         pytest.raises(MemoryError, match="on each of 2 workers"),
     ):
-        sector_coupled(hours=20_000).optimize_timedec(client=client)
+        sector_coupled(hours=60_000).optimize_timedec(client=client)
