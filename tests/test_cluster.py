@@ -28,6 +28,9 @@ pytestmark = pytest.mark.usefixtures("as_if_tightly_tied")
 def cluster(tmp_path):
     """Start clusters that keep their files in `tmp_path`, and check that nothing is left."""
 
+    def n_actors(dask_worker):  # Local, so that a small worker need not import PyPSA for it.
+        return len(dask_worker.state.actors)
+
     @contextmanager
     def started(count, processes=False, **options):
         options |= {"n_workers": count, "threads_per_worker": 1, "processes": processes}
@@ -44,10 +47,6 @@ def cluster(tmp_path):
             assert not list(tmp_path.glob("timedec-*"))
 
     return started
-
-
-def n_actors(dask_worker):
-    return len(dask_worker.state.actors)
 
 
 def n_blocks(dask_worker):
