@@ -157,12 +157,21 @@ def assign_result(
     model: linopy.Model, values: Floats, duals: Floats, cost: float, condition: str
 ) -> None:
     """Hand a solution to the model as a solver would. Values and duals are by label."""
-    scaling, values = objective_scaling(model), values.copy()
-    for variable in model.variables.data.values():
-        if hasattr(variable, "solver_scaling"):
-            values[slice(*variable.range)] *= variable.solver_scaling.to_numpy().ravel()
+    _assign_values(model, values, cost, condition)
+    # linopy's own way transposes the duals of a model with periods from an older version's file.
+    for rows in model.constraints.data.values():
+        layout = rows.scaling if hasattr(rows, "scaling") else xr.ones_like(rows.labels)
+        scaled = duals[slice(*rows.range)].reshape(layout.shape) * layout.to_numpy()
+        rows.dual = xr.DataArray(scaled, layout.coords, layout.dims)
+
+
+def _assign_values(model: linopy.Model, values: Floats, cost: float, condition: str) -> None:
     if _HAS_MATRICES:
-        solution = Solution(values, duals * scaling, cost * scaling)
+        values = values.copy()
+        for variable in model.variables.data.values():
+            if hasattr(variable, "solver_scaling"):
+                values[slice(*variable.range)] *= variable.solver_scaling.to_numpy().ravel()
+        solution = Solution(values, np.empty(0), cost * objective_scaling(model))
         model.assign_result(
             Result(Status.process("ok", condition), solution, solver_name="timedec")
         )
@@ -174,10 +183,6 @@ def assign_result(
     for variable in model.variables.data.values():
         variable.solution = variable.labels.copy(
             data=values[slice(*variable.range)].reshape(variable.shape)
-        )
-    for rows in model.constraints.data.values():
-        rows.dual = xr.DataArray(
-            duals[slice(*rows.range)].reshape(rows.labels.shape), rows.labels.coords
         )
 
 

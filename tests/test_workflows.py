@@ -34,6 +34,25 @@ def test_a_model_from_a_file_with_the_users_own_row(make, tmp_path):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*MultiIndex")
+@pytest.mark.parametrize("n_units", [3, 4])
+def test_the_duals_of_an_older_file_with_periods_keep_their_places(n_units, tmp_path):
+    """Each unit sells all that it may, so its limit is worth the price. Four make a square."""
+    snapshots = pd.MultiIndex.from_product([[2030, 2040], [0, 1]], names=["period", "timestep"])
+    coords = xr.Coordinates.from_pandas_multiindex(snapshots, "snapshot")
+    price = xr.DataArray(1.0 + np.arange(4 * n_units).reshape(4, -1), coords, ["snapshot", "unit"])
+    price, model = price.assign_coords(unit=range(n_units)), linopy.Model()
+    sold = model.add_variables(0 * price, name="sold")
+    model.add_constraints(sold <= 2, name="limit")
+    model.add_objective((-price * sold).sum())
+    model.to_netcdf(tmp_path / "model.nc")
+    saved = xr.load_dataset(tmp_path / "model.nc")
+    saved.drop_vars("constraints-limit-scaling", errors="ignore").to_netcdf(tmp_path / "older.nc")
+    ours = linopy.read_netcdf(tmp_path / "older.nc")
+    assert ours.solve(**OURS) == OPTIMAL
+    np.testing.assert_allclose(ours.constraints["limit"].dual.transpose(*price.dims), -price)
+
+
 def test_a_model_that_pypsa_never_saw():
     """Sell up to 2 in each hour, and 5 in all: the third best hour is the margin."""
     model, price = linopy.Model(), pd.Series([3.0, 1, 4, 2], pd.RangeIndex(4, name="snapshot"))
