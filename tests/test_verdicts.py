@@ -68,7 +68,7 @@ def test_the_judge_measures_in_the_users_units(changes, amount, name):
 
 
 def test_a_trace_of_a_relaxed_status_counts_as_the_power_that_it_switches(as_if_tightly_tied):
-    needs_pypsa("1.2", "relaxed statuses of extendable units")
+    needs_pypsa("1.3", "relaxed statuses of extendable units")
     # The unit must stay off in the first hour, where a status of 1e-9 would give 1 MW.
     n = one_bus([50, 50, 50])
     n.add(
