@@ -173,8 +173,8 @@ class _Branching:
         hint, problem = self._search.hint, self._problem
         if hint is None or not _is_whole(hint[self._integer]):
             return None
-        overloads = problem.cuts(hint, problem.mask(problem.snapshot), AT_BOUND)
-        return None if len(overloads) or (problem.program.excess(hint) > AT_BOUND).any() else hint
+        breaks_rows = (problem.program.excess(hint) > AT_BOUND).any()
+        return None if breaks_rows or not problem.is_secure(hint, AT_BOUND) else hint
 
     def _learn_from(self, x: Floats | None) -> bool:
         """Add the rows that `x` comes near, and tell whether it violates any of the new ones."""
