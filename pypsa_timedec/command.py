@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import json
 import logging
+import re
 import shutil
 import sys
 import tempfile
@@ -144,12 +145,26 @@ def _solve_model(model: linopy.Model, options: dict[str, Any], output: Path) -> 
 
 
 def _replace(output: Path, write: Callable[[Path], object]) -> None:
-    """Write beside the output, and put that in its place only once it is whole."""
-    folder = Path(tempfile.mkdtemp(prefix=f".{output.name}-", dir=output.parent))
+    """Write to a temporary folder, and move the result into place only once it is whole."""
+    is_folder = output.is_dir()
+    scratch = Path(tempfile.mkdtemp(prefix=".timedec-", dir=output if is_folder else output.parent))
     try:
-        write(new := folder / output.name)
-        if output.is_dir():
-            output.rename(folder / f"{output.name}-old")
-        new.replace(output)
+        write(new := scratch / f"new{output.suffix}")
+        if is_folder:
+            _replace_network_files(output, new)
+        else:
+            new.replace(output)
     finally:
-        shutil.rmtree(folder, ignore_errors=True)
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _replace_network_files(folder: Path, new: Path) -> None:
+    """Remove only the files that PyPSA would otherwise read as a part of the new network."""
+    tables = "|".join(component.list_name for component in pypsa.Network().components.values())
+    is_read = re.compile(rf"(network|snapshots|investment_periods|({tables})(-.+)?)\.csv").fullmatch
+    outdated = {path.name for path in folder.iterdir() if is_read(path.name) and path.is_file()}
+    for path in list(new.iterdir()):
+        outdated.discard(path.name)
+        path.replace(folder / path.name)
+    for name in outdated:
+        (folder / name).unlink()

@@ -150,6 +150,23 @@ def test_without_a_whole_new_output_the_old_one_stays(timedec, monkeypatch):
     assert sorted(path.name for path in Path().iterdir()) == ["n.nc", "out.nc", "short.nc"]
 
 
+def test_an_output_folder_keeps_the_users_other_files(timedec):
+    two_lines(2).export_to_csv_folder("study")
+    own = [
+        Path("study", name) for name in ("notes.txt", "prices.csv", ".git/HEAD", "raw/lines.csv")
+    ]
+    for path in own:
+        path.parent.mkdir(exist_ok=True)
+        path.write_text("mine")
+    assert timedec("study study")[0] == 0
+    Path("study/stores.csv").write_text("name,bus\nof an earlier network,a\n")
+    assert timedec("n.nc study")[0] == 0
+    assert [path.read_text() for path in own] == ["mine"] * len(own)
+    solved = pypsa.Network("study")
+    assert solved.stores.empty and solved.generators_t.p["cheap"].tolist() == [180, 180]
+    assert not list(Path("study").glob(".timedec*"))
+
+
 @pytest.mark.parametrize(
     "line",
     ["missing.nc o.nc", "cut.nc o.nc", "weather.nc o.nc", "notes.txt o.nc", "empty o.nc",
