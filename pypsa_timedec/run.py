@@ -91,6 +91,8 @@ class Run:
         with contextlib.suppress(TimeLimitError):
             with monitor.stage("build"):
                 scaled = Scaled.of(source.build())
+                for criterion in _criteria(scaled.problem):
+                    criterion.exposure.search.large_factors(self._pool.threads)
             self._solve(source, scaled, lean)
         report.history, report.timings = monitor.history, pd.Series(monitor.timings, name="seconds")
         return report

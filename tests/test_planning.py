@@ -17,7 +17,7 @@ from matplotlib.colors import to_hex
 from pypsa_timedec import add_contingency_constraints, audit_contingencies
 from tests import reference
 from tests.networks import committed, expandable, meshed, one_bus, seeds, slow, two_lines
-from timedec_core.security.factors import Topology
+from timedec_core.security.topology import Topology
 
 OPTIMAL = ("ok", "optimal")
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from pypsa_timedec.network.tables import PASSIVE, States, asset_index, static, static_column
 from timedec_core.arrays import Ints, Mask
-from timedec_core.security.factors import Topology
+from timedec_core.security.topology import Topology
 
 COLUMNS = ["bus0", "bus1", "s_nom", "num_parallel", "x_pu", "x_pu_eff", "r_pu_eff"]
 

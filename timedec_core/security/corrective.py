@@ -17,8 +17,8 @@ import scipy.sparse as sp
 from timedec_core.arrays import Floats, Ints, Mask, rank_within
 from timedec_core.failures import SolverError
 from timedec_core.problem.cuts import Cuts, make_tags
-from timedec_core.security.exposure import Excesses, Exposure, overloads
-from timedec_core.security.factors import BLOCK
+from timedec_core.security.exposure import Excesses, Exposure
+from timedec_core.security.outages import BLOCK
 from timedec_core.security.preventive import post_outage_rows
 from timedec_core.security.relief import Emergencies, Relief, relieve
 from timedec_core.security.units import Ports, Reserves, UnitOutages
@@ -172,7 +172,7 @@ class Corrective:
         )
         is_safe = np.ones((len(tried), len(outages)), dtype=bool)
         limits = exposure.room(x, state) + tolerance
-        for found in overloads(outages, x[exposure.flows[state]] + shift, limits):
+        for found in exposure.search.overloads(x[exposure.flows[state]] + shift, limits):
             is_safe[found.state, found.outage] = False
         serves = is_safe[:, pairs.branch_outage[waiting]] & (state[:, None] == pairs.state[waiting])
         is_served = serves.any(axis=0)

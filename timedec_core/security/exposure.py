@@ -1,36 +1,16 @@
-"""The flows that a security criterion watches, and the search for overloads."""
+"""The flows that a security criterion watches, and their limits."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from timedec_core.arrays import Floats, Ints, Mask, mask_of, positions_of, rank_within
+from timedec_core.arrays import Floats, Ints, Mask, mask_of, positions_of
 from timedec_core.problem.cuts import Cuts
-from timedec_core.security.factors import BLOCK, BranchOutages
-
-#: Neighbouring states have alike flows, so they share one pass over all pairs.
-STATES_PER_PASS = 12
-
-
-class Overloads(NamedTuple):
-    """Post-outage flows near or above their limit."""
-
-    state: Ints
-    outage: Ints
-    branch: Ints
-    flow: Floats
-    excess: Floats
-
-    def worst_by(self, key: str, width: int) -> Overloads:
-        """Keep the largest positive excess for each state and value of the field `key`."""
-        rank = rank_within(self.state * width + getattr(self, key), -self.excess)
-        worst = (rank == 0) & (self.excess > 0)
-        return Overloads(*(field[worst] for field in self))
+from timedec_core.security.outages import BranchOutages
+from timedec_core.security.overloads import Overloads, OverloadSearch
 
 
 class Excesses(NamedTuple):
@@ -41,27 +21,6 @@ class Excesses(NamedTuple):
     outage: Ints
     branch: Ints
     amount: Floats
-
-
-def overloads(outages: BranchOutages, flows: Floats, limits: Floats) -> Iterator[Overloads]:
-    """Yield, in parts, every post-outage flow above `limits`; both are states by branches."""
-    step = max(1, BLOCK // max(flows.shape[1], 1) // 8)
-    for first in range(0, len(flows), STATES_PER_PASS):
-        flow, limit = (table[first : first + STATES_PER_PASS] for table in (flows, limits))
-        peak = np.abs(flow).max(axis=0)
-        room = (limit - np.abs(flow)).min(axis=0)
-        for start, failures in outages.batches(step):
-            failed = [(outages.factors[kth], outages.branch[kth]) for kth in failures]
-            gain = reduce(np.add, (np.abs(factors) * peak[k, None] for factors, k in failed))
-            outage, branch = np.nonzero(gain > room)
-            after = flow[:, branch]
-            for factors, k in failed:
-                after += factors[outage, branch] * flow[:, k[outage]]
-            excess = np.abs(after) - limit[:, branch]
-            state, pair = np.nonzero(excess > 0)
-            if state.size:
-                sizes = after[state, pair], excess[state, pair]
-                yield Overloads(state + first, outage[pair] + start, branch[pair], *sizes)
 
 
 def _values(x: Floats, columns: Ints) -> Floats:
@@ -79,7 +38,7 @@ class Exposure:
     and branches across topologies.
     """
 
-    outages: BranchOutages
+    search: OverloadSearch
     outage_ids: Ints
     branch_ids: Ints
     snapshot: Ints
@@ -90,6 +49,10 @@ class Exposure:
     limits: Floats
     overloads: Ints
     free: Mask
+
+    @property
+    def outages(self) -> BranchOutages:
+        return self.search.outages
 
     @property
     def is_strict(self) -> bool:
@@ -124,13 +87,20 @@ class Exposure:
         """Return `BranchOutages.circuits_left`, as outages by branches."""
         return self.outages.circuits_left(outage[:, None], np.arange(len(self.branch_ids)))
 
-    def worst(self, x: Floats, states: Ints, allowance: Floats | float, by: str) -> Overloads:
-        """Return the worst overload in MW of each branch, or of each outage, in `states`."""
-        room, allowed = np.broadcast_arrays(self.room(x, states), allowance)
+    def worst(
+        self, x: Floats, states: Ints, tolerance: float, by: str, margin: float = 0.0
+    ) -> Overloads:
+        """Return the worst overload in MW of each branch, or of each outage, in `states`.
+
+        Most flows that are within a relative `margin` of their limit count as overloads too.
+        """
+        room = self.room(x, states)
+        allowed = tolerance - margin * np.nan_to_num(self.limits_at(x, states), posinf=0.0)
         width = max(len(self.branch_ids), len(self.outage_ids))
         none = np.empty(0, dtype=np.int64)
         parts = [Overloads(none, none, none, np.empty(0), np.empty(0))]
-        for part in overloads(self.outages, x[self.flows[states]], room + allowed):
+        flows, limits = x[self.flows[states]], (room + allowed, room + tolerance)
+        for part in self.search.overloads(flows, *limits, worst=by == "branch"):
             left = self.outages.circuits_left(part.outage, part.branch)
             if (hit := np.flatnonzero(left < 1)).size:
                 # The limit shrinks with the circuits, but what is granted beyond it does not.

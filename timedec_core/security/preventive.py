@@ -22,7 +22,7 @@ def post_outage_rows(
     """
     outages, row = exposure.outages, np.arange(len(state))
     hit, failure = outages.failures(outage)
-    gain = sign[hit] * outages.factors[failure, branch[hit]]
+    gain = sign[hit] * exposure.search.factors(outage, branch)
     terms = [
         (sign, row, exposure.flows[state, branch]),
         (gain, hit, exposure.flows[state[hit], outages.branch[failure]]),
@@ -47,8 +47,7 @@ class Preventive:
         """Return, for each branch near or over its limit, the row of its worst outage."""
         exposure = self.exposure
         states = np.flatnonzero(snapshots[exposure.snapshot])
-        allowance = tolerance - margin * np.nan_to_num(exposure.limits_at(x, states), posinf=0.0)
-        state, outage, branch, flow, _ = exposure.worst(x, states, allowance, by="branch")
+        state, outage, branch, flow, _ = exposure.worst(x, states, tolerance, "branch", margin)
         sign = np.where(flow < 0, -1.0, 1.0)
         rows = post_outage_rows(exposure, state, outage, branch, sign, len(x))
         tags = make_tags(*self._ids(state, outage, branch), sign.astype(np.int64))

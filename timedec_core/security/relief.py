@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from timedec_core.arrays import Floats, Ints, Sparse, placed, rank_within
 from timedec_core.problem.program import Program
 from timedec_core.problem.tolerances import Tolerances
-from timedec_core.security.factors import BranchOutages
+from timedec_core.security.outages import BranchOutages
 from timedec_core.security.units import Ports
 from timedec_core.solvers.base import Settings
 from timedec_core.solvers.highs import Highs

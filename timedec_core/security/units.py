@@ -9,7 +9,7 @@ from itertools import zip_longest
 import numpy as np
 
 from timedec_core.arrays import Floats, Ints, Mask
-from timedec_core.security.factors import BranchOutages
+from timedec_core.security.outages import BranchOutages
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -16,11 +15,13 @@ from pypsa_timedec.network.outages.physics import NOISE
 from pypsa_timedec.network.outages.reserves import ports_of
 from pypsa_timedec.network.tables import States, asset_index, times
 from timedec_core.arrays import Floats, Ints, Mask, Sparse
-from timedec_core.security.exposure import STATES_PER_PASS, overloads
-from timedec_core.security.factors import BLOCK
+from timedec_core.security.outages import BLOCK
+from timedec_core.security.overloads import STATES_PER_PASS
 
 #: An infinite floor would hide the later rows that are infinite too.
 LARGEST_FLOOR = 1e38
+#: A floor from a trial must let the same rows through again, whatever the rounding.
+JUST_BELOW = 1 - 1e-9
 ROW = np.dtype(
     [
         *((name, np.int64) for name in ("snapshot", "scenario", "outage", "branch")),
@@ -46,6 +47,13 @@ class Worst:
             if len(self._parts[0]) == self._top:
                 self.floor = min(float(self._parts[0]["loading"][-1]), LARGEST_FLOOR)
 
+    def raised_by(self, parts: Iterator[np.ndarray]) -> Worst:
+        """Return a floor that the worst rows exceed, given some rows that will be added later."""
+        trial = Worst(self.floor, self._top)
+        for rows in parts if self._top is not None else ():
+            trial.add(rows)
+        return Worst(max(self.floor, trial.floor * JUST_BELOW), self._top)
+
     def rows(self) -> np.ndarray:
         rows = np.concatenate(self._parts)
         imbalance = np.where(rows["branch"] < 0, np.abs(rows["flow"]), 0.0)
@@ -63,6 +71,11 @@ class WorstByBranch:
         rows = rows[rows["branch"] >= 0]
         np.maximum.at(self.loading, rows["branch"], rows["loading"])
 
+    def raised_by(self, parts: Iterator[np.ndarray]) -> WorstByBranch:
+        for rows in parts:
+            self.add(rows)
+        return self
+
 
 class GridAudit:
     """Outages count through the grid's branch outages, and then its generators and links.
@@ -79,6 +92,7 @@ class GridAudit:
     ) -> None:
         grid, units = part.grid, contingencies.units_of(states.n, part.grid)
         self._states, self._grid, self._outages = states, grid, part.outages
+        self._search = part.search
         self._results = read_results(states, grid)
         self._limits = post_outage_limits(states, contingencies, grid, self._results.nominal)
         self._names = contingencies.outages[part.ids].append(units)
@@ -105,19 +119,27 @@ class GridAudit:
             yield from self._with_changes(self._cases[block], self._changes[block] + response)
 
     def _with_same_injections(self, worst: Worst | WorstByBranch) -> Iterator[np.ndarray]:
-        flows, losses = self._results.flows, self._results.losses
-        # The first state alone sets a floor that makes the rest cheap.
-        for first, stop in pairwise([0, *range(1, len(flows), STATES_PER_PASS), len(flows)]):
-            limits = self._limits[first:stop]
-            floor = np.where(
-                np.isinf(limits), np.inf, times(limits, worst.floor_of(self._branch_ids))
+        n_states = len(self._results.flows)
+        for first in range(0, n_states, STATES_PER_PASS):
+            states = np.arange(first, min(first + STATES_PER_PASS, n_states))
+            # The large factors alone are quick to try, and set a floor for all the others.
+            floor = worst.raised_by(self._above(worst, states[:1], is_exact=False))
+            yield from self._above(floor, states, is_exact=True)
+
+    def _above(
+        self, worst: Worst | WorstByBranch, states: Ints, is_exact: bool
+    ) -> Iterator[np.ndarray]:
+        limits, floor = self._limits[states], worst.floor_of(self._branch_ids)
+        limits = (
+            np.where(np.isinf(limits), np.inf, times(limits, floor)) - self._results.losses[states]
+        )
+        certain = limits if is_exact else np.full_like(limits, np.inf)
+        for found in self._search.overloads(self._results.flows[states], limits, certain):
+            state = states[found.state]
+            same = ~np.isin(state * len(self._names) + found.outage, self._cases)
+            yield self._branch_rows(
+                state[same], found.outage[same], found.branch[same], found.flow[same]
             )
-            for found in overloads(self._outages, flows[first:stop], floor - losses[first:stop]):
-                state = found.state + first
-                same = ~np.isin(state * len(self._names) + found.outage, self._cases)
-                yield self._branch_rows(
-                    state[same], found.outage[same], found.branch[same], found.flow[same]
-                )
 
     def _with_changes(self, cases: Ints, changes: Floats) -> Iterator[np.ndarray]:
         topology = self._grid.topology

@@ -17,8 +17,9 @@ import scipy.sparse as sp
 from pypsa_timedec.network.grid import Grid, active_assets, grids_of
 from pypsa_timedec.network.outages.physics import check_grid, check_grid_for_outages
 from pypsa_timedec.network.tables import PASSIVE, asset_index, assets_of, static, static_column
-from timedec_core.arrays import Floats, Ints, Sparse, positions_of, sums
-from timedec_core.security.factors import BranchOutages
+from timedec_core.arrays import Floats, Ints, Sparse, entry_rows, placed, sums
+from timedec_core.security.outages import BranchOutages
+from timedec_core.security.overloads import OverloadSearch
 from timedec_core.security.units import Ports
 
 logger = logging.getLogger(__name__)
@@ -74,10 +75,14 @@ class GridOutages:
     """
 
     grid: Grid
-    outages: BranchOutages
+    search: OverloadSearch
     ids: Ints
     splitting: Ints
     islands: Sparse
+
+    @property
+    def outages(self) -> BranchOutages:
+        return self.search.outages
 
 
 @dataclass(frozen=True)
@@ -166,11 +171,11 @@ def choose_outages(n: pypsa.Network, horizon: pd.Index, security: Security) -> C
     share = _lost_share(n, failing, security.single_circuit)
     groups = _groups(n, grids, security.outage_groups)
     outages = asset_index([*failing, *((GROUP, name) for name in groups), *units])
-    placed = [
-        _on_grid(grid, failing, share, list(groups.values()), weights_by_bus(n, grid, weights))
+    parts = [
+        _on_grid(n, grid, failing, share, list(groups.values()), weights_by_bus(n, grid, weights))
         for grid in grids
     ]
-    splitting = np.unique(np.concatenate([part.splitting for part in placed]))
+    splitting = np.unique(np.concatenate([part.splitting for part in parts]))
     contingencies = Contingencies(
         outages=outages,
         skipped=outages[splitting if weights is None else splitting[:0]],
@@ -180,7 +185,7 @@ def choose_outages(n: pypsa.Network, horizon: pd.Index, security: Security) -> C
         overload_cost=_overload_cost(n, security.overload_cost),
         redispatch=redispatch,
         slack_weights=weights,
-        grids=placed,
+        grids=parts,
     )
     for part in contingencies.exposed:
         check_grid_for_outages(n, part.grid)
@@ -306,46 +311,60 @@ def lacks_weights(outage: tuple[str, str], bus: str) -> ValueError:
 
 
 def _check_islands(part: GridOutages, outages: pd.MultiIndex) -> None:
-    topology, weights = part.grid.topology, part.outages.slack_weights
-    for outage, is_lost in zip(part.splitting, part.islands.toarray(), strict=True):
-        unweighted = (weights * ~is_lost @ topology.members == 0) & (is_lost @ topology.members > 0)
-        if (buses := part.grid.buses[unweighted[topology.area] & ~is_lost]).size:
-            raise lacks_weights(outages[outage], buses[0])
+    topology, weighted = part.grid.topology, 1.0 * (part.outages.slack_weights > 0)
+    lost = sp.coo_array(part.islands @ topology.members)
+    lost_weighted = part.islands @ sp.diags_array(weighted) @ topology.members
+    if lost.nnz:
+        is_bare = lost_weighted[lost.row, lost.col] == (weighted @ topology.members)[lost.col]
+        for outage, area in zip(lost.row[is_bare], lost.col[is_bare], strict=True):
+            is_left = (topology.area == area) & ~part.islands[[outage]].toarray()[0]
+            raise lacks_weights(outages[part.splitting[outage]], part.grid.buses[is_left][0])
 
 
 def _on_grid(
-    grid: Grid, failing: pd.MultiIndex, share: Floats, groups: list[pd.MultiIndex],
-    slack_weights: Floats | None,
+    n: pypsa.Network, grid: Grid, failing: pd.MultiIndex, share: Floats,
+    groups: list[pd.MultiIndex], slack_weights: Floats | None,
 ) -> GridOutages:  # fmt: skip
     """Without `slack_weights`, the grid survives no outage that splits it."""
-    topology, places = grid.topology, [_places(grid, group) for group in groups]
-    failed = [at[at >= 0] for at in (*_places(grid, failing)[:, None], *places)]
+    topology, places = grid.topology, [_places(grid, members) for members in (failing, *groups)]
+    sizes = np.append(np.ones(len(failing), dtype=int), np.array(list(map(len, groups)), dtype=int))
+    outage, branch = np.repeat(np.arange(len(sizes)), sizes), np.concatenate(places)
+    failed = placed(outage[branch >= 0], branch[branch >= 0], len(sizes), len(grid.branches))
     # A group takes all circuits of its branches.
-    share, is_bridge = np.append(share, np.ones(len(groups))), grid.bridges
-    may_split = (
-        k for k, at in enumerate(failed) if len(at) > 1 or (share[k] == 1 and is_bridge[at].any())
+    share = np.append(share, np.ones(len(groups)))
+    islands = _islands(grid, failed, share)
+    is_splitting = np.diff(islands.indptr) > 0
+    ids = np.flatnonzero(
+        (np.diff(failed.indptr) > 0) & (~is_splitting | (slack_weights is not None))
     )
-    lost = {k: buses for k in may_split if (buses := topology.cut_off_without(failed[k])).any()}
-    for k, buses in lost.items():
-        dead = np.flatnonzero(buses[topology.bus0] | buses[topology.bus1])
-        failed[k] = dead[:0] if slack_weights is None else np.union1d(failed[k], dead)
-
-    size = np.array([len(at) for at in failed], dtype=int)
-    # Outages of one size are screened together.
-    ids = np.argsort(size, kind="stable")[(size == 0).sum() :]
-    branch = np.concatenate([size[:0], *(failed[k] for k in ids)])
-    splitting = np.array(list(lost), dtype=int)
-    rows = sp.csr_array(np.array([*lost.values(), np.zeros(topology.n_buses, dtype=bool)]))
+    # The branches of an island fail with it.
+    failed = sp.csr_array(failed[ids] + islands[ids] @ abs(topology.incidence).T).sorted_indices()
+    size = np.diff(failed.indptr).astype(int)
     outages = BranchOutages(
         topology,
-        size[ids],
-        branch,
+        size,
+        failed.indices,
         # An open branch has nothing to lose.
-        np.repeat(share[ids], size[ids]) * ~grid.open[branch],
-        rows[positions_of(splitting, len(size))[ids] % rows.shape[0]],
+        np.repeat(share[ids], size) * ~grid.open[failed.indices],
+        islands[ids],
         np.zeros(topology.n_buses) if slack_weights is None else slack_weights,
     )
-    return GridOutages(grid, outages, ids, splitting, rows[:-1])
+    search = OverloadSearch(outages, static_column(n, grid.branches, "s_nom").astype(float))
+    splitting = np.flatnonzero(is_splitting)
+    return GridOutages(grid, search, ids, splitting, islands[splitting])
+
+
+def _islands(grid: Grid, failed: Sparse, share: Floats) -> Sparse:
+    """Return, as outages by buses, what the loss of the `failed` branches cuts off."""
+    topology, size = grid.topology, np.diff(failed.indptr)
+    alone = np.flatnonzero((size == 1) & (share == 1) & (failed @ grid.bridges > 0))
+    behind = topology.cut_off_by_bridges(failed[alone].indices)
+    outages, buses = [alone[entry_rows(behind)]], [behind.indices]
+    for group in np.flatnonzero(size > 1):
+        buses.append(np.flatnonzero(topology.cut_off_without(failed[[group]].indices)))
+        outages.append(np.full(len(buses[-1]), group))
+    places = np.concatenate(outages), np.concatenate(buses)
+    return placed(*places, len(size), topology.n_buses).astype(bool)
 
 
 def _places(grid: Grid, branches: pd.MultiIndex) -> Ints:

@@ -128,7 +128,7 @@ def _exposure(states: States, contingencies: Contingencies, part: GridOutages) -
     limits = post_outage_limits(states, contingencies, part.grid, nominal)
     overloads, free = overloads_of(states, contingencies, part.grid)
     return Exposure(
-        part.outages,
+        part.search,
         outage_ids=part.ids,
         branch_ids=ids,
         snapshot=states.snapshot,

@@ -28,6 +28,7 @@ from pypsa_timedec.network.tables import States, full_names, unit_names
 from timedec_core.arrays import Floats, Ints, Mask, mask_of
 from timedec_core.security.corrective import Corrective, Pairs
 from timedec_core.security.exposure import Exposure
+from timedec_core.security.outages import rounded
 from timedec_core.security.units import Reserves
 from timedec_core.workers.resources import available_bytes
 
@@ -131,10 +132,11 @@ def _add_limits(
     """Limit each post-outage flow. All arrays are states by outages by branches."""
     like = states.template(outage=outages, branch=full_names(grid.branches))
     row, failing = np.arange(like.size).reshape(len(states), len(outages), -1), exposure.outages
-    outage, _ = failing.failures(np.arange(len(failing)))
+    outage, failures = failing.failures(np.arange(len(failing)))
+    factors = rounded(failing.factors(failures))
     flow: list[Term] = [
         (1.0, exposure.flows[:, None, :]),
-        (failing.factors, exposure.flows[:, failing.branch, None], row[:, outage]),
+        (factors, exposure.flows[:, failing.branch, None], row[:, outage]),
         *moves,
     ]
 

@@ -12,7 +12,7 @@ from pypsa_timedec.network.private import post_process_without_angles
 from pypsa_timedec.network.tables import PASSIVE
 from pypsa_timedec.network.writing.lone_buses import add_lone_buses
 from timedec_core.arrays import Floats, Ints, Mask, Sparse, rank_within
-from timedec_core.security.factors import Topology
+from timedec_core.security.topology import Topology
 
 #: From this many buses, PyPSA's dense pseudo-inverse takes longer than our solve.
 MANY_BUSES = 400
