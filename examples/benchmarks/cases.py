@@ -22,13 +22,15 @@ from sectors import sector_coupled
 
 from pypsa_timedec import examples
 
+#: The `overload_cost` on grids that are not N-1 secure.
+PRICE = 1000
 #: Our contenders, by their arguments. "cut off" has half the time that "timedec" took,
 #: "baseline" is another version of this package, and "overloads" takes all outages.
 OURS = {
     "timedec": {},
     "cut off": {},
     "baseline": {},
-    "overloads": {"overload_cost": 1000},
+    "overloads": {"overload_cost": PRICE},
     "one worker": {"workers": 1},
     "one sub-horizon": {"horizon": 10**9},
     "corrective": {"redispatch_limit": 0.1},
@@ -48,6 +50,8 @@ ABLATION = ("one sub-horizon", "one worker", "floor")
 IEEE_OUTAGES = ["L8", "L33", "L36", "L38", "L51", "L93", "L94", "L96", "L97", "L141"]
 #: First hours of weeks in all seasons. Those of low load, in spring and autumn, are the hardest.
 COMMITMENT_WEEKS = (336, 1176, 3696, 4704, 7000)
+#: The yardstick's CPU time on this network is the unit of the time targets.
+YARDSTICK_NETWORK = "goc4601-day"
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,8 @@ class Case:
     """`outages` is None for all, a count for the first so many, or a list of lines.
 
     `needs` is "files", "packages" or nothing. `known` is the network, snapshots and outages of
-    this case's row in the folder's optima.csv. Caps are in seconds and GB.
+    this case's row in the folder's optima.csv, and `optimum` a cost that is not listed there.
+    Caps are in seconds and GB, and targets in units of the yardstick's time and GB.
     """
 
     build: Callable[[Path], pypsa.Network]
@@ -66,6 +71,10 @@ class Case:
     time_cap: float = 1800
     memory_cap: float = 20
     extra_functionality: Callable | None = None
+    overload_cost: float | None = None
+    optimum: float | None = None
+    time_target: float | None = None
+    memory_target: float | None = None
 
 
 def from_file(
@@ -81,6 +90,16 @@ def made_up(build: Callable[[], pypsa.Network], contenders, outages=None) -> Cas
 
 def from_packages(build: Callable[[], pypsa.Network], contenders, outages=None) -> Case:
     return Case(lambda _: build(), contenders, outages, needs="packages")
+
+
+def large_grid(name: str, contenders: tuple[str, ...] = ALONE, **fields) -> dict[str, Case]:
+    """PyPSA's model with all outages fits in no memory, so the cap is well below a machine's."""
+    return {name: Case(reference(name), contenders, memory_cap=12, **fields)}
+
+
+def pglib_day(case: str, overload_cost: float | None = None) -> Case:
+    build = partial(public.transmission_grid, case)
+    return Case(lambda _: build(), ALONE, needs="packages", overload_cost=overload_cost)
 
 
 def pglib_uc(case: str, reserve: Callable | None = fleets.spinning_reserve) -> Case:
@@ -101,8 +120,24 @@ GROUPS = {
         "rts-tenth": from_file("rts-gmlc-year", 878, ALONE),
         "rts-year": from_file("rts-gmlc-year", 8784, ("timedec", "one sub-horizon", "one worker")),
         "rts-year-n0": from_file("rts-gmlc-year", 8784, (*RACE, "floor", "rolling, a tenth"), 0),
-        "goc4601-day": from_file("goc4601-day", 24, ("timedec", "create_model")),
         "goc500-quarter": Case(goc500_quarter, ("one model", "stretches"), 0, memory_cap=2.0),
+    },
+    "grids": {
+        **large_grid("goc2000-day", ("timedec", "HiPO"), optimum=64_397_753, time_target=1),
+        **large_grid(
+            "goc4601-day", ("timedec", "create_model"), optimum=13_700_231.1, time_target=2
+        ),
+        **large_grid("rte6515-day", overload_cost=PRICE, optimum=114_933_900.9, time_target=2),
+        **large_grid(
+            "goc10000-day",
+            overload_cost=PRICE,
+            optimum=14_142_845.7,
+            time_target=5,
+            memory_target=4,
+        ),
+        **large_grid("goc30000-day", overload_cost=PRICE, time_target=25, memory_target=8),
+        **large_grid("texas2000-quarter", overload_cost=PRICE, time_target=10, memory_target=8),
+        **large_grid("pomato-de-week", overload_cost=PRICE, optimum=652_032_820, time_target=2),
     },
     "storage": {
         "scigrid-week-n0": from_file("scigrid-de-week", 168, RACE, 0),
@@ -166,6 +201,8 @@ GROUPS = {
         "public-caiso-n0": pglib_uc("ca/2015-03-01_reserves_3"),
         "public-ferc-n0": pglib_uc("ferc/2015-07-01_lw"),
         "public-storage": from_packages(lambda: public.storage(672), ALONE),
+        "public-goc2000-day": pglib_day("case2000_goc"),
+        "public-goc10000-day": pglib_day("case10000_goc", PRICE),
     },
 }
 CASES = {name: case for group in GROUPS.values() for name, case in group.items()}

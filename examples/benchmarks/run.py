@@ -5,12 +5,16 @@
 The peer is the fastest of HiGHS's methods, or with integers of the rolling horizon and the MILP:
 each is ended once it has taken as long as an earlier one.
 Without names, all cases run whose files or packages are there.
+
+The time targets of the group "grids" are multiples of a yardstick: the CPU time of an independent
+script on goc4601-day. It is run as `python SCRIPT NETWORK.nc`, and must print "in 12.3 CPU s".
 """
 
 import argparse
 import contextlib
 import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -21,12 +25,15 @@ from pathlib import Path
 import pandas as pd
 import psutil
 import public
-from cases import CASES, GROUPS, METHODS, OURS
+from cases import CASES, GROUPS, METHODS, OURS, YARDSTICK_NETWORK, Case
 
 #: A call of ours this short is repeated, and its median time reported.
 SHORT, REPEATS = 6.0, 3
 PEERS = (*METHODS, "rolling", "MILP")
+#: A cost matches a known optimum within this, and its own gap.
+COST_TOLERANCE = 1e-6
 FORMATS = {
+    "units": "{:.2f}",
     "GB": "{:.1f}",
     "cost": "{:.10g}",
     "gap": "{:.1e}",
@@ -85,14 +92,28 @@ def end(process: psutil.Popen) -> None:
     process.wait()
 
 
+def yardstick_seconds(script: Path, folder: Path) -> float:
+    command = [sys.executable, script, folder / f"{YARDSTICK_NETWORK}.nc"]
+    one_thread = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+    done = subprocess.run(command, stdout=subprocess.PIPE, text=True, env=one_thread)
+    found = re.search(r"\bin (\d+\.?\d*) CPU s", done.stdout)
+    if done.returncode or not found:
+        sys.exit(f"{script} failed, or printed no CPU time. Its output was:\n{done.stdout}")
+    return float(found[1])
+
+
 @dataclass
 class Bench:
-    """`results` holds each contender's row by case, and is kept in the file at `path`."""
+    """`results` holds each contender's row by case, and is kept in the file at `path`.
+
+    `unit` is the yardstick's time in this run.
+    """
 
     folder: Path
     path: Path | None
     peer_cap: float | None
     baseline: Path | None
+    unit: float | None = None
 
     def __post_init__(self) -> None:
         exists = self.path is not None and self.path.exists()
@@ -113,7 +134,8 @@ class Bench:
         runs = [run_once(*call)]
         if runs[0]["seconds"] < SHORT and contender in ("timedec", "baseline"):
             runs += [run_once(*call) for _ in range(REPEATS - 1)]
-        return sorted(runs, key=lambda row: row["seconds"])[len(runs) // 2]
+        median = sorted(runs, key=lambda row: row["seconds"])[len(runs) // 2]
+        return median | ({"units": median["seconds"] / self.unit} if self.unit else {})
 
     def _peer(self, name: str, contender: str) -> dict:
         """A stored run serves, unless it failed or was ended sooner than it would be now."""
@@ -140,7 +162,7 @@ def solved_peers(rows: dict[str, dict]) -> dict[str, dict]:
 
 def known_optimum(name: str, folder: Path) -> float | None:
     if CASES[name].known is None or not (folder / "optima.csv").exists():
-        return None
+        return CASES[name].optimum
     optima = pd.read_csv(folder / "optima.csv", index_col=["network", "snapshots", "outages"])
     plain = optima[optima["other"].isna() | (optima["other"] == "prorated")]
     return plain["objective"].to_dict().get(CASES[name].known)
@@ -169,6 +191,22 @@ def describe(rows: dict[str, dict], optimum: float | None) -> str:
     return "\n".join(lines)
 
 
+def verdicts(case: Case, row: dict) -> list[str]:
+    """Judge our run by the case's targets. One that did not end "optimal" meets none."""
+    checks = {}
+    if case.optimum is not None:
+        error = abs(row.get("cost", float("inf")) / case.optimum - 1)
+        checks[f"optimum {case.optimum:.10g}"] = error <= COST_TOLERANCE + row.get("gap", 0)
+    if case.time_target is not None:
+        is_met = row["units"] <= case.time_target if "units" in row else None
+        checks[f"time {case.time_target:g} × yardstick"] = is_met
+    if case.memory_target is not None:
+        checks[f"memory {case.memory_target:g} GB"] = row["GB"] <= case.memory_target
+    words = {True: "met", False: "MISSED", None: "needs --yardstick"}
+    is_optimal = row["condition"] == "optimal"
+    return [f"{target}: {words[is_optimal and is_met]}" for target, is_met in checks.items()]
+
+
 def faster_peer(rows: dict[str, dict]) -> str | None:
     """If no method finished, the one that was ended soonest bounds the ratio."""
     capped = {k: row for k, row in rows.items() if k in PEERS and row["condition"] == "time cap"}
@@ -188,6 +226,7 @@ def main() -> None:
     add("--results", type=Path, metavar="FILE", help="keep results as JSON, and reuse PyPSA's")
     add("--peer-cap", type=float, metavar="RATIO", help="end PyPSA at this multiple of our time")
     add("--baseline", type=Path, metavar="FOLDER", help="also run the version in this checkout")
+    add("--yardstick", type=Path, metavar="SCRIPT", help="time this script, and give our ratio")
     add("--show", action="store_true", help="print the stored results, and run nothing")
     contenders = sorted({contender for case in CASES.values() for contender in case.contenders})
     add("--only", nargs="+", choices=contenders, metavar="CONTENDER", help=", ".join(contenders))
@@ -198,14 +237,21 @@ def main() -> None:
     names = [name for given in arguments.cases for name in GROUPS.get(given, [given])] or runnable
     if missing := [name for name in names if name not in runnable]:
         parser.error(f'{missing} are unknown, or need --networks or `pip install ".[benchmark]"`')
+    if arguments.yardstick and not arguments.networks:
+        parser.error("--yardstick needs --networks")
     bench = Bench(
         arguments.networks or Path(), arguments.results, arguments.peer_cap, arguments.baseline
     )
+    if arguments.yardstick and not arguments.show:
+        bench.unit = yardstick_seconds(arguments.yardstick, bench.folder)
+        print(f"One unit is {bench.unit:.1f} s, the yardstick's CPU time.", flush=True)
     for name in names:
         if not arguments.show:
             bench.run(name, arguments.only)
         if rows := bench.results.get(name):
             print(f"\n{name}\n{describe(rows, known_optimum(name, bench.folder))}", flush=True)
+            if "timedec" in rows and (judged := verdicts(CASES[name], rows["timedec"])):
+                print("; ".join(judged), flush=True)
 
 
 if __name__ == "__main__":
