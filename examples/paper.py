@@ -1,9 +1,10 @@
 """The ten cases of Safdarian and Kargarian (2019), on systems built from the IEEE 118 case.
 
-    python examples/paper.py [--plots FOLDER] [PART ...]
+    python examples/paper.py [PART ...] [--plots FOLDER] [--subhorizons COUNT ...]
 
 Prints Markdown tables. Security is corrective, there is no polish, and a run stops as in
-the paper, at 1 % mismatch. The parts are 118, sweep, 472 and 4720.
+the paper, at 1 % mismatch. The parts are 118, sweep, 472 and 4720. The last consists of
+the cases 9 and 10, which are also parts.
 """
 
 import argparse
@@ -23,6 +24,8 @@ OUTAGES = ["L8", "L38", "L51", "L96", "L33", "L36", "L93", "L94", "L97", "L141"]
 REDISPATCH, MAX_ITERATIONS = 0.02, 40
 #: A run is given up after this many iterations without a smaller mismatch.
 PATIENCE = 6
+#: The numbers of sub-horizons into which case 10 cuts its day.
+COUNTS = [2, 3, 4, 6, 8, 12, 24]
 
 
 def agreed(step: pd.Series) -> bool:
@@ -158,7 +161,12 @@ def main() -> None:
     )
     parser.add_argument("parts", nargs="*", default=["118", "sweep", "472", "4720"])
     parser.add_argument("--plots", type=Path, default=Path())
+    parser.add_argument(
+        "--subhorizons", type=int, nargs="+", choices=COUNTS, default=COUNTS, help="for case 10"
+    )
     arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - {"118", "sweep", "472", "4720", "9", "10"}:
+        parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore", FutureWarning)
 
@@ -198,11 +206,15 @@ def main() -> None:
     if "472" in arguments.parts:
         joined = {"7": System(10, False, 4), "8": System(10, True, 4)}
         both_methods({case: (system, "independent") for case, system in joined.items()}, penalties)
-    if "4720" in arguments.parts:
+    large = {"9", "10"} if "4720" in arguments.parts else {"9", "10"} & set(arguments.parts)
+    if large:
         header("Case", "Sub-horizons", "A-APP, default")
-        secure, plain = System(10, False, 40, 24), System(0, False, 40, 24)
+    if "9" in large:
+        secure = System(10, False, 40, 24)
         row(9, 4, summary(secure, secure.decomposed(6)))
-        for count in (2, 3, 4, 6, 8, 12, 24):
+    if "10" in large:
+        plain = System(0, False, 40, 24)
+        for count in arguments.subhorizons:
             row(10, count, summary(plain, plain.decomposed(24 // count)))
 
 
