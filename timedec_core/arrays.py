@@ -65,6 +65,11 @@ def positions_of(selection: Ints, size: int) -> Ints:
     return position
 
 
+def places_in(ids: Ints, wanted: Ints) -> Ints:
+    """Return the place in `ids` of each of `wanted`, or -1."""
+    return positions_of(ids, np.append(ids, wanted).max(initial=0) + 1)[wanted]
+
+
 def widen(matrix: Sparse, width: int) -> Sparse:
     """Return the matrix with empty columns added on the right."""
     return sp.csr_array(
@@ -79,6 +84,12 @@ def rank_within(groups: Ints, score: NDArray[Any]) -> Ints:
     rank = np.empty(len(order), dtype=np.int64)
     rank[order] = np.arange(len(order)) - np.searchsorted(ordered, ordered)
     return rank
+
+
+def grouped(items: Ints, group: Ints) -> list[Ints]:
+    """Return the items of each group that has any, in the order of the groups."""
+    order = np.argsort(group, kind="stable")
+    return np.split(items[order], np.flatnonzero(np.diff(group[order])) + 1) if len(items) else []
 
 
 def ranges(starts: Ints, counts: Ints) -> Ints:

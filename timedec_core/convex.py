@@ -15,10 +15,10 @@ import numpy as np
 
 from timedec_core.app.consensus import App
 from timedec_core.app.partition import Partition
-from timedec_core.app.polish import FAR_OFF, Polish, mend
+from timedec_core.app.polish import Polish, mend
 from timedec_core.app.subproblem import solve_whole
 from timedec_core.contract import Context, Incumbent, Result, Step
-from timedec_core.problem.coupling import in_words, strong_coupling
+from timedec_core.problem.coupling import SHORT_MEMORY, in_words, strong_coupling
 from timedec_core.problem.dispatch import Dispatch, Point
 from timedec_core.solvers.base import interruptibly
 
@@ -42,21 +42,12 @@ class Convex:
 
     def __call__(self, problem: Dispatch, start: Point | None, context: Context) -> Result:
         is_strong, obstacle = bool(strong_coupling(problem)), _against_interior(problem, context)
-        result = Result()
         if self.app.is_steered or not is_strong or (_is_small(problem) and self.has_own_horizon):
-            result = self.app(problem, start, context)
-            if result.status == "unbounded":
-                return result.then(_screened(problem, None, context, "may be unbounded"))
-            if result.is_final or not self.app.polish:
-                return result
-            polish = self._polish(problem, is_strong, may_hand_over=not (is_strong or obstacle))
-            result = result.then(polish(problem, result.iterate, context))
-            if result.reason != FAR_OFF:
-                return result
-        elif obstacle:
+            return self._by_app(problem, start, context, is_strong)
+        if obstacle:
             return _screened(problem, start, context, obstacle)
 
-        result = result.then(_interior(problem, start, context))
+        result = _interior(problem, start, context)
         if result.point is None and result.iterate is not None:
             mended = mend(problem, result.iterate, context)
             status = "optimal" if mended.status == "optimal" else result.status
@@ -69,7 +60,19 @@ class Convex:
         start = result.iterate if near else None
         if start is None or problem.has_capacities:
             return result.then(_screened(problem, start, context, result.reason))
-        return result.then(self._polish(problem, is_strong, False)(problem, start, context))
+        return result.then(self._polish(problem, is_strong)(problem, start, context))
+
+    def _by_app(self, problem: Dispatch, start: Point | None, context: Context, is_strong: bool) -> Result:
+        app, polish = self.app, self._polish(problem, is_strong)
+        if polish.length >= problem.n_snapshots and not (app.is_steered or self.has_own_horizon):
+            # Better prices at the seams are of no use to a window without seams.
+            app = replace(app, max_iterations=0)
+        result = app(problem, start, context)
+        if result.status == "unbounded":
+            return result.then(_screened(problem, None, context, "may be unbounded"))
+        if result.is_final or not app.polish:
+            return result
+        return result.then(polish(problem, result.iterate, context))
 
     def exact(self) -> Convex:
         """Return the solver that goes to the optimum, whatever the user set for APP."""
@@ -81,13 +84,13 @@ class Convex:
         starts = np.linspace(0, count, 2 * -(-count // (2 * window)), endpoint=False).astype(int)
         return replace(self, app=App(Partition(np.unique(starts), count, 0)), window=window)
 
-    def _polish(self, problem: Dispatch, is_strong: bool, may_hand_over: bool) -> Polish:
+    def _polish(self, problem: Dispatch, is_strong: bool) -> Polish:
         """Windows settle strong coupling only by growing, so a small problem need not try them."""
         if is_strong and _is_small(problem):
             return Polish(problem.n_snapshots)
         if self.window:
             return Polish(self.window, math.inf if is_strong else 2 * self.window)
-        return Polish(self.app.partition.first_window, impatient=may_hand_over)
+        return Polish(self.app.partition.first_window if self.has_own_horizon else SHORT_MEMORY)
 
 
 def undecomposed(

@@ -29,6 +29,8 @@ VARIABLES = {
 SUBHORIZON_VARIABLES = 16_000
 #: With more sub-horizons than this, longer ones are better: they have fewer seams.
 ENOUGH_SUBHORIZONS = 48
+#: In a shorter sub-horizon, the overlap would be too much of the work.
+SHORTEST = 3
 LENGTHS = np.array([1, 2, 3, 4, 6, 8, 12, 24, 48, 72, 168, 336, 720])
 
 
@@ -63,6 +65,7 @@ def partition(
     if length is None:
         fitting = SUBHORIZON_VARIABLES / per_snapshot
         fitting = np.clip(len(horizon) / ENOUGH_SUBHORIZONS, fitting, 4 * fitting)
+        fitting = max(fitting, SHORTEST)
         length = int(LENGTHS[max(np.searchsorted(LENGTHS, fitting, "right") - 1, 0)])
     return Partition(starts(horizon, length, "horizon"), len(horizon), int(overlap))
 

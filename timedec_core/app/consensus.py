@@ -104,7 +104,10 @@ class App:
 class Consensus:
     def __init__(self, app: App, incumbent: Incumbent, context: Context) -> None:
         self._app, self._incumbent, self._context = app, incumbent, context
-        decomposition = Decomposition(incumbent.problem, app.partition)
+        problem, partition = incumbent.problem, app.partition
+        if not len(problem.coupling):  # An overlap would only be solved twice.
+            partition = replace(partition, overlap=0)
+        decomposition = Decomposition(problem, partition)
         self._shared = shared = decomposition.shared
         self._rule: PenaltyRule = Balanced(shared.extent)
         if app.has_penalties:
@@ -113,7 +116,7 @@ class Consensus:
         self._predictor: Predictor = Plain() if app.name == "app" else accelerated
         self._stopping = Stopping(context.tolerances, app.polish and not app.has_penalties)
         rough = self._stopping.impatient and not incumbent.problem.program.curvature.any()
-        self._exchange = Exchange(decomposition, context, replace(context.settings, rough=rough))
+        self._exchange = Exchange(decomposition, context, replace(context.settings, rough=rough), stay=len(shared) > 0 and app.max_iterations > 0)
 
     def reach(self) -> None:
         """Leave the last iterate with the incumbent. A sub-horizon alone may be unbounded."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from timedec_core.app import tuning
 from timedec_core.app.decomposition import Decomposition
+from timedec_core.app.seeds import Seeds, waves
 from timedec_core.app.subproblem import Reply, Residents, Subproblem, Terms
 from timedec_core.arrays import Floats
 from timedec_core.contract import Context, Step
@@ -18,10 +19,11 @@ from timedec_core.solvers.base import Settings
 class Exchange:
     """Sends terms to the sub-horizons whose inputs moved, and collects their copies."""
 
-    def __init__(self, decomposition: Decomposition, context: Context, settings: Settings) -> None:
+    def __init__(self, decomposition: Decomposition, context: Context, settings: Settings, stay: bool) -> None:
         self._decomposition, self._settings = decomposition, settings
         self._observer = context.observer
-        self._residents = Residents(context, self._build, stay=True)
+        self._residents = Residents(context, self._build, stay)
+        self._seeds: Seeds | None = None
         # By shared variable: the price, the weight, and each side's anchor.
         self._sent = np.full((4, len(decomposition.shared)), np.nan)
         self._replies: dict[int, Reply] = {}
@@ -43,7 +45,10 @@ class Exchange:
             for k in range(len(copies))
             if k not in self._replies or not still[copies[k].shared].all()
         ]
-        self._ask(due, in_full=False)
+        if self._replies or not self._decomposition.problem.flows:
+            self._ask(due, in_full=False)
+        else:
+            self._ask_in_waves()
         return self._step(stage, due)
 
     def gather(self) -> Point:
@@ -54,6 +59,15 @@ class Exchange:
 
     def close(self) -> None:
         self._residents.release()
+
+    def _ask_in_waves(self) -> None:
+        self._seeds = seeds = Seeds(self._decomposition.problem)
+        for wave in waves(len(self._decomposition.partition)):
+            self._ask(wave, in_full=False)
+            for k in wave:
+                seeds.add(self._replies[k].seeds)
+                self._replies[k].seeds.clear()
+        self._seeds = None
 
     def _ask(self, due: list[int], in_full: bool) -> None:
         partition = self._decomposition.partition
@@ -85,4 +99,8 @@ class Exchange:
         return Terms((1 - 2 * side) * price, weight, self._sent[2 + side, shared])
 
     def _build(self, k: int, start: Point | None) -> Subproblem:
-        return Subproblem(*self._decomposition.subproblem(k), self._settings, start)
+        partition, subproblem = self._decomposition.partition, self._decomposition.subproblem(k)
+        if self._seeds is None:
+            return Subproblem(*subproblem, self._settings, start)
+        seeds = self._seeds.nearest(range(partition.starts[k], partition.ends[k]))
+        return Subproblem(*subproblem, self._settings, seeds)

@@ -23,26 +23,24 @@ from timedec_core.contract import Context, Incumbent, Result, Step
 from timedec_core.failures import InfeasibleError
 from timedec_core.problem.dispatch import Dispatch, Point
 
-STAGE, FAR_OFF = "polish", "the seams do not settle"
+STAGE = "polish"
 
 
 @dataclass(frozen=True)
 class Polish:
     """Its windows have this `length` at first, and it ends before they grow beyond the `longest`.
 
-    If `impatient`, it ends with the reason `FAR_OFF` once most of the horizon stays unsettled.
     """
 
     length: int
     longest: float = math.inf
-    impatient: bool = False
 
     def __call__(self, problem: Dispatch, start: Point | None, context: Context) -> Result:
         assert start is not None
         with Incumbent(problem, context.tolerances) as best:
             # No window can settle a capacity.
             length = problem.n_snapshots if problem.has_capacities else self.length
-            _Sweeps(best, start, context, length).run(self.longest, self.impatient)
+            _Sweeps(best, start, context, length).run(self.longest)
         best.tidy()
         return best.result()
 
@@ -60,13 +58,10 @@ class _Sweeps:
     def _is_whole(self) -> bool:
         return self._longest_window == self._problem.n_snapshots
 
-    def run(self, longest: float, impatient: bool) -> None:
+    def run(self, longest: float) -> None:
         while self._length <= longest and (snapshots := self._next_windows()):
             share = sum(map(len, snapshots)) / self._problem.n_snapshots
             if self._is_good_enough(share):
-                return
-            if impatient and self._longest_window and share > 2 * tuning.SMALL_SHARE:
-                self._incumbent.ending = Result(reason=FAR_OFF)
                 return
             self._context.observer.begin(STAGE)
             self._longest_window = max(self._longest_window, len(snapshots[0]))

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from timedec_core.app.seeds import Seed, start_from
 from timedec_core.arrays import Floats, Ints, sums
 from timedec_core.contract import Context
 from timedec_core.failures import InfeasibleError, UnboundedError
@@ -62,14 +63,16 @@ class Reply(NamedTuple):
     columns: int
     seconds: float
     point: Point | None
+    seeds: dict[int, Seed]
 
 
 class Subproblem:
     """Every call names its terms, so a subproblem that is rebuilt needs no history."""
 
     def __init__(
-        self, problem: Dispatch, copies: Ints, settings: Settings, start: Point | None = None
-    ) -> None:
+        self, problem: Dispatch, copies: Ints, settings: Settings,
+        start: Point | Mapping[int, Seed] | None = None,
+    ) -> None:  # fmt: skip
         self._problem, self._copies, self._settings, self._start = problem, copies, settings, start
         self._solver: Screened | None = None
 
@@ -80,9 +83,14 @@ class Subproblem:
         except InfeasibleError:
             return None
 
+    def seeds(self, point: Point) -> dict[int, Seed]:
+        problem = self._problem
+        snapshots = np.flatnonzero(problem.columns_of.counts[:-1]).tolist()
+        return {t: Seed.of(problem, point, t) for t in snapshots}
+
     def _reply(self, terms: Terms, in_full: bool) -> Reply:
         started, copies = time.perf_counter(), self._copies
-        solver = self._solved(terms)
+        is_first, solver = self._solver is None, self._solved(terms)
         point, own = solver.point, self._problem.program
         program = replace(solver.program, cost=own.cost, curvature=own.curvature)
         priced = replace(program, cost=own.cost + sums(copies, terms.price, own.n_columns))
@@ -96,13 +104,17 @@ class Subproblem:
             solver.largest_working,
             time.perf_counter() - started,
             point if in_full else None,
+            self.seeds(point) if isinstance(self._start, Mapping) and is_first else {},
         )
 
     def _solved(self, terms: Terms) -> Screened:
         program = terms.applied_to(self._problem.program, self._copies)
         if self._solver is None:
             problem = replace(self._problem, program=program)
-            self._solver = Screened(problem, self._settings, self._start)
+            start = self._start
+            if isinstance(start, Mapping):
+                start = start_from(problem, start) if start else None
+            self._solver = Screened(problem, self._settings, start)
         else:
             self._solver.change_columns(program)
         self._solver.solve()

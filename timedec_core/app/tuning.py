@@ -31,6 +31,13 @@ MENDING_SHARE = 0.3
 #: The snapshots that are mended in one solve.
 MENDING_WINDOW = 100
 
+# `seeds.py`
+
+#: The first pass solves this many sub-horizons from nothing, and then so many times more each time.
+FIRST_WAVE, WAVE_GROWTH = 2, 2
+#: Snapshots are compared by this many partial sums.
+FEATURES = 16
+
 # `windows.py`
 #: Leaving an anchor costs this many times the highest price.
 SEAM_PREMIUM = 100.0

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from timedec_core.arrays import Floats, Ints, Mask, entry_rows, mask_of, reduce_rows, rows_touching
+from timedec_core.arrays import Floats, Ints, Mask, entry_rows, grouped, mask_of, reduce_rows, rows_touching
 from timedec_core.contract import Context
 from timedec_core.mip import tuning
 from timedec_core.mip.units import Units
@@ -86,8 +86,8 @@ class Blocks:
         columns, row_block = np.flatnonzero(self.block >= 0), self.block[self._leader]
         batch = np.cumsum(np.bincount(row_block)) // tuning.BATCH_ROWS
         return (
-            _grouped(columns, batch[self.block[columns]]),
-            _grouped(np.flatnonzero(self.own), batch[row_block]),
+            grouped(columns, batch[self.block[columns]]),
+            grouped(np.flatnonzero(self.own), batch[row_block]),
         )
 
 
@@ -102,8 +102,3 @@ class _Batch:
 
     def solve(self) -> Solution:
         return Highs(self.settings).solve(self.program, None)
-
-
-def _grouped(items: Ints, group: Ints) -> list[Ints]:
-    order = np.argsort(group, kind="stable")
-    return np.split(items[order], np.flatnonzero(np.diff(group[order])) + 1)

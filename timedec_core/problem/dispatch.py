@@ -35,6 +35,9 @@ class Criterion(Protocol):
     def cuts(self, x: Floats, snapshots: Mask, tolerance: float, margin: float) -> Cuts:
         """Return cuts that `x` violates in `snapshots`, or meets within a relative margin."""
 
+    def cuts_tagged(self, tags: np.ndarray, width: int) -> Cuts:
+        """Return the cuts with these tags, as far as they are its own and the tags define them."""
+
     def moved(self, snapshots: Ints, columns: Ints) -> Criterion:
         """Renumber snapshots and columns, and drop the snapshots that move to -1."""
 
@@ -203,13 +206,16 @@ class Dispatch:
     def cuts(self, x: Floats, snapshots: Mask, tolerance: float, margin: float = 0.0) -> Cuts:
         """Ask every criterion for its cuts, in scaled units."""
         allowed = (tolerance + self.leeway) * self.power
-        found = Cuts.join(
-            [
-                criterion.cuts(x * self.unit, snapshots, allowed, margin)
-                for criterion in self.security
-            ],
-            len(x),
+        return self._scaled(
+            [part.cuts(x * self.unit, snapshots, allowed, margin) for part in self.security]
         )
+
+    def cuts_tagged(self, tags: np.ndarray) -> Cuts:
+        """Return the cuts with these tags, such as those that bind in another snapshot."""
+        return self._scaled([part.cuts_tagged(tags, len(self.unit)) for part in self.security])
+
+    def _scaled(self, parts: list[Cuts]) -> Cuts:
+        found = Cuts.join(parts, len(self.unit))
         found.matrix.data *= self.unit[found.matrix.indices] / self.power
         return replace(found, limit=found.limit / self.power + self.leeway)
 

@@ -31,6 +31,6 @@ SETBACKS = 3
 # `working.py`
 #: Flows are eliminated until the dense rows hold this many times the entries of the
 #: Kirchhoff rows. An interior point suffers from density sooner than the simplex.
-DENSITY_SIMPLEX, DENSITY_INTERIOR = 40.0, 4.0
+DENSITY_SIMPLEX, DENSITY_INTERIOR = 40.0, 40.0
 #: The least size of the box, in scaled units.
 BOX_SIZE = 1e6

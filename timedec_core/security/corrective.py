@@ -66,6 +66,10 @@ class Corrective:
                 )
         return Cuts.join(parts, len(x))
 
+    def cuts_tagged(self, tags: np.ndarray, width: int) -> Cuts:
+        """A tag holds only a digest of a cut's prices, so no cut can be made from it."""
+        return Cuts.join([], width)
+
     def responses(self, x: Floats, tolerance: float) -> Iterator[tuple[Moves, Excesses]]:
         """Yield, in parts, moves that make a secure dispatch survive, and the overloads left."""
         strict = replace(self, exposure=self.exposure.strict())

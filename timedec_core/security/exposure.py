@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from timedec_core.arrays import Floats, Ints, Mask, mask_of, positions_of
+from timedec_core.arrays import Floats, Ints, Mask, mask_of, places_in
 from timedec_core.problem.cuts import Cuts
 from timedec_core.security.outages import BranchOutages
 from timedec_core.security.overloads import Overloads, OverloadSearch
@@ -111,21 +111,20 @@ class Exposure:
         found = Overloads(*map(np.concatenate, zip(*parts, strict=True))).worst_by(by, width)
         return found._replace(state=states[found.state])
 
+    def states_of(self, tags: np.ndarray) -> Ints:
+        """Return the state of each tag, or -1 if that is on another grid."""
+        count = np.append(self.scenario, tags["scenario"]).max(initial=0) + 1
+        states = self.snapshot.astype(np.int64) * count + self.scenario
+        return places_in(states, tags["snapshot"] * count + tags["scenario"])
+
     def flows_and_limits(self, cuts: Cuts, x: Floats) -> tuple[Floats, Floats]:
         """Return both for each cut of this grid, and 0 for the others.
 
         A corrective cut has the weighted mean of its branches, after the moves.
         """
-        if not self.snapshot.size:  # A stretch may see a period only in its overlap.
-            return np.zeros(len(cuts)), np.zeros(len(cuts))
-        tags, matrix = cuts.tags, cuts.matrix
-        count = int(self.scenario.max()) + 1
-        states = self.snapshot.astype(np.int64) * count + self.scenario
-        wanted = tags["snapshot"] * count + tags["scenario"]
-        state = np.searchsorted(states, wanted).clip(max=len(states) - 1)
-        size = np.append(self.branch_ids, tags["branch"]).max(initial=0) + 1
-        branch = positions_of(self.branch_ids, size)[tags["branch"]]
-        rows = np.flatnonzero((states[state] == wanted) & (branch >= 0))
+        matrix, state = cuts.matrix, self.states_of(cuts.tags)
+        branch = places_in(self.branch_ids, cuts.tags["branch"])
+        rows = np.flatnonzero((state >= 0) & (branch >= 0))
         flows, limits = np.zeros((2, len(cuts)))
         if rows.size:
 

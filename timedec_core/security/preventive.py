@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from timedec_core.arrays import Floats, Ints, Mask, Sparse
+from timedec_core.arrays import Floats, Ints, Mask, Sparse, places_in
 from timedec_core.problem.cuts import Cuts, make_tags
 from timedec_core.security.exposure import Excesses, Exposure
 
@@ -48,10 +48,17 @@ class Preventive:
         exposure = self.exposure
         states = np.flatnonzero(snapshots[exposure.snapshot])
         state, outage, branch, flow, _ = exposure.worst(x, states, tolerance, "branch", margin)
-        sign = np.where(flow < 0, -1.0, 1.0)
-        rows = post_outage_rows(exposure, state, outage, branch, sign, len(x))
-        tags = make_tags(*self._ids(state, outage, branch), sign.astype(np.int64))
-        return Cuts(rows, exposure.fixed_limits(state, branch), tags, np.zeros(len(state)))
+        return self._cuts(state, outage, branch, np.where(flow < 0, -1.0, 1.0), len(x))
+
+    def cuts_tagged(self, tags: np.ndarray, width: int) -> Cuts:
+        exposure = self.exposure
+        state, branch = exposure.states_of(tags), places_in(exposure.branch_ids, tags["branch"])
+        outage = places_in(exposure.outage_ids, tags["outage"])
+        known = np.flatnonzero((state >= 0) & (outage >= 0) & (branch >= 0))
+        at = state[known], branch[known]
+        known = known[np.isfinite(exposure.limits[at]) & ~exposure.free[at]]
+        sign = tags["variant"][known].astype(float)
+        return self._cuts(state[known], outage[known], branch[known], sign, width)
 
     def excesses(self, x: Floats, tolerance: float) -> Iterator[Excesses]:
         """Yield each branch's worst overload in each state, whether or not it is paid for."""
@@ -71,6 +78,11 @@ class Preventive:
 
     def __len__(self) -> int:
         return len(self.exposure.snapshot)
+
+    def _cuts(self, state: Ints, outage: Ints, branch: Ints, sign: Floats, width: int) -> Cuts:
+        rows = post_outage_rows(self.exposure, state, outage, branch, sign, width)
+        tags = make_tags(*self._ids(state, outage, branch), sign.astype(np.int64))
+        return Cuts(rows, self.exposure.fixed_limits(state, branch), tags, np.zeros(len(state)))
 
     def _ids(self, state: Ints, outage: Ints, branch: Ints) -> tuple[Ints, Ints, Ints, Ints]:
         """Return the snapshots, scenarios, outages and branches as all grids number them."""

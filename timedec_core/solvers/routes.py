@@ -13,6 +13,7 @@ import numpy as np
 from timedec_core.failures import InfeasibleError, SolverError, UnboundedError
 from timedec_core.problem.program import Program
 from timedec_core.solvers.base import Basis, Found, IntegerProgram, Settings, Solution, Solver
+from timedec_core.solvers.block_interior import BlockInterior, has_dense_blocks
 from timedec_core.solvers.clarabel import Clarabel
 from timedec_core.solvers.highs import Highs, Hipo
 from timedec_core.solvers.piqp import Piqp
@@ -24,7 +25,7 @@ SIMPLEX_LIMIT = 60_000
 SIMPLEX_LIMIT_WITH_ALL_ROWS = 5_000
 #: If no answer is within the tolerance, one within this multiple of it still serves.
 USABLE = 1e3
-BUILT_IN: dict[str, type[Solver]] = {"highs": Highs, "piqp": Piqp, "clarabel": Clarabel}
+BUILT_IN: dict[str, type[Solver]] = {"highs": Highs, "piqp": Piqp, "clarabel": Clarabel, "blocks": BlockInterior}
 
 
 class Answer(NamedTuple):
@@ -139,8 +140,9 @@ class Routes:
         settings = self._settings
         own = [] if settings.name == "highs" else [(settings.name, False)]
         interior = [("piqp", False), ("clarabel", False)]
+        blocks = [("blocks", True)] if has_dense_blocks(program) else []
         if program.curvature.any():
-            return [*own, *interior, ("highs", False)]
+            return [*own, *blocks, *interior, ("highs", False)]
         limit = SIMPLEX_LIMIT_WITH_ALL_ROWS if settings.all_rows else SIMPLEX_LIMIT
         is_cold_and_large = guess.basis is None and program.n_rows > limit
         first = [("hipo", False)] if is_cold_and_large and not settings.presolve else []
