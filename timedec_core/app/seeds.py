@@ -14,6 +14,7 @@ import numpy as np
 
 from timedec_core.app import tuning
 from timedec_core.arrays import Floats, Ints, sums
+from timedec_core.problem.cuts import in_snapshots
 from timedec_core.problem.dispatch import Dispatch, Point
 from timedec_core.problem.tolerances import DUAL_NOISE, HUGE
 
@@ -44,8 +45,7 @@ def start_from(problem: Dispatch, seeds: Mapping[int, Seed]) -> Point:
         _copy(seed.x, x, columns)
         _copy(seed.equalities * level, y, equalities)
         _copy(seed.inequalities * level, y, inequalities)
-        tags.append(seed.tags.copy())
-        tags[-1]["snapshot"] = snapshot
+        tags.append(in_snapshots(seed.tags, np.array([snapshot])))
     return Point(x, y, problem.cuts_tagged(np.concatenate(tags)))
 
 

@@ -72,6 +72,13 @@ class Cuts:
         return replace(self[first], dual=sums(copy_of, self.dual, len(first)))
 
 
+def in_snapshots(tags: np.ndarray, snapshots: Ints) -> np.ndarray:
+    """Return the tags of the same cuts in each of these snapshots."""
+    copies = np.tile(tags, len(snapshots))
+    copies["snapshot"] = np.repeat(snapshots, len(tags))
+    return copies
+
+
 def make_tags(
     snapshot: Ints, scenario: Ints, outage: Ints, branch: Ints, variant: Ints
 ) -> np.ndarray:

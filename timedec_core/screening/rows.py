@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from timedec_core.arrays import Floats, Ints, Mask, Sparse, mask_of, rank_within, rows_touching
-from timedec_core.problem.cuts import Cuts
+from timedec_core.problem.cuts import Cuts, in_snapshots
 from timedec_core.problem.dispatch import Dispatch, Point
 from timedec_core.problem.program import Program
 from timedec_core.problem.tolerances import AT_BOUND, DUAL_NOISE
@@ -138,11 +138,25 @@ class RowSet:
         due = violated | (everywhere and violated.any())
         chosen = due[snapshot] & self._within_quota(snapshot, new)
         self._update(known, y, due)
-        return self.take_cuts(program, cuts[chosen]), violated
+        program = self.take_cuts(program, cuts[chosen])
+        if everywhere and chosen.any():
+            program = self.take_cuts(program, self._from_other_snapshots(x))
+        return program, violated
+
+    def _from_other_snapshots(self, x: Floats) -> Cuts:
+        """An outage that limits a branch in one snapshot is likely to do so in others."""
+        problem = self._problem
+        pairs = np.unique(in_snapshots(self._tags, np.zeros(1, dtype=int)))
+        room = tuning.SHARED * problem.rows_of.counts - problem.count(self._tags["snapshot"])
+        tags = in_snapshots(pairs, np.flatnonzero(room[:-1] >= 1))
+        cuts = problem.cuts_tagged(tags).without(self._known)
+        nearness = Nearness.of_cuts(cuts, x, x * problem.is_investment)
+        return cuts[nearness.worst(cuts.tags["snapshot"], room.astype(int))]
 
     def _update(self, rows: Nearness, y: Floats, snapshots: Mask) -> None:
         here = snapshots[self.home] & ~self.kirchhoff
-        idle = here & self.active & ~self._stays & (np.abs(y) < DUAL_NOISE)
+        # An interior point is far from many rows that will bind in the end, so it drops none.
+        idle = here & self.active & ~self._stays & (np.abs(y) < DUAL_NOISE) & self._is_patient
         idle &= ~rows.within(tuning.FAR, AT_BOUND)
         self.active &= ~idle
         self._stays |= idle

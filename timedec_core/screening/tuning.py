@@ -21,6 +21,8 @@ PATIENCE = 3
 QUOTA = 12
 #: A row joins within this share of its bound, and leaves beyond the second.
 NEAR, FAR = 0.1, 0.5
+#: Cuts from other snapshots join until a snapshot has this many for each of its own rows.
+SHARED = 0.25
 
 # `screened.py`
 #: Slack costs this many times the highest price, and again after each setback.

@@ -28,7 +28,7 @@ PRIMAL_REGULARISATION = 1e-10
 #: The shares by which the diagonal of the normal equations grows, until they can be factorised.
 DUAL_REGULARISATIONS = 1e-15, 1e-13, 1e-11, 1e-9
 #: A sparse factorisation does one multiplication in the time of so many dense ones.
-DENSE_SPEEDUP = 15.0
+DENSE_SPEEDUP = 100.0
 #: Below this many multiplications, a sparse factorisation beats the interpreter's overhead.
 LEAST_SPARSE_WORK = 1e6
 SIGN = np.array([[1.0], [-1.0]])
@@ -45,8 +45,13 @@ class Iterate(NamedTuple):
 
 def has_dense_blocks(program: Program) -> bool:
     """Tell whether this method is likely to beat a sparse one."""
+    return _sparse_work(program) > LEAST_SPARSE_WORK
+
+
+def _sparse_work(program: Program) -> float:
+    """Return the multiplications that it takes just to form the normal equations."""
     height = np.bincount(program.matrix.indices).astype(float)
-    return bool(height @ height > LEAST_SPARSE_WORK)
+    return float(height @ height)
 
 
 class BlockInterior:
@@ -55,6 +60,8 @@ class BlockInterior:
 
     def solve(self, program: Program, guess: Solution | None) -> Solution:
         structure = BlockStructure(program.matrix)
+        if structure.work > DENSE_SPEEDUP * _sparse_work(program):
+            raise SolverError("the dense rows do not form small blocks")
         path, tolerances = _Path(program, BlockSystem(structure)), self._settings.tolerances
         it = path.start(guess)
         best, least, waited = it, np.inf, 0

@@ -38,9 +38,7 @@ class BlockStructure:
         dense_rows, linking = np.flatnonzero(length > SPARSE_ROW), np.flatnonzero(length <= SPARSE_ROW)
         dense = matrix[dense_rows]
         first = dense.indices[dense.indptr[:-1]]
-        # Each dense row joins its columns to its first one; all other columns stay alone.
-        joins = placed(first[entry_rows(dense)], dense.indices, *[matrix.shape[1]] * 2)
-        count, label = connected_components(joins, directed=False)
+        count, label = _connected_columns(dense)
         self.rows = grouped(dense_rows, label[first])
         columns = np.flatnonzero(np.isin(label, label[first]))
         self.columns = grouped(columns, label[columns])
@@ -143,6 +141,14 @@ class BlockSystem:
     def _in_band(self, rows: Ints) -> tuple[Ints, Ints]:
         first, second = np.triu_indices(len(rows))
         return first * len(rows) + second, rows[first] * self._bandwidth + rows[second]
+
+
+def _connected_columns(rows: Sparse) -> tuple[int, Ints]:
+    """Label the columns by the groups that these rows join them into."""
+    width, size = rows.shape[1], sum(rows.shape)
+    indptr = np.append(np.zeros(width, dtype=rows.indptr.dtype), rows.indptr)
+    count, label = connected_components(sp.csr_array((rows.data, rows.indices, indptr), (size, size)))
+    return count, label[:width]
 
 
 def _checked(factor: Floats, info: int) -> Floats:

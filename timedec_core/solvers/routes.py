@@ -146,6 +146,8 @@ class Routes:
         limit = SIMPLEX_LIMIT_WITH_ALL_ROWS if settings.all_rows else SIMPLEX_LIMIT
         is_cold_and_large = guess.basis is None and program.n_rows > limit
         first = [("hipo", False)] if is_cold_and_large and not settings.presolve else []
+        if blocks and guess.basis is None and program.matrix.nnz > float(__import__("os").environ.get("BL",1e9)):
+            first = [*blocks, *first]
         return [*own, *first, ("highs", True), ("highs", False), *interior]
 
     def _solver(self, name: str) -> Solver:
