@@ -29,14 +29,18 @@ from timedec_core.outcome import Outcome
 from timedec_core.problem.cuts import Cuts
 from timedec_core.problem.dispatch import Dispatch
 from timedec_core.problem.scaled import Scaled
-from timedec_core.problem.tidying import netted_duals, without_noise
+from timedec_core.problem.tidying import netted_duals, reduced_costs, without_noise
 from timedec_core.problem.tolerances import DUAL_NOISE
 from timedec_core.security.corrective import Corrective
 from timedec_core.security.preventive import Preventive
 from timedec_core.threads import one_blas_thread
 from timedec_core.workers.pool import Pool
+from timedec_core.workers.resources import return_freed_memory
 
 logger = logging.getLogger(__name__)
+
+#: From this many columns, what the build has freed is worth a garbage collection.
+TRIM_FROM = 1_000_000
 
 
 def solve(
@@ -91,6 +95,8 @@ class Run:
         with contextlib.suppress(TimeLimitError):
             with monitor.stage("build"):
                 scaled = Scaled.of(source.build())
+                if scaled.problem.program.n_columns > TRIM_FROM:
+                    return_freed_memory()
             self._solve(source, scaled, lean)
         report.history, report.timings = monitor.history, pd.Series(monitor.timings, name="seconds")
         return report
@@ -199,8 +205,7 @@ def in_network_units(outcome: Outcome) -> Solved:
     scaled, point, found = outcome.scaled, outcome.point, outcome.certificate
     assert point is not None and found is not None
     point = replace(point, y=netted_duals(scaled.problem, point))
-    (program, duals), scaling = scaled.problem.with_cuts(point), scaled.scaling
-    slope = without_noise(program.reduced_costs(point.x, duals))
+    slope, scaling = without_noise(reduced_costs(scaled.problem, point)), scaled.scaling
     return Solved(
         x=scaled.values(point.x),
         y=point.y * scaling.money / scaling.rows,

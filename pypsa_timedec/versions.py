@@ -44,6 +44,11 @@ def check_consistency(n: pypsa.Network) -> None:
     n.consistency_check(strict=["unknown_buses", *later])
 
 
+def has_phase_shifts(n: pypsa.Network) -> bool:
+    """Before version 1.3, PyPSA's model ignores them."""
+    return "phase_shift_min" in n.c.transformers.defaults.index
+
+
 def optimize_option(name: str) -> Any:
     return getattr(pypsa.options.params.optimize, name, None)
 
@@ -117,14 +122,11 @@ def matrices(model: linopy.Model) -> Any:
     bounds = np.empty((2, count))
     for variable in model.variables.data.values():
         bounds[:, slice(*variable.range)] = [np.ravel(variable.lower), np.ravel(variable.upper)]
-    objective: Any = model.objective
-    squares = sp.csr_array(objective.expression.to_matrix()) if objective.is_quadratic else None
     return SimpleNamespace(
         A=sp.vstack(matrix, format="csr"),
         b=np.concatenate(limit),
         sense=np.concatenate(sense),
         c=np.bincount(*linear_terms(model), count)[columns],
-        Q=None if squares is None else squares[columns][:, columns],
         lb=bounds[0, columns],
         ub=bounds[1, columns],
         vlabels=columns,

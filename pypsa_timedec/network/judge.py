@@ -16,9 +16,11 @@ import pandas as pd
 
 from pypsa_timedec import versions
 from pypsa_timedec.network.reading.labels import TIMELESS, snapshots_by_label
+from pypsa_timedec.network.reading.matrices import quadratic_terms
 from pypsa_timedec.versions import label_count
 from timedec_core.arrays import Floats, Ints, Mask, Sparse, mask_of, reduce_rows
 from timedec_core.failures import SolverError
+from timedec_core.problem.bounds import chunks
 
 #: A sum of floats is exact only to this share of its terms: a store of 1e15 MWh, to 1 MWh.
 ROW_ROUNDING = 4 * np.finfo(float).eps
@@ -103,24 +105,25 @@ class Judge:
         """Judge values by label. Integers count as whole: a status of 1e-7 switches nothing on."""
         if not np.isfinite(values[self._columns]).all():
             return Verdict(math.nan, math.nan, Violation(math.inf, "the range of numbers"))
-        whole = np.where(self._integer, np.round(values), values)
-        counted = np.where(self._counts, whole, 0.0)
+        whole = np.where(self._integer, np.round(values), values) if self._integer.any() else values
         found = [Violation(), *self._of_variables(values, whole)]
         found += [Violation(part.shortfall(values), "an outage's limit") for part in self._outages]
+        cost, turnover = self._cost(np.where(self._counts, whole, 0.0))
         x, switched, sums = whole[self._columns], self._switched(), {}
         for name, constraint in self._model.constraints.items():
             rows = _Rows.of(constraint, self._columns)
             if self._share is None or "snapshot" in constraint.indexes:
-                found.append(Violation(self._broken(rows, x).sums(x, switched).violation(), name))
+                amounts = (part.sums(x, switched).violation() for part in self._broken(rows, x))
+                found.append(Violation(max(amounts), name))
             else:
-                terms = rows.sums(counted[self._columns], switched)._asdict()
+                terms = rows.sums(x * self._counts[self._columns], switched)._asdict()
                 sums[name] = pd.DataFrame(terms, index=rows.labels - constraint.range[0])
-        costs = self._cost_terms(counted)
-        return Verdict(float(costs.sum()), float(np.abs(costs).sum()), max(found), sums)
+        return Verdict(cost, turnover, max(found), sums)
 
     def _switched(self) -> Floats:
         """Return by column the MW that a relaxed status switches; 1 if it is whole, and else 0."""
-        switched = 1.0 * self._status[self._columns]
+        switched = np.zeros(len(self._columns))
+        switched[self._status[self._columns]] = 1.0
         if (relaxed := (self._status & ~self._integer)[self._columns]).any():
             for constraint in self._model.constraints.data.values():
                 terms = _Rows.of(constraint, self._columns).matrix
@@ -137,23 +140,23 @@ class Judge:
                 worst = amounts.max(where=self._counts[labels], initial=0.0)
                 yield Violation(float(worst), f"{what} of {name}")
 
-    def _broken(self, rows: _Rows, x: Floats) -> _Rows:
+    def _broken(self, rows: _Rows, x: Floats) -> Iterator[_Rows]:
         activity = rows.matrix @ x
         broken = (activity < rows.lower) | (activity > rows.upper)
         if self._share is not None:
             broken &= self._share.own[self._row_snapshot[rows.labels]]
         chosen = np.flatnonzero(broken)
-        return _Rows._make(part[chosen] for part in rows)
+        for chunk in chunks(len(chosen)):
+            yield _Rows._make(part[chosen[chunk]] for part in rows)
 
-    def _cost_terms(self, x: Floats) -> Floats:
-        """A linear term of a quadratic objective has the label -1 for its second factor."""
-        values, objective = np.append(x, 1.0), self._model.objective
-        if objective.is_quadratic:
-            labels = objective.vars.transpose("_factor", ...).to_numpy()
-            present = (labels >= 0).any(axis=0)
-            return np.asarray(objective.coeffs.to_numpy() * values[labels].prod(axis=0))[present]
+    def _cost(self, x: Floats) -> tuple[float, float]:
+        """Return the sum of its terms, with and without their signs."""
         labels, coefficients = versions.linear_terms(self._model)
-        return np.asarray(coefficients * values[labels])
+        terms = [coefficients * x[labels]]
+        if self._model.objective.is_quadratic:
+            labels, coefficients = quadratic_terms(self._model)
+            terms.append(coefficients * x[labels].prod(axis=0))
+        return float(sum(t.sum() for t in terms)), float(sum(np.abs(t).sum() for t in terms))
 
 
 def _bounds(variable: linopy.Variable) -> tuple[Floats, Floats]:
@@ -178,7 +181,8 @@ class _Rows(NamedTuple):
         size = reduce_rows(np.maximum, sizes, sizes.data.clip(min=1.0) * (switched == 0))
         leverage = reduce_rows(np.maximum, sizes, switched / sizes.data.clip(min=1.0))
         size = np.where(size > 0, size, 1 / leverage.clip(1.0, MOST_SWITCHED))
-        return _Sums(matrix @ x, sizes @ np.abs(x), size, self.lower, self.upper)
+        turnover = reduce_rows(np.add, sizes, sizes.data * np.abs(x[sizes.indices]))
+        return _Sums(matrix @ x, turnover, size, self.lower, self.upper)
 
 
 class _Sums(NamedTuple):

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import linopy
@@ -152,6 +153,16 @@ def post_process_without_angles(n: pypsa.Network) -> None:
         n.optimize.post_processing()
     finally:
         n.c.sub_networks.static = areas
+
+
+@contextmanager
+def without_cycles(n: pypsa.Network) -> Iterator[None]:
+    """PyPSA determines no topology, and writes no voltage law, when this network has no cycles."""
+    vars(n)["cycle_matrix"] = lambda *_, **__: pd.DataFrame()
+    try:
+        yield
+    finally:
+        del vars(n)["cycle_matrix"]
 
 
 def pypsa_options(node: Any = pypsa.options, prefix: str = "") -> dict[str, Any]:

@@ -12,6 +12,13 @@ from timedec_core.problem.program import Program
 
 #: How many rows an implied bound may pass through.
 LONGEST_CHAIN = 4
+#: Rows that are worked on at once, so that temporary arrays stay small on a long horizon.
+CHUNK = 2**17
+
+
+def chunks(count: int) -> list[slice]:
+    """Cut `count` rows into at least one slice."""
+    return [slice(start, start + CHUNK) for start in range(0, max(count, 1), CHUNK)]
 
 
 @dataclass(frozen=True)
@@ -36,25 +43,31 @@ def fold(program: Program, rows: Ints, tolerance: float = 0.0) -> tuple[Program,
     Rows that contradict each other stay, so that a diagnosis can name them.
     """
     # Equalities go last, so that they win ties: a set point takes the dual.
-    rows = rows[np.argsort(program.row_lower[rows] == program.row_upper[rows], kind="stable")]
-    entry = program.matrix.indptr[rows]
-    column, coefficient = program.matrix.indices[entry], program.matrix.data[entry]
-    ends = program.row_lower[rows] / coefficient, program.row_upper[rows] / coefficient
-    bounds = program.lower.copy(), program.upper.copy()
-    folded = Folded(
-        np.full((2, program.n_columns), -1, dtype=np.int32), np.ones((2, program.n_columns))
-    )
-    for side, tighten in enumerate([np.maximum, np.minimum]):
-        value = np.where(coefficient > 0, ends[side], ends[1 - side])
-        tighten.at(bounds[side], column, value)
-        tight = np.isfinite(value) & (value == bounds[side][column])
-        folded.rows[side, column[tight]] = rows[tight]
-        folded.coefficients[side, column[tight]] = coefficient[tight]
-    crossed = (bounds[0] > bounds[1] + tolerance)[column]
+    rows = rows[np.argsort((program.row_lower == program.row_upper)[rows], kind="stable")]
+    bounds, shape = (program.lower.copy(), program.upper.copy()), (2, program.n_columns)
+    origins, coefficients = np.full(shape, -1, dtype=np.int32), np.broadcast_to(1.0, shape)
+    for part in (rows[chunk] for chunk in chunks(len(rows))):
+        entry = program.matrix.indptr[part]
+        column, coefficient = program.matrix.indices[entry], program.matrix.data[entry]
+        ends = program.row_lower[part] / coefficient, program.row_upper[part] / coefficient
+        # PyPSA's own limits all have the coefficient 1, which takes no memory.
+        if not coefficients.flags.writeable and (coefficient != 1).any():
+            coefficients = np.ones(shape)
+        for side, tighten in enumerate([np.maximum, np.minimum]):
+            value = np.where(coefficient > 0, ends[side], ends[1 - side])
+            tighten.at(bounds[side], column, value)
+            tight = np.isfinite(value) & (value == bounds[side][column])
+            origins[side, column[tight]] = part[tight]
+            if coefficients.flags.writeable:
+                coefficients[side, column[tight]] = coefficient[tight]
+    crossed = (bounds[0] > bounds[1] + tolerance)[
+        program.matrix.indices[program.matrix.indptr[rows]]
+    ]
     if crossed.any():
         return fold(program, rows[~crossed], tolerance)
-    lower = np.minimum(bounds[0], program.upper)
-    return replace(program, lower=lower, upper=np.maximum(bounds[1], lower)), folded, rows
+    lower = np.minimum(bounds[0], program.upper, out=bounds[0])
+    upper = np.maximum(bounds[1], lower, out=bounds[1])
+    return replace(program, lower=lower, upper=upper), Folded(origins, coefficients), rows
 
 
 def bounds_as_rows(program: Program, columns: Ints) -> tuple[Program, Ints]:
@@ -138,9 +151,10 @@ def box_free_columns(program: Program, candidates: Mask) -> Program:
     count = reduce_rows(np.add, matrix, unlimited[matrix.indices].astype(np.int32))
     defining = np.flatnonzero((count == 1) & (program.row_lower == program.row_upper))
     rows = matrix[defining]
+    if not (entry := (unlimited & candidates)[rows.indices]).any():
+        return program
     size = np.where(unlimited, 0.0, np.maximum(np.abs(program.lower), np.abs(program.upper)))
     others = abs(rows) @ size + np.abs(program.row_lower[defining])
-    entry = (unlimited & candidates)[rows.indices]
     reach = np.full(program.n_columns, np.inf)
     np.minimum.at(
         reach,

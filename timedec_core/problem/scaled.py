@@ -36,6 +36,8 @@ class Scaled:
         origin = find_origin(program, balances, HUGE * scaling.columns)
         if origin.any():
             program, constant = measured_from(program, origin), program.objective(origin)
+        else:
+            origin = np.broadcast_to(0.0, origin.shape)
         scaling.apply(program)
         huge = HugeBounds.taken_from(program)
         problem = Dispatch(

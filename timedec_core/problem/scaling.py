@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from timedec_core.arrays import Floats, Ints, Mask, Sparse, reduce_rows, rows_touching
+from timedec_core.problem.bounds import chunks
 from timedec_core.problem.dispatch import Criterion
 from timedec_core.problem.flows import Flows
 from timedec_core.problem.program import Program
@@ -22,7 +23,7 @@ FAINTEST = 2.0**-10
 class Unscaled:
     """`snapshot` and `integer` are by column, and `balances` lists the nodal balance rows.
 
-    A is_investment column, such as a capacity, has the snapshot -1.
+    An investment column, such as a capacity, has the snapshot -1.
     """
 
     program: Program
@@ -59,7 +60,9 @@ class Scaling:
         if (np.abs(program.matrix.data[relaxed[program.matrix.indices]]) > power / FAINTEST).any():
             # No M can be cut from a relaxed status, so a trace of one must be above the tolerances.
             columns[relaxed] = FAINTEST
-        rows = _row_units(program.matrix, columns, power, is_status)
+        rows = np.empty(program.n_rows)
+        for chunk in chunks(program.n_rows):
+            rows[chunk] = _row_units(program.matrix[chunk], columns, power, is_status)
         rows[balances] = power
         for flows in unscaled.flows:
             # Every state must scale alike to share one factorisation.
@@ -74,8 +77,11 @@ class Scaling:
     def apply(self, program: Program) -> None:
         """Scale the program in place: a long horizon leaves no room for a copy."""
         matrix = program.matrix
-        matrix.data *= self.columns[matrix.indices]
-        matrix.data /= np.repeat(self.rows, np.diff(matrix.indptr))
+        for chunk in chunks(program.n_rows):
+            starts = matrix.indptr[chunk.start : chunk.stop + 1]
+            entries = slice(starts[0], starts[-1])
+            matrix.data[entries] *= self.columns[matrix.indices[entries]]
+            matrix.data[entries] /= np.repeat(self.rows[chunk], np.diff(starts))
         program.cost[:] *= self.columns / self.money
         program.curvature[:] *= self.columns**2 / self.money
         for bound in (program.lower, program.upper):

@@ -28,6 +28,14 @@ def without_noise(duals: Floats, share: float = 1.0) -> Floats:
     return np.where(np.abs(duals) < share * DUAL_NOISE, 0.0, duals)
 
 
+def reduced_costs(problem: Dispatch, point: Point) -> Floats:
+    """Include the cuts, without the copy of the matrix that `Dispatch.with_cuts` makes."""
+    reduced, cuts = problem.program.reduced_costs(point.x, point.y), point.cuts
+    if len(cuts):
+        reduced[: cuts.matrix.shape[1]] -= cuts.matrix.T @ cuts.dual
+    return reduced
+
+
 def netted_duals(problem: Dispatch, point: Point) -> Floats:
     """Return the duals with the price of a column's lower limit set off against its upper one's.
 
@@ -41,10 +49,10 @@ def netted_duals(problem: Dispatch, point: Point) -> Floats:
     is_limit = reduce_rows(np.add, terms, 1 * ~is_size[terms.indices]) == 1
     rows, terms = rows[is_limit], terms[np.flatnonzero(is_limit)]
     column, coefficient = (a[~is_size[terms.indices]] for a in (terms.indices, terms.data))
+    limited, column = np.unique(column, return_inverse=True)
 
     # A limit pushes its column up or down, and so does the column's own bound.
-    push, (full, duals) = y[rows] * coefficient, problem.with_cuts(point)
-    slope = full.reduced_costs(point.x, duals)
+    push, slope = y[rows] * coefficient, reduced_costs(problem, point)[limited]
     up = sums(column, push.clip(min=0.0), len(slope)) + slope.clip(min=0.0)
     down = -sums(column, push.clip(max=0.0), len(slope)) - slope.clip(max=0.0)
     both = np.minimum(up, down)

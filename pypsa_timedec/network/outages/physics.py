@@ -8,7 +8,7 @@ import numpy as np
 import pypsa
 
 from pypsa_timedec.network.grid import Grid
-from pypsa_timedec.network.reading.kirchhoff import VOLTAGE_LAW
+from pypsa_timedec.network.reading.cycles import VOLTAGE_LAW
 from pypsa_timedec.network.reading.matrices import read
 from pypsa_timedec.network.tables import States, static_column
 from pypsa_timedec.versions import label_count

@@ -161,6 +161,6 @@ def _joined(tables: Iterable[Ints]) -> Ints:
 
 
 def _by_label(folded: Folded, row_labels: Ints) -> Folded:
-    return replace(
-        folded, rows=np.where(folded.rows >= 0, row_labels.take(folded.rows, mode="clip"), -1)
-    )
+    for rows in folded.rows:
+        rows[rows >= 0] = row_labels[rows[rows >= 0]]
+    return folded

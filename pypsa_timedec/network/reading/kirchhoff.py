@@ -11,13 +11,13 @@ import xarray as xr
 from scipy.sparse.csgraph import structural_rank
 
 from pypsa_timedec.network.grid import Grid
+from pypsa_timedec.network.reading.cycles import VOLTAGE_LAW
 from pypsa_timedec.network.reading.labels import row_spans
 from pypsa_timedec.network.tables import States
 from timedec_core.arrays import Ints, Mask, mask_of, rows_touching
+from timedec_core.problem.bounds import chunks
 from timedec_core.problem.flows import Flows, Kirchhoff
 from timedec_core.problem.program import Program
-
-VOLTAGE_LAW = "Kirchhoff-Voltage-Law"
 
 
 def balance_rows(model: linopy.Model, program: Program, row_of: Ints, snapshot: Ints) -> Mask:
@@ -125,11 +125,10 @@ def _as_pypsa_wrote(flows: Flows, program: Program, snapshot: Ints) -> bool:
         return False
     if (program.row_lower[flows.rows] != program.row_upper[flows.rows]).any():
         return False
-    across = np.less(*row_spans(matrix, snapshot))
-    if rows_touching(
-        matrix[np.flatnonzero(across)], mask_of(columns.ravel(), program.n_columns)
-    ).any():
-        return False
+    is_flow = mask_of(columns.ravel(), program.n_columns)
+    for rows in (matrix[chunk] for chunk in chunks(program.n_rows)):
+        if rows_touching(rows[np.flatnonzero(np.less(*row_spans(rows, snapshot)))], is_flow).any():
+            return False
     probe = np.zeros(program.n_columns)
     probe[columns] = np.random.default_rng(0).uniform(1, 2, columns.shape)
     first = flows.kirchhoff.matrix

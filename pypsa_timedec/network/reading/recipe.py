@@ -15,6 +15,8 @@ import pypsa
 
 from pypsa_timedec import versions
 from pypsa_timedec.network.grid import has_no_circuit
+from pypsa_timedec.network.private import without_cycles
+from pypsa_timedec.network.reading.cycles import add_voltage_law, is_large_grid
 from pypsa_timedec.network.tables import COMMITTABLE, PASSIVE, model_snapshots
 
 SPARSE_FROM = 50_000
@@ -61,9 +63,13 @@ def build_model(n: pypsa.Network, horizon: pd.Index, recipe: Recipe) -> linopy.M
     with stand_ins(n, horizon), warnings.catch_warnings():
         # PyPSA's default applies. Its notice of a change would greet every call.
         warnings.filterwarnings("ignore", ".*`include_objective_constant`", FutureWarning)
-        model = n.optimize.create_model(
-            horizon, **{"consistency_check": False, **form, **recipe.arguments}
-        )
+        arguments = {"consistency_check": False, **form, **recipe.arguments}
+        if is_large_grid(n) and "cycle_basis_method" not in arguments:
+            with without_cycles(n):
+                model = n.optimize.create_model(horizon, **arguments)
+            add_voltage_law(n, horizon)
+        else:
+            model = n.optimize.create_model(horizon, **arguments)
     versions.drop_open_branches(model)
     if recipe.extra_functionality is not None:
         recipe.extra_functionality(n, model_snapshots(model))

@@ -13,6 +13,7 @@ from pypsa_timedec.network.judge import Verdict
 from pypsa_timedec.network.model import Description
 from pypsa_timedec.network.outages.contingencies import Contingencies
 from pypsa_timedec.network.private import adopt_run
+from pypsa_timedec.network.reading.cycles import determine_topology, is_large_grid
 from pypsa_timedec.network.reading.recipe import Recipe
 from pypsa_timedec.network.stretches.joining import Placement, join
 from pypsa_timedec.network.stretches.stretch import Stretch, held_snapshots, row_reach
@@ -145,5 +146,8 @@ def copy_results(n: pypsa.Network, parts: list[pypsa.Network], owned: list[pd.In
                 new, old = pd.concat(tables), c.dynamic.get(name, pd.DataFrame())
                 merged = new if old.empty else new.combine_first(old)[new.columns]
                 c.dynamic[name] = merged.reindex(n.snapshots).fillna(0.0)
+    if is_large_grid(n):
+        determine_topology(n)
+        return
     period = owned[-1][-1][0] if n.has_periods else None
     n.determine_network_topology(period, skip_isolated_buses=True)

@@ -9,13 +9,11 @@ import scipy.sparse as sp
 
 from pypsa_timedec.network.grid import Grid
 from pypsa_timedec.network.private import post_process_without_angles
+from pypsa_timedec.network.reading.cycles import MANY_BUSES
 from pypsa_timedec.network.tables import PASSIVE
 from pypsa_timedec.network.writing.lone_buses import add_lone_buses
 from timedec_core.arrays import Floats, Ints, Mask, Sparse, rank_within
 from timedec_core.security.factors import Topology
-
-#: From this many buses, PyPSA's dense pseudo-inverse takes longer than our solve.
-MANY_BUSES = 400
 
 
 def post_process(n: pypsa.Network, grids: list[Grid]) -> None:

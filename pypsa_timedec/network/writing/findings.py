@@ -42,7 +42,8 @@ class Findings:
         ]:
             if ids is not None:
                 for label, level in [(f"{column}_component", "component"), (column, "name")]:
-                    table[label] = np.array([*assets.get_level_values(level), None])[ids]
+                    names = assets.get_level_values(level).to_numpy(dtype=object)
+                    table[label] = np.append(names, np.full(1, None))[ids]
         return table
 
     def cuts(self, tags: np.ndarray, duals: Floats) -> pd.DataFrame:

@@ -47,9 +47,8 @@ def assign_to_model(model: linopy.Model, labels: Labels, solved: Solved) -> None
     if len(cuts := solved.cuts):
         add_cuts(model, cuts.renumbered(labels.columns, int(labels.columns.max()) + 1), CUTS)
     values, duals = values_by_label(model, labels, solved.x), _duals(model, labels, solved)
-    versions.assign_result(
-        model, values, duals * sense(model), solved.cost * sense(model), solved.condition
-    )
+    duals *= sense(model)
+    versions.assign_result(model, values, duals, solved.cost * sense(model), solved.condition)
 
 
 def add_cuts(model: linopy.Model, cuts: Cuts, name: str) -> None:
