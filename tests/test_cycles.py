@@ -36,7 +36,10 @@ def test_the_cycles_of_a_lattice_are_its_squares():
 @pytest.mark.parametrize("sparse", [True, False])
 @pytest.mark.parametrize("scenarios", [False, True])
 def test_the_network_is_left_as_pypsa_leaves_it(scenarios, sparse, as_if_large, monkeypatch):
+    if scenarios and has_pypsa("1.3"):
+        needs_pypsa("1.4", "phase shifts in scenarios")
     n = meshed(hours=3)
+    n.generators[["ramp_limit_up", "ramp_limit_down"]] = np.nan
     n.add("Bus", "lone")
     with_features(n, ["second_area", "phase_shifters", "odd_branches"])
     if not has_pypsa("1.4"):
@@ -64,8 +67,9 @@ def test_the_network_is_left_as_pypsa_leaves_it(scenarios, sparse, as_if_large, 
         both = np.hstack([one.C.toarray(), two.C.toarray()])
         assert np.linalg.matrix_rank(both) == two.C.shape[1]
 
-    for again in (n.copy(), pickle.loads(pickle.dumps(n))):
-        assert again.cycle_matrix().shape == theirs.cycle_matrix().shape
+    assert n.copy().cycle_matrix().shape == theirs.cycle_matrix().shape
+    if has_pypsa("1.3"):  # Earlier versions cannot pickle a sub-network.
+        assert pickle.loads(pickle.dumps(n)).cycle_matrix().shape == theirs.cycle_matrix().shape
 
 
 def test_the_flows_are_those_of_a_power_flow(as_if_large):
