@@ -17,6 +17,7 @@ from timedec_core.app.consensus import App
 from timedec_core.app.partition import Partition
 from timedec_core.app.polish import Polish, mend
 from timedec_core.app.subproblem import solve_whole
+from timedec_core.app.tuning import MENDING_SHARE
 from timedec_core.contract import Context, Incumbent, Result, Step
 from timedec_core.problem.coupling import SHORT_MEMORY, in_words, strong_coupling
 from timedec_core.problem.dispatch import Dispatch, Point
@@ -48,12 +49,7 @@ class Convex:
             return _screened(problem, start, context, obstacle)
 
         result = _interior(problem, start, context)
-        if result.point is None and result.iterate is not None:
-            mended = mend(problem, result.iterate, context)
-            status = "optimal" if mended.status == "optimal" else result.status
-            result = replace(
-                result, status=status, point=mended.point, certificate=mended.certificate
-            )
+        result = _mended(problem, result, result.iterate, context, MENDING_SHARE)
         if result.status == "optimal" or result.is_final:
             return result
         near = result.iterate and problem.certify(result.iterate).gap < NEARLY_OPTIMAL
@@ -62,7 +58,9 @@ class Convex:
             return result.then(_screened(problem, start, context, result.reason))
         return result.then(self._polish(problem, is_strong)(problem, start, context))
 
-    def _by_app(self, problem: Dispatch, start: Point | None, context: Context, is_strong: bool) -> Result:
+    def _by_app(
+        self, problem: Dispatch, start: Point | None, context: Context, is_strong: bool
+    ) -> Result:
         app, polish = self.app, self._polish(problem, is_strong)
         if polish.length >= problem.n_snapshots and not (app.is_steered or self.has_own_horizon):
             # Better prices at the seams are of no use to a window without seams.
@@ -70,9 +68,12 @@ class Convex:
         result = app(problem, start, context)
         if result.status == "unbounded":
             return result.then(_screened(problem, None, context, "may be unbounded"))
-        if result.is_final or not app.polish:
+        iterate = result.iterate
+        if app.polish and not result.is_final:
+            result = result.then(polish(problem, iterate, context))
+        if result.status != "time_limit":
             return result
-        return result.then(polish(problem, result.iterate, context))
+        return _mended(problem, result, result.iterate or iterate, context, 1.0)
 
     def exact(self) -> Convex:
         """Return the solver that goes to the optimum, whatever the user set for APP."""
@@ -107,6 +108,17 @@ def undecomposed(
         context.observer.record(Step.of("start", found, [problem.n_snapshots], [reply.seconds]))
     best.tidy()
     return best.result()
+
+
+def _mended(
+    problem: Dispatch, result: Result, iterate: Point | None, context: Context, most: float
+) -> Result:
+    """Turn the iterate into a dispatch, if the result has none."""
+    if result.point is not None or iterate is None:
+        return result
+    mended = mend(problem, iterate, context, most)
+    status = "optimal" if mended.status == "optimal" else result.status
+    return replace(result, status=status, point=mended.point, certificate=mended.certificate)
 
 
 def _screened(problem: Dispatch, start: Point | None, context: Context, reason: str) -> Result:

@@ -29,7 +29,7 @@ from timedec_core.app.principle import (
     seam_price,
 )
 from timedec_core.contract import Aside, Context, Incumbent, Result, Step, Tally
-from timedec_core.failures import UnboundedError
+from timedec_core.failures import TimeLimitError, UnboundedError
 from timedec_core.problem.dispatch import Dispatch, Point
 from timedec_core.problem.tolerances import Tolerances
 
@@ -116,13 +116,23 @@ class Consensus:
         self._predictor: Predictor = Plain() if app.name == "app" else accelerated
         self._stopping = Stopping(context.tolerances, app.polish and not app.has_penalties)
         rough = self._stopping.impatient and not incumbent.problem.program.curvature.any()
-        self._exchange = Exchange(decomposition, context, replace(context.settings, rough=rough), stay=len(shared) > 0 and app.max_iterations > 0)
+        self._exchange = Exchange(
+            decomposition,
+            context,
+            replace(context.settings, rough=rough),
+            stay=len(shared) > 0 and app.max_iterations > 0,
+        )
 
     def reach(self) -> None:
         """Leave the last iterate with the incumbent. A sub-horizon alone may be unbounded."""
         try:
             self._incumbent.ending = Result(self._iterate())
             self._incumbent.iterate = self._exchange.gather()
+        except TimeLimitError:
+            if (point := self._exchange.last_known()) is not None:
+                self._incumbent.iterate = point
+                self._incumbent.offer(point)
+            raise
         finally:
             self._exchange.close()
         if self._exchange.unbounded:

@@ -19,7 +19,9 @@ from timedec_core.solvers.base import Settings
 class Exchange:
     """Sends terms to the sub-horizons whose inputs moved, and collects their copies."""
 
-    def __init__(self, decomposition: Decomposition, context: Context, settings: Settings, stay: bool) -> None:
+    def __init__(
+        self, decomposition: Decomposition, context: Context, settings: Settings, stay: bool
+    ) -> None:
         self._decomposition, self._settings = decomposition, settings
         self._observer = context.observer
         self._residents = Residents(context, self._build, stay)
@@ -45,8 +47,9 @@ class Exchange:
             for k in range(len(copies))
             if k not in self._replies or not still[copies[k].shared].all()
         ]
+        # The first pass is sent in full, so that a time limit still leaves a dispatch.
         if self._replies or not self._decomposition.problem.flows:
-            self._ask(due, in_full=False)
+            self._ask(due, in_full=not self._replies)
         else:
             self._ask_in_waves()
         return self._step(stage, due)
@@ -54,8 +57,18 @@ class Exchange:
     def gather(self) -> Point:
         """Return the stitched solution."""
         self._ask([k for k, reply in self._replies.items() if reply.point is None], in_full=True)
-        points = self._residents.points
-        return self._decomposition.stitch([points[k] for k in range(len(points))])
+        point = self.last_known()
+        assert point is not None
+        return point
+
+    def last_known(self) -> Point | None:
+        """Return the stitched solution as it was last sent in full, if it ever was."""
+        points, count = self._residents.points, len(self._decomposition.partition)
+        return (
+            self._decomposition.stitch([points[k] for k in range(count)])
+            if len(points) == count
+            else None
+        )
 
     def close(self) -> None:
         self._residents.release()
@@ -63,7 +76,7 @@ class Exchange:
     def _ask_in_waves(self) -> None:
         self._seeds = seeds = Seeds(self._decomposition.problem)
         for wave in waves(len(self._decomposition.partition)):
-            self._ask(wave, in_full=False)
+            self._ask(wave, in_full=True)
             for k in wave:
                 seeds.add(self._replies[k].seeds)
                 self._replies[k].seeds.clear()

@@ -18,7 +18,7 @@ from timedec_core.app import tuning
 from timedec_core.app.placement import LocalGaps, place_windows
 from timedec_core.app.subproblem import Reply, solve_whole
 from timedec_core.app.windows import SeamTerms, Windows, points, sweep
-from timedec_core.arrays import Ints
+from timedec_core.arrays import Ints, grouped
 from timedec_core.contract import Context, Incumbent, Result, Step
 from timedec_core.failures import InfeasibleError
 from timedec_core.problem.dispatch import Dispatch, Point
@@ -28,9 +28,7 @@ STAGE = "polish"
 
 @dataclass(frozen=True)
 class Polish:
-    """Its windows have this `length` at first, and it ends before they grow beyond the `longest`.
-
-    """
+    """Its windows have this `length` at first, and it ends before they exceed the `longest`."""
 
     length: int
     longest: float = math.inf
@@ -78,6 +76,7 @@ class _Sweeps:
     def _assess(self) -> None:
         point = replace(self._priced, x=self._dispatch)
         self._gaps = LocalGaps.at(self._problem, point, self._context.settings.tolerances)
+        self._incumbent.iterate = point
         self._incumbent.offer(point, self._gaps.certificate)
 
     def _next_windows(self) -> list[Ints]:
@@ -120,24 +119,26 @@ class _Sweeps:
         context.observer.record(Step.of(STAGE, found, list(map(len, snapshots)), seconds))
 
 
-def mend(problem: Dispatch, start: Point | None, context: Context) -> Result:
-    """Solve the snapshots with violated rows again, even after the deadline. The duals stay."""
-    assert start is not None
+def mend(problem: Dispatch, start: Point, context: Context, most: float) -> Result:
+    """Solve the snapshots with violated rows again, even after the deadline. The duals stay.
+
+    It gives up if those are more than the share `most` of the horizon.
+    """
     with context.unhurried() as unhurried, Incumbent(problem, context.tolerances) as best:
-        _mend(best, start, unhurried)
+        _mend(best, start, unhurried, most)
     return best.result()
 
 
-def _mend(incumbent: Incumbent, point: Point, context: Context) -> None:
+def _mend(incumbent: Incumbent, point: Point, context: Context, most: float) -> None:
     problem = incumbent.problem.fixed(incumbent.problem.is_investment, point.x)
     for reach in tuning.MENDING_REACHES:
         program, _ = problem.with_cuts(point)
         violated = program.excess(point.x) > incumbent.tolerances.violation / 2
         ends = [np.append(end, point.cuts.tags["snapshot"])[violated] for end in problem.span]
         due = np.flatnonzero(maximum_filter1d(problem.mask(np.append(*ends))[:-1], 2 * reach + 1))
-        if not 0 < len(due) <= tuning.MENDING_SHARE * problem.n_snapshots:
+        if not 0 < len(due) <= most * problem.n_snapshots:
             return
-        windows = Windows(problem, np.array_split(due, -(-len(due) // tuning.MENDING_WINDOW)))
+        windows = Windows(problem, _batches(problem, due, *ends))
         held = windows.anchors(point.x), 0.0, windows.penalty(point)
         try:
             answers = points(sweep(windows, point, [held], context), 0)
@@ -145,3 +146,14 @@ def _mend(incumbent: Incumbent, point: Point, context: Context) -> None:
             return
         point = replace(point, x=windows.values(point.x, {k: a.x for k, a in answers.items()}))
         incumbent.offer(point)
+
+
+def _batches(problem: Dispatch, snapshots: Ints, first: Ints, last: Ints) -> list[Ints]:
+    """Split `snapshots` into windows, but not within the rows that span from `first` to `last`."""
+    # A row that closes a cycle spans all snapshots, and needs only its two ends together.
+    is_cycle = last - first > problem.n_snapshots // 2
+    is_crossed = np.cumsum(problem.count(first[~is_cycle]) - problem.count(last[~is_cycle])) > 0
+    piece = np.append(0, np.cumsum(~is_crossed[snapshots[:-1]]))
+    size = np.cumsum(np.bincount(piece, problem.columns_of.counts[snapshots]))
+    batch = (size // tuning.MENDING_VARIABLES)[piece]
+    return grouped(snapshots, np.where((batch == batch[-1]) & is_cycle.any(), batch[0], batch))

@@ -33,7 +33,9 @@ class Seed(NamedTuple):
         columns, equalities, inequalities, level = _contents(problem, snapshot)
         tags = point.cuts.tags[np.abs(point.cuts.dual) > DUAL_NOISE]
         tags = tags[tags["snapshot"] == snapshot]
-        return cls(point.x[columns], point.y[equalities] / level, point.y[inequalities] / level, tags)
+        return cls(
+            point.x[columns], point.y[equalities] / level, point.y[inequalities] / level, tags
+        )
 
 
 def start_from(problem: Dispatch, seeds: Mapping[int, Seed]) -> Point:

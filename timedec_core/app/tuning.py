@@ -28,8 +28,8 @@ FEW_VARIABLES, SMALL_SHARE = 30_000, 0.25
 MENDING_REACHES = 0, 2, 8
 #: With more of the horizon to solve again, mending would take as long as solving.
 MENDING_SHARE = 0.3
-#: The snapshots that are mended in one solve.
-MENDING_WINDOW = 100
+#: About so many variables are mended in one solve.
+MENDING_VARIABLES = 50_000
 
 # `seeds.py`
 

@@ -67,6 +67,7 @@ class NewtonSystem:
     """`linearise` and `factorise`; then `forward` and `backward` for each of two `directions`."""
 
     _depth: int
+    _across: int
     _ordered_work: float
 
     def __init__(
@@ -90,18 +91,25 @@ class NewtonSystem:
     def _analyse(self, pattern: Pattern, old: NewtonSystem | None) -> None:
         """Ordering takes as long as several steps, so fit new rows into the `old` order."""
         form, threads = self.form, self._threads
-        if old is not None and len(form.rows) > self.tuning.reorder * len(old.form.rows):
+        across = int((pattern.first < pattern.last).sum())
+        if old is not None and across > self.tuning.reorder * old._across:
             old = None
-        if old is not None:
-            self._depth, self._ordered_work = old._depth, old._ordered_work
+        if old is None:
+            dissection, self._across = best_dissection(pattern), across
+        else:
+            # Rows within a snapshot change the work of all dissections alike.
+            dissection, self._across = Dissection(pattern, old._depth), old._across
+        self._depth = dissection.depth
+        is_amended = old is not None and len(form.rows) <= self.tuning.reorder * len(old.form.rows)
+        if old is not None and is_amended:
+            self._ordered_work = old._ordered_work
             rank = positions_of(old._order, form.program.n_rows + form.columns.n_capacities)
-            order = Dissection(pattern, self._depth).amended_order(rank[form.nodes])
+            order = dissection.amended_order(rank[form.nodes])
             self.cholesky = Cholesky(pattern, order, threads)
-        if old is None or self.cholesky.work > self.tuning.reorder * self._ordered_work:
-            dissection = best_dissection(pattern)
+        if not is_amended or self.cholesky.work > self.tuning.reorder * self._ordered_work:
             order = dissection.order(threads)
             self.cholesky = Cholesky(pattern, order, threads)
-            self._depth, self._ordered_work = dissection.depth, self.cholesky.work
+            self._ordered_work = self.cholesky.work
         self._order: Ints = form.nodes[order]
 
     @property

@@ -10,7 +10,16 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from timedec_core.arrays import Floats, Ints, Mask, entry_rows, grouped, mask_of, reduce_rows, rows_touching
+from timedec_core.arrays import (
+    Floats,
+    Ints,
+    Mask,
+    entry_rows,
+    grouped,
+    mask_of,
+    reduce_rows,
+    rows_touching,
+)
 from timedec_core.contract import Context
 from timedec_core.mip import tuning
 from timedec_core.mip.units import Units

@@ -13,18 +13,20 @@ from timedec_core.problem.dispatch import Dispatch
 SHORT_MEMORY = 24
 #: With more stores than this, some are always between their bounds, so no seam is ever calm.
 FEW_STORES = 3
+#: From this many branches, distribution factors make a snapshot far smaller than its sparse form.
+LARGE_GRID = 2500
+#: On such a grid, one screened solve takes a store for every so many branches, and a week.
+BRANCHES_PER_STORE, SHORT_HORIZON = 25, 168
 
 
 def strong_coupling(problem: Dispatch) -> list[str]:
     """Name what couples the whole horizon."""
     program, coupling = problem.program, problem.coupling
     is_equality = program.row_lower[coupling] == program.row_upper[coupling]
-    filling = _filling_times(problem, coupling[is_equality])
     found = {
         "capacities": problem.has_capacities,
         "budgets": len(budgets(problem)) > 0,
-        "storage": len(filling) > FEW_STORES * problem.n_snapshots
-        or (filling > SHORT_MEMORY).any(),
+        "storage": _has_much_storage(problem, _filling_times(problem, coupling[is_equality])),
     }
     return [name for name, present in found.items() if present]
 
@@ -45,6 +47,15 @@ def budgets(problem: Dispatch) -> Ints:
     # A minimum up time is a sum that rolls on, so each of its terms is in many such rows.
     uses = np.bincount(terms.indices, minlength=program.n_columns)[terms.indices]
     return rows[can_bind & (reduce_rows(np.maximum, terms, uses) < SHORT_MEMORY // 2)]
+
+
+def _has_much_storage(problem: Dispatch, filling_times: Floats) -> bool:
+    """Tell whether there are too many stores for windows, or any with too long a memory."""
+    count, is_seasonal = len(filling_times), bool((filling_times > SHORT_MEMORY).any())
+    if max((flows.columns.shape[1] for flows in problem.flows), default=0) < LARGE_GRID:
+        return count > FEW_STORES * problem.n_snapshots or is_seasonal
+    is_long = problem.n_snapshots > SHORT_HORIZON
+    return count * BRANCHES_PER_STORE > int(problem.is_flow.sum()) or (is_seasonal and is_long)
 
 
 def _filling_times(problem: Dispatch, rows: Ints) -> Floats:

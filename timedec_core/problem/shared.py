@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import uuid
 import weakref
+from collections.abc import MutableMapping
 from functools import cached_property
 from typing import Any
 
-_HERE: weakref.WeakValueDictionary[str, Shared] = weakref.WeakValueDictionary()
+_HERE: MutableMapping[str, Shared] = weakref.WeakValueDictionary()
 
 
 class Shared:
@@ -16,15 +17,32 @@ class Shared:
     Cached properties do not travel: each process computes them once, when needed.
     """
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        token = vars(self).setdefault("_token", uuid.uuid4().hex)
+    @property
+    def token(self) -> str:
+        """A name for this instance in all processes."""
+        token: str = vars(self).setdefault("_token", uuid.uuid4().hex)
         _HERE.setdefault(token, self)
+        return token
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        token = self.token
         state = {
             name: value
             for name, value in vars(self).copy().items()
             if not isinstance(getattr(type(self), name, None), cached_property)
         }
         return _restore, (type(self), token, state)
+
+
+def held(token: str) -> Shared:
+    """Return the instance that this process has been sent before."""
+    return _HERE[token]
+
+
+def keep_all() -> None:
+    """Keep every instance, and what it has computed, for as long as this process lives."""
+    global _HERE
+    _HERE = dict(_HERE)
 
 
 def _restore(cls: type[Shared], token: str, state: dict[str, Any]) -> Shared:

@@ -23,6 +23,8 @@ from timedec_core.security.outages import BLOCK, BranchOutages, rounded
 
 #: A factor is large if, at the rated flows, it moves a flow by more than this share.
 LARGE = 0.03
+#: The relative margin by which a bound allows for rounding.
+ROUNDING = 1e-7
 #: Neighbouring states have alike flows, so they share one pass over the large factors.
 STATES_PER_PASS = 12
 #: SuperLU is fastest on right-hand sides that fit the processor's cache together.
@@ -91,11 +93,7 @@ class OverloadSearch(Shared):
             flow, limit, level = (
                 a[first : first + STATES_PER_PASS] for a in (flows, limits, certain)
             )
-            loading = (np.abs(flow) / self.rating)[:, self.outages.branch].max(
-                axis=1, keepdims=True
-            )
-            # The margin covers the rounding of the remainder.
-            reach = np.abs(flow) + (1 + 1e-9) * loading * self.large_factors().remainder
+            reach = np.abs(flow) + self._most_by_small_factors(flow, level)
             for found in self._by_large_factors(flow, limit):
                 yield found._replace(state=found.state + first)
                 if worst:
@@ -119,6 +117,27 @@ class OverloadSearch(Shared):
         for k in np.flatnonzero(~is_large):
             factors[k] = self._small_factors(int(branch[k]))[failure[k]]
         return rounded(factors)
+
+    def _most_by_small_factors(self, flows: Floats, limits: Floats) -> Floats:
+        """Return by branch a bound on what they add to a flow, in any of these states.
+
+        A few branches far above their rating would spoil the bound for all. Their outages are
+        solved again instead, as far as that takes fewer solves than it saves.
+        """
+        outages, size, remainder = self.outages, np.abs(flows), self.large_factors().remainder
+        peak, room = size.max(axis=0), (limits - size).min(axis=0)
+        loading = np.maximum.reduceat((peak / self.rating)[outages.branch], outages.first)
+        level = min(
+            loading.max() / 2.0 ** np.arange(1 + np.log2(max(loading.max(), 1.0)) // 1),
+            key=lambda level: (loading > level).sum() + (level * remainder > room).sum(),
+        )
+        most = level * remainder
+        for block in _in_blocks(np.flatnonzero(loading > level), len(self.rating)):
+            effect = _effects(outages, self.rating, block)[0]
+            # Which factors count as large was decided with other rounding.
+            effect[effect > (1 + ROUNDING) * LARGE * self.rating] = 0.0
+            most = np.maximum(most, (effect * loading[block, None]).max(axis=0))
+        return np.asarray((1 + ROUNDING) * most)
 
     def _by_large_factors(self, flows: Floats, limits: Floats) -> Iterator[Overloads]:
         large, size = self.large_factors(), np.abs(flows)
@@ -212,17 +231,23 @@ def _large_factors(outages: BranchOutages, rating: Floats, threads: int) -> Larg
     return LargeFactors(branch[order], outage[order], factors[order], remainder, scale)
 
 
+def _effects(outages: BranchOutages, rating: Floats, block: Ints) -> tuple[Floats, Floats, Floats]:
+    """Return, as outages by branches, the most that each moves a flow; also factors and scales."""
+    place, failures = outages.failures(block)
+    (factors, scale), failed = outages.factors_and_scales(failures), outages.branch[failures]
+    effect = np.multiply(np.abs(factors), rating[failed, None], order="C")
+    if len(failures) > len(block):
+        effect = np.add.reduceat(effect, np.flatnonzero(np.diff(place, prepend=-1)), axis=0)
+    effect[place, failed] = np.inf
+    return effect, factors, scale
+
+
 def _large_among(
     outages: BranchOutages, rating: Floats, block: Ints
 ) -> tuple[Ints, Ints, Floats, Floats, Floats]:
     """Return a block's pairs, their factors, its failures' scales, and its remainder."""
-    place, failures = outages.failures(block)
-    factors, scale = outages.factors_and_scales(failures)
-    first, failed = outages.first[block] - failures[0], outages.branch[failures]
-    effect = np.multiply(np.abs(factors), rating[failed, None], order="C")
-    if len(failures) > len(block):
-        effect = np.add.reduceat(effect, first, axis=0)
-    effect[place, failed] = np.inf
+    effect, factors, scale = _effects(outages, rating, block)
+    first = outages.first[block] - outages.first[block[0]]
     outage, branch = np.divmod(np.flatnonzero(effect > LARGE * rating), len(rating))
     effect[outage, branch], size = 0.0, outages.size[block[outage]]
     values = factors[ranges(first[outage], size), np.repeat(branch, size)]

@@ -66,7 +66,7 @@ class BlockInterior:
         it = path.start(guess)
         best, least, waited = it, np.inf, 0
         with np.errstate(all="ignore"):
-            for step in range(MOST_STEPS):
+            for _ in range(MOST_STEPS):
                 self._settings.seconds_left()
                 violation, gap = path.linearise(it)
                 error = max(violation / tolerances.violation, gap / tolerances.gap)
@@ -78,7 +78,6 @@ class BlockInterior:
                 if (following := path.step(it)) is None:
                     break
                 it = following
-        self.info=step,least,structure.bandwidth
         return Solution(best.v[: program.n_columns], best.y)
 
 
@@ -114,7 +113,9 @@ class _Path:
         self._reduced = reduced = self._cost + self._curvature * it.v - self._transposed_times(it.y)
         # The gap as `Program.certify` counts it: what each variable could still save.
         distance = np.where(self._is_bound, it.slack, 1 + np.abs(it.v))
-        error = np.abs(reduced) @ np.where(reduced > 0, *distance) + np.abs(it.y) @ np.abs(self._residual)
+        error = np.abs(reduced) @ np.where(reduced > 0, *distance) + np.abs(it.y) @ np.abs(
+            self._residual
+        )
         cost = self._program.objective(it.v[: self._size])
         return float(np.abs(self._residual).max(initial=0.0)), float(error / max(abs(cost), 1.0))
 

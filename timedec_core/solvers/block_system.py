@@ -35,7 +35,10 @@ class BlockStructure:
 
     def __init__(self, matrix: Sparse) -> None:
         self.matrix, length = matrix, np.diff(matrix.indptr)
-        dense_rows, linking = np.flatnonzero(length > SPARSE_ROW), np.flatnonzero(length <= SPARSE_ROW)
+        dense_rows, linking = (
+            np.flatnonzero(length > SPARSE_ROW),
+            np.flatnonzero(length <= SPARSE_ROW),
+        )
         dense = matrix[dense_rows]
         first = dense.indices[dense.indptr[:-1]]
         count, label = _connected_columns(dense)
@@ -131,7 +134,9 @@ class BlockSystem:
         band = np.zeros(len(self._linking) * width)
         if len(band):
             links = self._links
-            weighted = sp.csr_array((links.data * weights[links.indices], links.indices, links.indptr), links.shape)
+            weighted = sp.csr_array(
+                (links.data * weights[links.indices], links.indices, links.indptr), links.shape
+            )
             own = weighted @ self._transposed
             row, column = entry_rows(own).astype(np.int64), own.indices
             band[(row * self._bandwidth + column)[row <= column]] = own.data[row <= column]
@@ -147,7 +152,9 @@ def _connected_columns(rows: Sparse) -> tuple[int, Ints]:
     """Label the columns by the groups that these rows join them into."""
     width, size = rows.shape[1], sum(rows.shape)
     indptr = np.append(np.zeros(width, dtype=rows.indptr.dtype), rows.indptr)
-    count, label = connected_components(sp.csr_array((rows.data, rows.indices, indptr), (size, size)))
+    count, label = connected_components(
+        sp.csr_array((rows.data, rows.indices, indptr), (size, size))
+    )
     return count, label[:width]
 
 

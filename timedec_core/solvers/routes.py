@@ -23,9 +23,16 @@ from timedec_core.solvers.simplifying import Presolved, in_segments
 SIMPLEX_LIMIT = 60_000
 #: The same where no later round gains from a basis.
 SIMPLEX_LIMIT_WITH_ALL_ROWS = 5_000
+#: The same in entries, for a program with dense blocks.
+SIMPLEX_LIMIT_IN_ENTRIES = 3_000_000
 #: If no answer is within the tolerance, one within this multiple of it still serves.
 USABLE = 1e3
-BUILT_IN: dict[str, type[Solver]] = {"highs": Highs, "piqp": Piqp, "clarabel": Clarabel, "blocks": BlockInterior}
+BUILT_IN: dict[str, type[Solver]] = {
+    "highs": Highs,
+    "piqp": Piqp,
+    "clarabel": Clarabel,
+    "blocks": BlockInterior,
+}
 
 
 class Answer(NamedTuple):
@@ -146,7 +153,7 @@ class Routes:
         limit = SIMPLEX_LIMIT_WITH_ALL_ROWS if settings.all_rows else SIMPLEX_LIMIT
         is_cold_and_large = guess.basis is None and program.n_rows > limit
         first = [("hipo", False)] if is_cold_and_large and not settings.presolve else []
-        if blocks and guess.basis is None and program.matrix.nnz > float(__import__("os").environ.get("BL",1e9)):
+        if guess.basis is None and program.matrix.nnz > SIMPLEX_LIMIT_IN_ENTRIES:
             first = [*blocks, *first]
         return [*own, *first, ("highs", True), ("highs", False), *interior]
 

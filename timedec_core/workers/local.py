@@ -17,7 +17,8 @@ from typing import Any
 
 import psutil
 
-from timedec_core.workers.messages import GREETING, Request, answer, decode, encode
+from timedec_core.problem.shared import keep_all
+from timedec_core.workers.messages import GREETING, Request, answer, decode, encode_once
 
 SUBPROBLEMS = "timedec_core.app.subproblem"
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
@@ -37,6 +38,7 @@ class LocalWorker:
     def __init__(self, preload: str = SUBPROBLEMS) -> None:
         arguments = json.dumps([str(path) for path in sys.path]), preload
         self._greeted = False
+        self._sent: set[str] = set()
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-c", START, *arguments],
             stdin=subprocess.PIPE,
@@ -47,7 +49,7 @@ class LocalWorker:
     def call(self, request: Request) -> Any:
         requests, replies = self._process.stdin, self._process.stdout
         assert requests is not None and replies is not None
-        payload = encode(request)
+        payload = encode_once(request, self._sent)
         try:
             self._greeted = self._greeted or any(line.endswith(GREETING) for line in replies)
             pickle.dump(payload, requests)
@@ -84,6 +86,7 @@ def listen(preload: str) -> None:
     requests, replies = os.fdopen(0, "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
     importlib.import_module(preload)
+    keep_all()
     try:
         replies.write(GREETING)
         replies.flush()

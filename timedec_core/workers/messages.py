@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 
+from timedec_core.problem.shared import Shared, held
+
 _RESIDENTS: dict[str, dict[Hashable, Any]] = {}
 #: A local worker's first line. Whatever comes before it was printed as Python started.
 GREETING = b"pypsa_timedec is listening\n"
@@ -70,6 +72,13 @@ def encode(request: Request, same_process: bool = False) -> bytes:
     return _for_callers_process(request) if same_process else bytes(cloudpickle.dumps(request))
 
 
+def encode_once(request: Request, sent: set[str]) -> bytes:
+    """Encode for a worker that keeps the shared objects that it was `sent`, and add to those."""
+    stream = io.BytesIO()
+    _SharedOnce(stream, sent).dump(request)
+    return stream.getvalue()
+
+
 def answer(request: bytes) -> bytes:
     """Serve an encoded request, and return its result or its exception."""
     try:
@@ -90,6 +99,19 @@ def _for_callers_process(message: object) -> bytes:
     stream = io.BytesIO()
     _ScriptClassesByName(stream).dump(message)
     return stream.getvalue()
+
+
+class _SharedOnce(cloudpickle.Pickler):
+    def __init__(self, stream: io.BytesIO, sent: set[str]) -> None:
+        super().__init__(stream)
+        self._sent = sent
+
+    def reducer_override(self, obj: Any) -> Any:
+        if isinstance(obj, Shared):
+            if obj.token in self._sent:
+                return held, (obj.token,)
+            self._sent.add(obj.token)
+        return super().reducer_override(obj)
 
 
 class _ScriptClassesByName(cloudpickle.Pickler):
