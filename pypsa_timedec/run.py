@@ -29,7 +29,7 @@ from timedec_core.outcome import Outcome
 from timedec_core.problem.cuts import Cuts
 from timedec_core.problem.dispatch import Dispatch
 from timedec_core.problem.scaled import Scaled
-from timedec_core.problem.tidying import netted_duals, reduced_costs, without_noise
+from timedec_core.problem.tidying import netted_duals, without_noise
 from timedec_core.problem.tolerances import DUAL_NOISE
 from timedec_core.security.corrective import Corrective
 from timedec_core.security.preventive import Preventive
@@ -207,7 +207,7 @@ def in_network_units(outcome: Outcome) -> Solved:
     scaled, point, found = outcome.scaled, outcome.point, outcome.certificate
     assert point is not None and found is not None
     point = replace(point, y=netted_duals(scaled.problem, point))
-    slope, scaling = without_noise(reduced_costs(scaled.problem, point)), scaled.scaling
+    slope, scaling = without_noise(scaled.problem.reduced_costs(point)), scaled.scaling
     return Solved(
         x=scaled.values(point.x),
         y=point.y * scaling.money / scaling.rows,

@@ -56,7 +56,7 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr("pypsa_timedec.network.reading.recipe.SPARSE_FROM", 0)
     monkeypatch.setattr("pypsa_timedec.network.reading.cycles.MANY_BUSES", 0)
     monkeypatch.setattr("pypsa_timedec.network.writing.angles.MANY_BUSES", 0)
-    monkeypatch.setattr("timedec_core.problem.bounds.CHUNK", 100)
+    monkeypatch.setattr("timedec_core.arrays.CHUNK", 100)
     monkeypatch.setattr("timedec_core.screening.tuning.SPARE", 1)
     monkeypatch.setattr("timedec_core.screening.tuning.PER_VIOLATION", 1)
     monkeypatch.setattr("timedec_core.screening.tuning.QUOTA", 1)

@@ -14,6 +14,15 @@ Mask: TypeAlias = NDArray[np.bool_]
 Sparse: TypeAlias = sp.csr_array
 
 
+#: Rows or columns that are worked on at once, so that temporary arrays stay small.
+CHUNK = 2**17
+
+
+def chunks(count: int) -> list[slice]:
+    """Cut `count` rows or columns into at least one slice."""
+    return [slice(start, start + CHUNK) for start in range(0, max(count, 1), CHUNK)]
+
+
 def mask_of(positions: Ints, size: int) -> Mask:
     """Return a mask that is true at `positions`."""
     mask = np.zeros(size, dtype=bool)

@@ -237,10 +237,9 @@ class Incumbent:
         """Clear as much noise from the point as leaves it no less feasible."""
         if self.point is None or self.certificate is None:
             return
-        program, _ = self.problem.with_cuts(self.point)
         allowed = max(self.certificate.violation, self.tolerances.exact)
         for tidier in tidier_points(self.problem, self.point):
-            if program.excess(tidier.x).max(initial=0.0) <= allowed:
+            if self.problem.excess(tidier).max(initial=0.0) <= allowed:
                 self.offer(tidier)
             if self.point is tidier:
                 return

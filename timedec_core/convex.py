@@ -69,7 +69,7 @@ class Convex:
         if result.status == "unbounded":
             return result.then(_screened(problem, None, context, "may be unbounded"))
         iterate = result.iterate
-        if app.polish and not result.is_final:
+        if app.polish and not result.is_final and result.status != "optimal":
             result = result.then(polish(problem, iterate, context))
         if result.status != "time_limit":
             return result

@@ -95,7 +95,7 @@ class App:
     def __call__(self, problem: Dispatch, start: Point | None, context: Context) -> Result:
         with Incumbent(problem, context.tolerances, f"{self.name.upper()} at the seams") as best:
             Consensus(self, best, context).reach()
-            if not self.polish and best.iterate is not None:
+            if best.iterate is not None and not (self.polish and problem.is_coupled):
                 best.offer(best.iterate)
         best.tidy()
         return best.result()
@@ -105,7 +105,7 @@ class Consensus:
     def __init__(self, app: App, incumbent: Incumbent, context: Context) -> None:
         self._app, self._incumbent, self._context = app, incumbent, context
         problem, partition = incumbent.problem, app.partition
-        if not len(problem.coupling):  # An overlap would only be solved twice.
+        if not problem.is_coupled:  # An overlap would only be solved twice.
             partition = replace(partition, overlap=0)
         decomposition = Decomposition(problem, partition)
         self._shared = shared = decomposition.shared

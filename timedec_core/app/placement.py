@@ -24,13 +24,12 @@ class LocalGaps:
 
     @classmethod
     def at(cls, problem: Dispatch, point: Point, tolerances: Tolerances) -> LocalGaps:
-        (program, y), x = problem.with_cuts(point), point.x
         # To first order, since a small error in cost can hide a larger one in price.
-        tangent = replace(program, cost=program.cost + program.curvature * x, curvature=0 * x)
-        columns = np.minimum(tangent.column_gaps(x, y), 1e30)
-        excess = program.excess(x)
+        tangent = replace(problem.program, curvature=np.broadcast_to(0.0, point.x.shape))
+        columns = np.minimum(tangent.column_gaps(point.x, problem.reduced_costs(point)), 1e30)
+        excess = problem.excess(point)
         violated = excess > 2 * tolerances.violation
-        rows = np.abs(program.row_gaps(x, y)) + np.where(violated, excess, 0.0)
+        rows = np.abs(problem.row_gaps(point)) + np.where(violated, excess, 0.0)
 
         home = np.append(problem.home, point.cuts.tags["snapshot"])
         amount = problem.count(problem.snapshot, columns) + problem.count(home, rows)

@@ -132,8 +132,7 @@ def mend(problem: Dispatch, start: Point, context: Context, most: float) -> Resu
 def _mend(incumbent: Incumbent, point: Point, context: Context, most: float) -> None:
     problem = incumbent.problem.fixed(incumbent.problem.is_investment, point.x)
     for reach in tuning.MENDING_REACHES:
-        program, _ = problem.with_cuts(point)
-        violated = program.excess(point.x) > incumbent.tolerances.violation / 2
+        violated = problem.excess(point) > incumbent.tolerances.violation / 2
         ends = [np.append(end, point.cuts.tags["snapshot"])[violated] for end in problem.span]
         due = np.flatnonzero(maximum_filter1d(problem.mask(np.append(*ends))[:-1], 2 * reach + 1))
         if not 0 < len(due) <= most * problem.n_snapshots:

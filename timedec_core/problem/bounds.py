@@ -7,18 +7,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from timedec_core.arrays import Floats, Ints, Mask, Sparse, entry_rows, reduce_rows, rows_touching
+from timedec_core.arrays import (
+    Floats,
+    Ints,
+    Mask,
+    Sparse,
+    chunks,
+    entry_rows,
+    reduce_rows,
+    rows_touching,
+)
 from timedec_core.problem.program import Program
 
 #: How many rows an implied bound may pass through.
 LONGEST_CHAIN = 4
-#: Rows that are worked on at once, so that temporary arrays stay small on a long horizon.
-CHUNK = 2**17
-
-
-def chunks(count: int) -> list[slice]:
-    """Cut `count` rows into at least one slice."""
-    return [slice(start, start + CHUNK) for start in range(0, max(count, 1), CHUNK)]
 
 
 @dataclass(frozen=True)

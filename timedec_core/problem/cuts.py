@@ -56,7 +56,7 @@ class Cuts:
         return np.asarray(structured_to_unstructured(self.tags) @ _MIXING)
 
     def excess(self, x: Floats) -> Floats:
-        return np.asarray(self.matrix @ x - self.limit)
+        return np.asarray(self.matrix @ x[: self.matrix.shape[1]] - self.limit)
 
     def without(self, keys: Ints) -> Cuts:
         return self[~np.isin(self.keys, keys)]
@@ -65,6 +65,10 @@ class Cuts:
         if not len(self):
             return program
         return program.with_rows(self.matrix, np.full(len(self), -np.inf), self.limit)
+
+    def gaps(self, x: Floats) -> Floats:
+        """Return each cut's dual times its distance from its limit. There is no lower one."""
+        return np.where(self.dual > 0, np.inf, self.dual * self.excess(x))
 
     def merged(self) -> Cuts:
         """Keep one of each cut, with the sum of its copies' duals."""

@@ -181,6 +181,11 @@ class Dispatch:
         first, last = self.span
         return np.flatnonzero(first < last)
 
+    @property
+    def is_coupled(self) -> bool:
+        """Whether any snapshot depends on another."""
+        return len(self.coupling) > 0 or self.has_capacities
+
     @cached_property
     def home(self) -> Ints:
         """The snapshot with the most entries in each row; the later one in a tie."""
@@ -229,13 +234,31 @@ class Dispatch:
             return self.program, point.y
         return point.cuts.added_to(self.program), np.concatenate([point.y, point.cuts.dual])
 
+    # A long horizon leaves no room for the copy that `with_cuts` makes, so these do without.
+
+    def reduced_costs(self, point: Point) -> Floats:
+        reduced, cuts = self.program.reduced_costs(point.x, point.y), point.cuts
+        if len(cuts):
+            reduced[: cuts.matrix.shape[1]] -= cuts.matrix.T @ cuts.dual
+        return reduced
+
+    def excess(self, point: Point) -> Floats:
+        """Return how far each row, and then each of the point's cuts, is outside its limits."""
+        return np.append(self.program.excess(point.x), point.cuts.excess(point.x))
+
+    def row_gaps(self, point: Point) -> Floats:
+        """Return `Program.row_gaps` for the rows, and then the point's cuts."""
+        return np.append(self.program.row_gaps(point.x, point.y), point.cuts.gaps(point.x))
+
     def certify(self, point: Point) -> Certificate:
-        program, y = self.with_cuts(point)
-        found = program.certify(point.x, y)
-        if np.isinf(found.error):
-            found = within_cost(program, point.x).certify(point.x, y)
-        cost, bound = found.cost + self.constant, found.lower_bound + self.constant
-        return replace(found, cost=cost, lower_bound=bound, sunk=self.sunk)
+        program, x = self.program, point.x
+        columns = program.column_gaps(x, self.reduced_costs(point)).sum()
+        if np.isinf(columns):
+            bounded = within_cost(self.with_cuts(point)[0], x)
+            columns = bounded.column_gaps(x, self.reduced_costs(point)).sum()
+        cost = program.objective(x) + self.constant
+        found = Certificate.of(cost, columns, self.row_gaps(point), self.excess(point))
+        return replace(found, sunk=self.sunk)
 
     def most_priced(self, ray: Point, count: int = 4) -> Ints:
         """Return the snapshots whose own equalities and cuts have the largest duals."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from timedec_core.arrays import Floats, Ints, Sparse, positions_of, renumber, widen
+from timedec_core.arrays import Floats, Ints, Sparse, chunks, positions_of, renumber, widen
 from timedec_core.problem.tolerances import DUAL_NOISE, Certificate
 
 
@@ -35,7 +35,8 @@ class Program:
         return len(self.row_lower)
 
     def objective(self, x: Floats) -> float:
-        return float(np.sum((self.cost + self.curvature * x / 2) * x))
+        parts = ((self.cost[k], self.curvature[k], x[k]) for k in chunks(len(x)))
+        return float(sum(np.sum((cost + curvature * at / 2) * at) for cost, curvature, at in parts))
 
     def reduced_costs(self, x: Floats, y: Floats) -> Floats:
         return self.cost + self.curvature * x - self.matrix.T @ y
@@ -43,39 +44,40 @@ class Program:
     def excess(self, x: Floats) -> Floats:
         """Return how far each row is outside its bounds; negative is room to spare."""
         activity = self.matrix @ x
-        return np.maximum(self.row_lower - activity, activity - self.row_upper)
+        below = self.row_lower - activity
+        activity -= self.row_upper
+        return np.maximum(below, activity, out=below)
 
     def valid_duals(self, y: Floats) -> Floats:
         """Zero the duals that would price an infinite bound."""
         return np.where(np.isfinite(np.where(y > 0, self.row_lower, self.row_upper)), y, 0.0)
 
-    def column_gaps(self, x: Floats, y: Floats) -> Floats:
-        """Return what each column could still save on its own at the prices `y`."""
-        slope = self.reduced_costs(x, y)
-        reach = np.where(slope > 0, x - self.lower, self.upper - x)
-        slope = np.abs(slope)
-        # Rounding must not be multiplied by an unlimited range.
-        np.minimum(reach, np.abs(x) + 1, out=reach, where=slope <= DUAL_NOISE)
-        curved = np.flatnonzero(self.curvature)
-        reach[curved] = np.minimum(reach[curved], slope[curved] / self.curvature[curved])
-        slope[curved] -= self.curvature[curved] * reach[curved] / 2
-        return slope * reach
+    def column_gaps(self, x: Floats, reduced_costs: Floats) -> Floats:
+        """Return what each column could still save on its own."""
+        gaps = np.empty(len(x))
+        for part in chunks(len(x)):
+            at, slope, curvature = x[part], reduced_costs[part], self.curvature[part]
+            reach = np.where(slope > 0, at - self.lower[part], self.upper[part] - at)
+            slope = np.abs(slope)
+            # Rounding must not be multiplied by an unlimited range.
+            np.minimum(reach, np.abs(at) + 1, out=reach, where=slope <= DUAL_NOISE)
+            curved = np.flatnonzero(curvature)
+            reach[curved] = np.minimum(reach[curved], slope[curved] / curvature[curved])
+            slope[curved] -= curvature[curved] * reach[curved] / 2
+            gaps[part] = slope * reach
+        return gaps
 
     def row_gaps(self, x: Floats, y: Floats) -> Floats:
         """Return each row's dual times its distance from the bound that it prices."""
-        bound = np.where(y > 0, self.row_lower, self.row_upper)
-        return y * np.where(y != 0, self.matrix @ x - bound, 0.0)
+        gaps, rows = np.zeros(len(y)), np.flatnonzero(y)
+        bound = np.where(y[rows] > 0, self.row_lower[rows], self.row_upper[rows])
+        gaps[rows] = y[rows] * ((self.matrix @ x)[rows] - bound)
+        return gaps
 
     def certify(self, x: Floats, y: Floats) -> Certificate:
         """Judge `x` by weak duality, whatever produced it."""
-        cost = self.objective(x)
-        columns, rows = float(self.column_gaps(x, y).sum()), self.row_gaps(x, y)
-        return Certificate(
-            cost=cost,
-            lower_bound=cost - columns - float(rows.sum()),
-            error=columns + float(np.abs(rows).sum()),
-            violation=float(self.excess(x).max(initial=0.0)),
-        )
+        columns = self.column_gaps(x, self.reduced_costs(x, y)).sum()
+        return Certificate.of(self.objective(x), columns, self.row_gaps(x, y), self.excess(x))
 
     def select(self, columns: Ints, rows: Ints) -> Program:
         """Return the program on some columns and rows; other columns count as zero."""

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from timedec_core.arrays import Floats, Ints, Mask, Sparse, reduce_rows, rows_touching
-from timedec_core.problem.bounds import chunks
+from timedec_core.arrays import Floats, Ints, Mask, Sparse, chunks, reduce_rows, rows_touching
 from timedec_core.problem.dispatch import Criterion
 from timedec_core.problem.flows import Flows
 from timedec_core.problem.program import Program

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from timedec_core.arrays import Floats, reduce_rows, sums
+from timedec_core.arrays import Floats, chunks, reduce_rows, sums
 from timedec_core.problem.dispatch import Dispatch, Point
 from timedec_core.problem.tolerances import AT_BOUND, DUAL_NOISE
 
@@ -17,23 +17,16 @@ def tidier_points(problem: Dispatch, point: Point) -> Iterator[Point]:
     """Yield the point with its noise cleared: first boldly, and then with more care."""
     lower, upper = _limits(problem)
     for share in (1.0, 1e-2, 1e-4, 1e-6):
-        x = point.x
-        for target in (0.0, lower, upper):
-            x = np.where(np.abs(point.x - target) < share * AT_BOUND, target, x)
+        x = point.x.copy()
+        for part in chunks(len(x)):
+            for target in (0.0, lower[part], upper[part]):
+                np.copyto(x[part], target, where=np.abs(point.x[part] - target) < share * AT_BOUND)
         y, dual = (without_noise(duals, share / 10) for duals in (point.y, point.cuts.dual))
         yield Point(x, y, replace(point.cuts, dual=dual))
 
 
 def without_noise(duals: Floats, share: float = 1.0) -> Floats:
     return np.where(np.abs(duals) < share * DUAL_NOISE, 0.0, duals)
-
-
-def reduced_costs(problem: Dispatch, point: Point) -> Floats:
-    """Include the cuts, without the copy of the matrix that `Dispatch.with_cuts` makes."""
-    reduced, cuts = problem.program.reduced_costs(point.x, point.y), point.cuts
-    if len(cuts):
-        reduced[: cuts.matrix.shape[1]] -= cuts.matrix.T @ cuts.dual
-    return reduced
 
 
 def netted_duals(problem: Dispatch, point: Point) -> Floats:
@@ -52,7 +45,7 @@ def netted_duals(problem: Dispatch, point: Point) -> Floats:
     limited, column = np.unique(column, return_inverse=True)
 
     # A limit pushes its column up or down, and so does the column's own bound.
-    push, slope = y[rows] * coefficient, reduced_costs(problem, point)[limited]
+    push, slope = y[rows] * coefficient, problem.reduced_costs(point)[limited]
     up = sums(column, push.clip(min=0.0), len(slope)) + slope.clip(min=0.0)
     down = -sums(column, push.clip(max=0.0), len(slope)) - slope.clip(max=0.0)
     both = np.minimum(up, down)

@@ -4,6 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
+from timedec_core.arrays import Floats
+
 #: A reduced cost or a dual below this is the solver's rounding.
 DUAL_NOISE = 1e-7
 #: A value this near to a bound rests on it.
@@ -29,6 +33,12 @@ class Certificate:
     violation: float
     #: What existing capacity costs, if PyPSA has taken that off the objective.
     sunk: float = 0.0
+
+    @classmethod
+    def of(cls, cost: float, column_gap: float, row_gaps: Floats, excess: Floats) -> Certificate:
+        """Apply weak duality: the columns and rows can save no more than their gaps."""
+        bound, error = cost - column_gap - row_gaps.sum(), column_gap + np.abs(row_gaps).sum()
+        return cls(cost, float(bound), float(error), float(excess.max(initial=0.0)))
 
     @property
     def size(self) -> float:

@@ -156,7 +156,8 @@ class Screened:
             self._stale |= strained
             if not columns.admit(x, self._slope(x, y), self._slope(self._x, self.duals)).any():
                 setbacks, premium = setbacks + 1, premium * tuning.PREMIUM
-                columns.release(strained if setbacks < tuning.SETBACKS else everywhere)
+                if setbacks >= tuning.SETBACKS:
+                    columns.release(strained if setbacks == tuning.SETBACKS else everywhere)
         moved = np.abs(x - self._x) > self._settings.tolerances.violation / 100
         self._unscreened[self._problem.snapshot[moved]] = True
         self._unscreened |= self._unscreened[-1]

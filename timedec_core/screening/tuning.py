@@ -27,7 +27,7 @@ SHARED = 0.25
 # `screened.py`
 #: Slack costs this many times the highest price, and again after each setback.
 PREMIUM = 10.0
-#: After this many fruitless attempts, all columns are released.
+#: After this many fruitless attempts, all columns are released: first in the snapshots concerned.
 SETBACKS = 3
 
 # `working.py`

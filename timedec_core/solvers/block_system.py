@@ -1,90 +1,77 @@
 """Normal equations of a matrix whose dense rows form blocks, which only sparse rows link.
 
 That is the shape of a dispatch once distribution factors have replaced the flows: each snapshot's
-flow limits are a dense block, and ramps and storage balances link the snapshots. Each block is
-eliminated by dense linear algebra. That leaves a band matrix on the linking rows.
+flow limits are a dense block, and ramps and storage balances link the snapshots. The blocks are
+eliminated first. That leaves a block tridiagonal matrix on the linking rows, with one level for
+each pair of neighbouring snapshots.
 """
 
 from __future__ import annotations
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import blas, lapack
-from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
+from scipy.sparse.csgraph import connected_components, dijkstra
 
-from timedec_core.arrays import Floats, Ints, Sparse, entry_rows, grouped, placed
+from timedec_core.arrays import Floats, Ints, Sparse, entry_rows, grouped, placed, rank_within
 
 #: A row with more entries than this belongs to a block.
 SPARSE_ROW = 8
+#: Smaller levels are merged, since each costs a few calls from the interpreter.
+SMALL_LEVEL = 48
+
+
+class BlockStructure:
+    """The `rows` and `columns` of each block, and the `linking` rows in the order of `levels`."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        self.matrix, is_dense = matrix, np.diff(matrix.indptr) > SPARSE_ROW
+        dense, links = matrix[is_dense], matrix[~is_dense]
+        label = _connected_columns(dense)
+        of_rows = label[dense.indices[dense.indptr[:-1]]]
+        columns = np.flatnonzero(np.isin(label, of_rows))
+        self.rows = grouped(np.flatnonzero(is_dense), of_rows)
+        self.columns = grouped(columns, label[columns])
+        level = _levels(entry_rows(links), label[links.indices], links.shape[0])
+        self.linking = np.flatnonzero(~is_dense)[np.argsort(level, kind="stable")]
+        sizes = np.bincount(level)
+        self.levels = [slice(*ends) for ends in pairwise([0, *np.cumsum(sizes[sizes > 0])])]
+        #: About the multiplications of one factorisation.
+        self.work = 2.0 * np.sum(sizes**3.0) + sum(
+            len(r) ** 2 * (len(c) + len(r) / 3)
+            for r, c in zip(self.rows, self.columns, strict=True)
+        )
 
 
 class Block(NamedTuple):
-    """The `dense` matrix on some rows and columns, and the `linking` rows on those columns."""
+    """The `dense` matrix on some rows and columns, and by level the `linking` rows on those."""
 
     rows: Ints
     columns: Ints
     dense: Floats
-    linked: Ints
-    linking: Sparse
-
-
-class BlockStructure:
-    """`work` is about the multiplications of one factorisation."""
-
-    def __init__(self, matrix: Sparse) -> None:
-        self.matrix, length = matrix, np.diff(matrix.indptr)
-        dense_rows, linking = (
-            np.flatnonzero(length > SPARSE_ROW),
-            np.flatnonzero(length <= SPARSE_ROW),
-        )
-        dense = matrix[dense_rows]
-        first = dense.indices[dense.indptr[:-1]]
-        count, label = _connected_columns(dense)
-        self.rows = grouped(dense_rows, label[first])
-        columns = np.flatnonzero(np.isin(label, label[first]))
-        self.columns = grouped(columns, label[columns])
-        links = matrix[linking]
-        touches = placed(entry_rows(links), label[links.indices], len(linking), count)
-        self._cliques = touches.T.tocsr()
-        self.linking, self.bandwidth = self._banded(linking, label[first])
-        sizes = np.array([[len(r), len(c)] for r, c in zip(self.rows, self.columns, strict=True)])
-        height, width = sizes.reshape(-1, 2).T.astype(float)
-        self.work = height**2 @ (width + height / 3) + len(linking) * float(self.bandwidth) ** 2
-
-    def _banded(self, linking: Ints, blocks: Ints) -> tuple[Ints, int]:
-        """Order the linking rows so that those which meet in a block or a column are near."""
-        if not len(linking):
-            return linking, 0
-        cliques = self._cliques[np.flatnonzero(np.diff(self._cliques.indptr))]
-        graph = sp.block_array([[None, cliques.T], [cliques, None]], format="csr")
-        order = reverse_cuthill_mckee(graph, symmetric_mode=True)
-        order = order[order < len(linking)]
-        place, starts = np.argsort(order)[cliques.indices], cliques.indptr[:-1]
-        spread = np.maximum.reduceat(place, starts) - np.minimum.reduceat(place, starts)
-        return linking[order], int(spread.max())
+    linking: dict[int, Sparse]
 
 
 class BlockSystem:
     """Solves `(A diag(weights) A' + diag(extra)) y = b`, and multiplies by `A`."""
 
     def __init__(self, structure: BlockStructure) -> None:
-        matrix, self._linking = structure.matrix, structure.linking
-        self._shape, self._bandwidth = matrix.shape, structure.bandwidth
-        self._links = matrix[self._linking]
+        matrix, self._linking, self._levels = structure.matrix, structure.linking, structure.levels
+        self._n_rows, self._links = matrix.shape[0], matrix[self._linking]
         self._transposed = self._links.T.tocsr()
-        self._blocks = []
+        self._blocks, stops = [], [level.stop for level in self._levels]
         for rows, columns in zip(structure.rows, structure.columns, strict=True):
-            on_columns = self._transposed[columns].T.tocsr()
-            linked = np.flatnonzero(np.diff(on_columns.indptr))
+            links = self._transposed[columns]
+            met = np.unique(np.searchsorted(stops, links.indices, side="right")).tolist()
+            linking = {k: links[:, self._levels[k]].T.tocsr() for k in met}
             dense = np.asfortranarray(matrix[rows][:, columns].toarray())
-            self._blocks.append(Block(rows, columns, dense, linked, on_columns[linked]))
-        #: Where the lower triangle of each block's linked rows lies in LAPACK's band storage.
-        self._places = [self._in_band(block.linked) for block in self._blocks]
+            self._blocks.append(Block(rows, columns, dense, linking))
 
     def times(self, x: Floats) -> Floats:
-        result = np.empty(self._shape[0])
+        result = np.empty(self._n_rows)
         result[self._linking] = self._links @ x
         for block in self._blocks:
             result[block.rows] = block.dense @ x[block.columns]
@@ -98,67 +85,104 @@ class BlockSystem:
 
     def factorise(self, weights: Floats, extra: Floats, regularisation: float) -> None:
         """Each diagonal entry grows by the share `regularisation`. Raise if that is too little."""
-        band, root = self._band(weights, extra, regularisation), np.sqrt(weights)
-        self._factors: list[tuple[Floats, Floats]] = []
-        for block, (triangle, places) in zip(self._blocks, self._places, strict=True):
+        squares, above = self._among_links(weights)
+        for square, level in zip(squares, self._levels, strict=True):
+            _regularise(square, regularisation, extra[self._linking[level]])
+        root = np.sqrt(weights)
+        self._factors: list[tuple[Floats, dict[int, Floats]]] = []
+        for block in self._blocks:
             scaled = block.dense * root[block.columns]
-            square = blas.dsyrk(1.0, scaled, lower=1)
-            diagonal = square.diagonal() * (1 + regularisation) + extra[block.rows]
-            np.fill_diagonal(square, diagonal)
-            factor, coupling = _checked(*lapack.dpotrf(square, 1, 0, 1)), np.empty((len(square), 0))
-            if len(block.linked):
-                scaled *= root[block.columns]
-                coupling = blas.dtrsm(1.0, factor, (block.linking @ scaled.T).T, lower=1)
-                band[places] -= blas.dsyrk(1.0, coupling, trans=1, lower=1).T.ravel()[triangle]
-            self._factors.append((factor, coupling))
-        if len(self._linking):
-            band = band.reshape(len(self._linking), -1).T
-            self._band_factor = _checked(*lapack.dpbtrf(band, lower=1, overwrite_ab=1))
+            square = blas.dsyrk(1.0, scaled)
+            _regularise(square, regularisation, extra[block.rows])
+            factor, couplings = _cholesky(square), {}
+            scaled *= root[block.columns]
+            for k, linking in block.linking.items():
+                couplings[k] = blas.dtrsm(1.0, factor, (linking @ scaled.T).T, trans_a=1)
+                _subtract_square(squares[k], couplings[k])
+                if k - 1 in couplings:
+                    pair = couplings[k - 1], couplings[k]
+                    blas.dgemm(-1.0, *pair, 1.0, above[k], trans_a=1, overwrite_c=1)
+            self._factors.append((factor, couplings))
+        for k, square in enumerate(squares):
+            if k:
+                above[k] = blas.dtrsm(1.0, squares[k - 1], above[k], trans_a=1, overwrite_b=1)
+                _subtract_square(square, above[k])
+            squares[k] = _cholesky(square)
+        self._squares, self._above = squares, above
 
     def solve(self, rhs: Floats) -> Floats:
-        y, linked = np.empty(len(rhs)), rhs[self._linking]
-        pairs = list(zip(self._blocks, self._factors, strict=True))
-        for block, (factor, coupling) in pairs:
-            y[block.rows] = part = blas.dtrsv(factor, rhs[block.rows], lower=1)
-            linked[block.linked] -= part @ coupling
-        if len(linked):
-            y[self._linking] = linked = lapack.dpbtrs(self._band_factor, linked, lower=1)[0]
-        for block, (factor, coupling) in pairs:
-            part = y[block.rows] - coupling @ linked[block.linked]
-            y[block.rows] = blas.dtrsv(factor, part, lower=1, trans=1)
+        y, parts = np.empty(len(rhs)), [rhs[self._linking[level]] for level in self._levels]
+        for block, (factor, couplings) in zip(self._blocks, self._factors, strict=True):
+            y[block.rows] = own = blas.dtrsv(factor, rhs[block.rows], trans=1)
+            for k, coupling in couplings.items():
+                parts[k] -= own @ coupling
+        for k, square in enumerate(self._squares):
+            known = parts[k - 1] @ self._above[k] if k else 0.0
+            parts[k] = blas.dtrsv(square, parts[k] - known, trans=1)
+        for k, square in reversed(list(enumerate(self._squares))):
+            known = self._above[k + 1] @ parts[k + 1] if k + 1 < len(parts) else 0.0
+            y[self._linking[self._levels[k]]] = parts[k] = blas.dtrsv(square, parts[k] - known)
+        for block, (factor, couplings) in zip(self._blocks, self._factors, strict=True):
+            known = sum(coupling @ parts[k] for k, coupling in couplings.items())
+            y[block.rows] = blas.dtrsv(factor, y[block.rows] - known)
         return y
 
-    def _band(self, weights: Floats, extra: Floats, regularisation: float) -> Floats:
-        """Return the linking rows' own part of the matrix, with the band of each after another."""
-        width = self._bandwidth + 1
-        band = np.zeros(len(self._linking) * width)
-        if len(band):
-            links = self._links
-            weighted = sp.csr_array(
-                (links.data * weights[links.indices], links.indices, links.indptr), links.shape
-            )
-            own = weighted @ self._transposed
-            row, column = entry_rows(own).astype(np.int64), own.indices
-            band[(row * self._bandwidth + column)[row <= column]] = own.data[row <= column]
-            band[::width] = band[::width] * (1 + regularisation) + extra[self._linking]
-        return band
-
-    def _in_band(self, rows: Ints) -> tuple[Ints, Ints]:
-        first, second = np.triu_indices(len(rows))
-        return first * len(rows) + second, rows[first] * self._bandwidth + rows[second]
+    def _among_links(self, weights: Floats) -> tuple[list[Floats], list[Floats]]:
+        """Return each level's own square of the matrix, and the rectangle above that."""
+        links, squares, above = self._links, [], []
+        weighted = links.data * weights[links.indices], links.indices, links.indptr
+        own = sp.csr_array(weighted, links.shape) @ self._transposed
+        row = entry_rows(own)
+        for before, level in pairwise([slice(0, 0), *self._levels]):
+            entries = slice(own.indptr[level.start], own.indptr[level.stop])
+            rows, columns, values = row[entries], own.indices[entries], own.data[entries]
+            for part, found in [(level, squares), (before, above)]:
+                within = (columns >= part.start) & (columns < part.stop)
+                found.append(
+                    np.zeros((part.stop - part.start, level.stop - level.start), order="F")
+                )
+                found[-1][columns[within] - part.start, rows[within] - level.start] = values[within]
+        return squares, above
 
 
-def _connected_columns(rows: Sparse) -> tuple[int, Ints]:
+def _connected_columns(rows: Sparse) -> Ints:
     """Label the columns by the groups that these rows join them into."""
     width, size = rows.shape[1], sum(rows.shape)
     indptr = np.append(np.zeros(width, dtype=rows.indptr.dtype), rows.indptr)
-    count, label = connected_components(
-        sp.csr_array((rows.data, rows.indices, indptr), (size, size))
-    )
-    return count, label[:width]
+    graph = sp.csr_array((rows.data, rows.indices, indptr), (size, size))
+    return np.asarray(connected_components(graph)[1][:width])
 
 
-def _checked(factor: Floats, info: int) -> Floats:
+def _levels(row: Ints, group: Ints, n_rows: int) -> Ints:
+    """Return levels such that the rows in each group lie in one level or two neighbouring ones."""
+    if not n_rows:
+        return np.empty(0, dtype=int)
+    group = n_rows + np.unique(group, return_inverse=True)[1]
+    graph = placed(row, group, *[group.max(initial=n_rows) + 1] * 2)
+    component = connected_components(graph)[1]
+    # A search from one end of the horizon has half as many rows in a level as one from its middle.
+    distance = np.zeros(len(component))
+    for _ in range(2):
+        starts = np.flatnonzero(rank_within(component, -distance) == 0)
+        distance = dijkstra(graph, False, starts, unweighted=True, min_only=True)
+    key = component[:n_rows].astype(np.int64) * len(component) + distance[:n_rows].astype(int) // 2
+    _, level, sizes = np.unique(key, return_inverse=True, return_counts=True)
+    # A level begins anew if it is large itself, or enough rows have come before it.
+    begins = (sizes >= SMALL_LEVEL) | (np.diff(np.cumsum(sizes) // SMALL_LEVEL, prepend=0) > 0)
+    return np.asarray(np.cumsum(begins)[level])
+
+
+def _regularise(square: Floats, share: float, extra: Floats) -> None:
+    np.fill_diagonal(square, square.diagonal() * (1 + share) + extra)
+
+
+def _subtract_square(square: Floats, rectangle: Floats) -> None:
+    """Take `rectangle.T @ rectangle` off the upper triangle, in place."""
+    blas.dsyrk(-1.0, rectangle, 1.0, square, trans=1, overwrite_c=1)
+
+
+def _cholesky(square: Floats) -> Floats:
+    factor, info = lapack.dpotrf(square, clean=0, overwrite_a=1)
     if info:
         raise np.linalg.LinAlgError("the normal equations are not positive definite")
-    return factor
+    return np.asarray(factor)

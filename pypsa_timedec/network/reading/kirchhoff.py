@@ -14,8 +14,7 @@ from pypsa_timedec.network.grid import Grid
 from pypsa_timedec.network.reading.cycles import VOLTAGE_LAW
 from pypsa_timedec.network.reading.labels import row_spans
 from pypsa_timedec.network.tables import States
-from timedec_core.arrays import Ints, Mask, mask_of, rows_touching
-from timedec_core.problem.bounds import chunks
+from timedec_core.arrays import Ints, Mask, chunks, mask_of, rows_touching
 from timedec_core.problem.flows import Flows, Kirchhoff
 from timedec_core.problem.program import Program
 
