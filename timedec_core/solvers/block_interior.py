@@ -21,6 +21,8 @@ MOST_STEPS = 80
 MARGIN = 1e-2
 #: The steps without progress after which it returns its best iterate.
 PATIENCE = 4
+#: A start with a smaller complementarity would be too near to its bounds.
+LEAST_FIRST_MU = 1e-4
 #: A step goes this share of the way to the nearest bound.
 TO_BOUNDARY = 0.995
 #: Every variable has at least this curvature in the Newton system.
@@ -95,13 +97,18 @@ class _Path:
         self._n_bounds = max(int(self._is_bound.sum()), 1)
 
     def start(self, guess: Solution | None) -> Iterate:
-        """Move the guess inside its bounds, so far that all products are about equal."""
-        assert guess is not None
-        x, y = guess.x, guess.y
+        """Move the guess inside its bounds: the further, the further it is from the optimum."""
         lower, upper = self._bounds
+        x, y, _ = guess or Solution(np.zeros(self._size), np.zeros(len(self._rhs)))
         v = np.append(x, self._system.times(x)[self._loose])
         reduced = self._cost + self._curvature * v - self._transposed_times(y)
         mu = max(float(np.abs(reduced).max()) / 10, 1.0)
+        if guess is not None:
+            violation = np.abs(v - np.clip(v, lower, upper)).sum()
+            violation += np.abs(self._rhs - self._times(v)).sum()
+            distance = np.clip(np.where(reduced > 0, v - lower, upper - v), 0.0, 1 + np.abs(v))
+            error = violation * (1 + np.abs(y).max()) + np.abs(reduced) @ distance
+            mu = float(np.clip(2 * error / self._n_bounds, LEAST_FIRST_MU, mu))
         margin = np.minimum(mu / (np.abs(reduced) + np.sqrt(mu)), (upper - lower) / 2)
         v = np.clip(v, lower + margin, upper - margin)
         slack = np.where(self._is_bound, SIGN * (v - self._bounds), 1.0)
