@@ -228,6 +228,6 @@ def _in_loops(topology: Topology, branches: Ints) -> Mask:
     part = topology.only(~mask_of(branches, len(topology.bus0))).area
     ends = np.sort([part[topology.bus0[branches]], part[topology.bus1[branches]]], axis=0)
     ends, first = np.unique(ends, axis=1, return_index=True)
-    graph = placed(*ends, part.max() + 1, part.max() + 1)
-    in_tree = minimum_spanning_tree(graph)[*ends] != 0
+    graph = placed(ends[0], ends[1], part.max() + 1, part.max() + 1)
+    in_tree = minimum_spanning_tree(graph)[ends[0], ends[1]] != 0
     return ~mask_of(first[np.ravel(in_tree)], len(branches))

@@ -129,7 +129,9 @@ class BlockSystem:
 
     def _among_links(self, weights: Floats) -> tuple[list[Floats], list[Floats]]:
         """Return each level's own square of the matrix, and the rectangle above that."""
-        links, squares, above = self._links, [], []
+        squares: list[Floats] = []
+        above: list[Floats] = []
+        links = self._links
         weighted = links.data * weights[links.indices], links.indices, links.indptr
         own = sp.csr_array(weighted, links.shape) @ self._transposed
         row = entry_rows(own)
