@@ -12,6 +12,8 @@ import linopy
 import pandas as pd
 
 from pypsa_timedec import versions
+from pypsa_timedec.core import Outcome, Scaled
+from pypsa_timedec.core.workers import pool_for
 from pypsa_timedec.keywords import sort_keywords
 from pypsa_timedec.network.infeasible import remember_infeasible
 from pypsa_timedec.network.judge import Judge
@@ -22,9 +24,6 @@ from pypsa_timedec.network.split import partition
 from pypsa_timedec.network.writing.solution import assign_to_model, values_by_label
 from pypsa_timedec.optimize import PARAMETERS, optimize_timedec, prepare
 from pypsa_timedec.run import in_network_units, solve
-from timedec_core.outcome import Outcome
-from timedec_core.problem.scaled import Scaled
-from timedec_core.workers.recruit import pool_for
 
 logger = logging.getLogger(__name__)
 

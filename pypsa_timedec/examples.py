@@ -9,7 +9,7 @@ import pandas as pd
 import pypsa
 from scipy.interpolate import PchipInterpolator
 
-from timedec_core.security.topology import Topology
+from pypsa_timedec.core.security import Topology
 
 SHEDDING_COST = 3000.0
 #: Share of the peak load by hour of the day, and by day of the week from Monday.

@@ -14,8 +14,8 @@ import linopy
 import pypsa
 
 from pypsa_timedec.arguments import check_choice, nearest, unknown_argument
+from pypsa_timedec.core import has_option
 from pypsa_timedec.solvers.linopy import check_solver
-from timedec_core.solvers.highs import has_option
 
 logger = logging.getLogger(__name__)
 

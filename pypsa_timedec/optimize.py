@@ -14,6 +14,7 @@ import pypsa
 
 from pypsa_timedec import versions
 from pypsa_timedec.arguments import check_count
+from pypsa_timedec.core.workers import pool_for
 from pypsa_timedec.keywords import Keywords, check_portable, is_portable, sort_keywords
 from pypsa_timedec.network.checks import as_horizon, check_network
 from pypsa_timedec.network.model import Source, WholeModel
@@ -24,9 +25,9 @@ from pypsa_timedec.network.reading.recipe import Recipe
 from pypsa_timedec.network.split import (
     Length,
     has_commitment,
-    is_weakly_coupled,
     partition,
     variables_per_snapshot,
+    will_use_processes,
 )
 from pypsa_timedec.network.stretches.choosing import stretch_starts
 from pypsa_timedec.network.stretches.source import Stretches
@@ -38,8 +39,6 @@ from pypsa_timedec.report.monitor import Callback, Monitor
 from pypsa_timedec.report.report import Report
 from pypsa_timedec.run import Run
 from pypsa_timedec.solvers.vocabulary import given
-from timedec_core.workers.local import SUBPROBLEMS
-from timedec_core.workers.recruit import pool_for
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -234,7 +233,7 @@ def _optimize(call: SimpleNamespace, is_standing: bool, as_solver: bool = False)
         call.client,
         n_subhorizons=len(split),
         n_variables=size * (INTEGER_BURDEN if has_commitment(n) else 1),
-        preload="pypsa_timedec" if len(starts) > 1 else SUBPROBLEMS,
+        with_pypsa=len(starts) > 1,
         deadline=options.deadline,
     )
 
@@ -245,7 +244,7 @@ def _optimize(call: SimpleNamespace, is_standing: bool, as_solver: bool = False)
             versions.check_consistency(n)
         contingencies = resolve(n, index, security)
         with pool:
-            if len(split) > 1 and not recipe.is_edited and is_weakly_coupled(n):
+            if len(split) > 1 and not recipe.is_edited and will_use_processes(n, len(index)):
                 pool.start()  # They will be needed, and can load while the model is built.
             source: Source = WholeModel(n, index, contingencies, recipe)
             if len(starts) > 1:

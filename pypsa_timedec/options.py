@@ -10,16 +10,17 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pypsa_timedec.arguments import check_choice, check_count, check_number
+from pypsa_timedec.core import (
+    AppSettings,
+    Partition,
+    Plan,
+    Scaled,
+    Settings,
+    Tolerances,
+    configured,
+)
 from pypsa_timedec.solvers.linopy import Linopy, check_integers, check_solver
 from pypsa_timedec.solvers.vocabulary import Vocabulary, given, vocabulary
-from timedec_core.app.consensus import App
-from timedec_core.app.partition import Partition
-from timedec_core.convex import Convex
-from timedec_core.driver import Plan
-from timedec_core.problem.scaled import Scaled
-from timedec_core.problem.tolerances import Tolerances
-from timedec_core.solvers.base import Settings
-from timedec_core.solvers.highs import configured
 
 #: The default `gap_tolerance`, without integer variables and with them.
 CONTINUOUS_GAP, INTEGER_GAP = 1e-6, 5e-3
@@ -139,8 +140,7 @@ class Options:
         return kept
 
     def plan(self, partition: Partition) -> Plan:
-        app = App(
-            partition,
+        app = AppSettings(
             name=self.method,
             flat=self.init == "flat",
             polish=self.polish,
@@ -148,5 +148,7 @@ class Options:
             penalties=(self.rho, self.gamma, self.beta),
             multiplier=self.initial_multiplier,
         )
-        insistent = bool(self.gap_tolerance or self._has_solvers_gap or self.time_limit)
-        return Plan(Convex(app, self.has_horizon), insistent, self.compute_infeasibilities)
+        allows_long_search = bool(self.gap_tolerance or self._has_solvers_gap or self.time_limit)
+        return Plan(
+            partition, self.has_horizon, app, allows_long_search, self.compute_infeasibilities
+        )

@@ -11,6 +11,24 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from pypsa_timedec.core import (
+    DUAL_NOISE,
+    Context,
+    Cuts,
+    Dispatch,
+    Outcome,
+    Partition,
+    Scaled,
+    TimeLimitError,
+    UnboundedError,
+    netted_duals,
+    one_blas_thread,
+    solve_to_verdict,
+    without_noise,
+)
+from pypsa_timedec.core.arrays import Floats
+from pypsa_timedec.core.security import Corrective, Preventive
+from pypsa_timedec.core.workers import Pool, return_freed_memory
 from pypsa_timedec.network.model import Source
 from pypsa_timedec.network.split import as_table
 from pypsa_timedec.network.writing.findings import Findings
@@ -20,22 +38,6 @@ from pypsa_timedec.options import Options
 from pypsa_timedec.report.advice import advice, unbounded_advice
 from pypsa_timedec.report.monitor import Monitor
 from pypsa_timedec.report.report import Report
-from timedec_core import driver
-from timedec_core.app.partition import Partition
-from timedec_core.arrays import Floats
-from timedec_core.contract import Context
-from timedec_core.failures import TimeLimitError
-from timedec_core.outcome import Outcome
-from timedec_core.problem.cuts import Cuts
-from timedec_core.problem.dispatch import Dispatch
-from timedec_core.problem.scaled import Scaled
-from timedec_core.problem.tidying import netted_duals, without_noise
-from timedec_core.problem.tolerances import DUAL_NOISE
-from timedec_core.security.corrective import Corrective
-from timedec_core.security.preventive import Preventive
-from timedec_core.threads import one_blas_thread
-from timedec_core.workers.pool import Pool
-from timedec_core.workers.resources import return_freed_memory
 
 logger = logging.getLogger(__name__)
 
@@ -54,7 +56,7 @@ def solve(
     context = Context(options.tolerances(scaled), options.settings(scaled), pool, monitor, lean)
     # One BLAS thread, as in a worker, is faster here, and rounds the same way.
     with monitor.stage("coordinate"), one_blas_thread():
-        outcome = driver.solve(scaled, options.plan(split), context, deliver)
+        outcome = solve_to_verdict(scaled, options.plan(split), context, deliver)
     monitor.log(f"Ended {outcome.status}, by {outcome.approach}.")
     return outcome, context
 
@@ -190,10 +192,11 @@ class Run:
         elif outcome.status == "error":
             logger.warning(
                 "Even an undecomposed solve failed (%s). Check the data for extreme values.",
-                outcome.result.reason,
+                outcome.result.failure,
             )
         elif outcome.status == "unbounded":
-            column = outcome.result.runaway
+            failure = outcome.result.failure
+            column = failure.column if isinstance(failure, UnboundedError) else None
             logger.warning(
                 "%s", unbounded_advice(None if column is None else source.describe_column(column))
             )

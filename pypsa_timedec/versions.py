@@ -19,7 +19,7 @@ import scipy.sparse as sp
 import xarray as xr
 from linopy.constants import Result, Solution, Status
 
-from timedec_core.arrays import Floats, Ints, Sparse, positions_of, renumber
+from pypsa_timedec.core.arrays import Floats, Ints, Sparse, positions_of, renumber
 
 HAS_SPARSE_MODELS = hasattr(linopy.Model, "sparse")
 _HAS_MATRICES = hasattr(linopy.Model, "assign_result")

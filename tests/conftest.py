@@ -56,10 +56,10 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr("pypsa_timedec.network.reading.recipe.SPARSE_FROM", 0)
     monkeypatch.setattr("pypsa_timedec.network.reading.cycles.MANY_BUSES", 0)
     monkeypatch.setattr("pypsa_timedec.network.writing.angles.MANY_BUSES", 0)
-    monkeypatch.setattr("timedec_core.arrays.CHUNK", 100)
-    monkeypatch.setattr("timedec_core.screening.tuning.SPARE", 1)
-    monkeypatch.setattr("timedec_core.screening.tuning.PER_VIOLATION", 1)
-    monkeypatch.setattr("timedec_core.screening.tuning.QUOTA", 1)
+    monkeypatch.setattr("pypsa_timedec.core.arrays.CHUNK", 100)
+    monkeypatch.setattr("pypsa_timedec.core.screening.tuning.SPARE", 1)
+    monkeypatch.setattr("pypsa_timedec.core.screening.tuning.PER_VIOLATION", 1)
+    monkeypatch.setattr("pypsa_timedec.core.screening.tuning.QUOTA", 1)
 
 
 @pytest.fixture
@@ -69,18 +69,18 @@ def as_if_tightly_tied(monkeypatch):
 
 def tie_tightly(monkeypatch):
     """Send small networks to the interior-point method."""
-    monkeypatch.setattr("timedec_core.convex.strong_coupling", lambda _: ["storage"])
-    monkeypatch.setattr("timedec_core.convex.PIVOT_WORK", float("inf"))
+    monkeypatch.setattr("pypsa_timedec.core.structure.strong_coupling", lambda _: ["storage"])
+    monkeypatch.setattr("pypsa_timedec.core.structure.PIVOT_WORK", float("inf"))
 
 
 def cut_into_blocks(monkeypatch, count):
     """Cut small problems as the interior-point method cuts large ones."""
-    name = "timedec_core.ipm.hosts._count"
+    name = "pypsa_timedec.core.ipm.hosts._count"
     monkeypatch.setattr(name, lambda problem, _: min(count, problem.n_snapshots))
 
 
 def retune(monkeypatch, attempts=("FAST", "SAFE"), **constants):
-    from timedec_core.ipm import tuning
+    from pypsa_timedec.core.ipm import tuning
 
     for name in attempts:
         monkeypatch.setattr(tuning, name, replace(getattr(tuning, name), **constants))

@@ -8,13 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 import xarray as xr
 
+from pypsa_timedec.core.arrays import positions_of
+from pypsa_timedec.core.problem.flows import Flows, Kirchhoff
+from pypsa_timedec.core.problem.scaling import Unscaled
 from pypsa_timedec.network.model import WholeModel
 from pypsa_timedec.network.outages.contingencies import Security, resolve
 from pypsa_timedec.network.reading.recipe import Recipe
 from tests.draws import network_of, ring_survives
-from timedec_core.arrays import positions_of
-from timedec_core.problem.flows import Flows, Kirchhoff
-from timedec_core.problem.scaling import Unscaled
 
 
 @dataclass

@@ -22,14 +22,14 @@ import psutil
 from distributed import Client, LocalCluster
 from networks import every
 
+from pypsa_timedec.core.ipm.cutting import Cutting
+from pypsa_timedec.core.ipm.host import Host
+from pypsa_timedec.core.ipm.on_cluster import OnCluster
+from pypsa_timedec.core.ipm.seam import Seam, halves
+from pypsa_timedec.core.presolve.presolve import Presolve
+from pypsa_timedec.core.problem.scaled import Scaled
+from pypsa_timedec.core.threads import Threads
 from pypsa_timedec.network.reading.extract import extract_model
-from timedec_core.ipm.cutting import Cutting
-from timedec_core.ipm.host import Host
-from timedec_core.ipm.on_cluster import OnCluster
-from timedec_core.ipm.seam import Seam, halves
-from timedec_core.presolve.presolve import Presolve
-from timedec_core.problem.scaled import Scaled
-from timedec_core.threads import Threads
 
 HOURS = 8760
 

@@ -15,6 +15,8 @@ import pypsa
 from pypsa_timedec.arguments import check_choice, check_number, unknown_argument
 from pypsa_timedec.comparison.contenders import Attempt, Contender
 from pypsa_timedec.comparison.referee import Referee
+from pypsa_timedec.core import TimeLimitError
+from pypsa_timedec.core.workers import Call, LocalWorker, Pool
 from pypsa_timedec.keywords import check_portable, sort_keywords
 from pypsa_timedec.network.checks import as_horizon, check_network
 from pypsa_timedec.network.context import CallersOptions
@@ -24,9 +26,6 @@ from pypsa_timedec.network.split import partition, variables_per_snapshot
 from pypsa_timedec.network.subnetwork import subnetwork
 from pypsa_timedec.optimize import optimize_timedec
 from pypsa_timedec.solvers.linopy import without_values
-from timedec_core.failures import TimeLimitError
-from timedec_core.workers.local import LocalWorker
-from timedec_core.workers.pool import Call, Pool
 
 PEERS = ["undecomposed", "rolling_horizon"]
 
@@ -134,7 +133,7 @@ def compare(
 
 def _attempt(contender: Contender, name: str, time_limit: float | None) -> Attempt:
     """Run one solve. A peer's failure is a result; our own is the user's to see."""
-    with Pool(lambda: [LocalWorker("pypsa_timedec")], math.inf) as pool:
+    with Pool(lambda: [LocalWorker(with_pypsa=True)], math.inf) as pool:
         pool.run([Call(lambda: contender, "ready", key=name)])
         start = time.time()
         pool.deadline = start + (time_limit or math.inf)

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from pypsa_timedec import versions
 from pypsa_timedec.comparison.contenders import Window
+from pypsa_timedec.core.arrays import Floats, Ints
 from pypsa_timedec.network.judge import Judge
 from pypsa_timedec.network.outages.contingencies import Security, resolve
 from pypsa_timedec.network.outages.criteria import criteria
@@ -20,7 +21,6 @@ from pypsa_timedec.network.outages.overloads import add_overloads
 from pypsa_timedec.network.reading.recipe import Recipe, build_model
 from pypsa_timedec.network.tables import COMMITTABLE
 from pypsa_timedec.versions import label_count
-from timedec_core.arrays import Floats, Ints
 
 #: Each variable, and the name of the constraint that ties it to the status.
 SWITCHES = {"start_up": "start-up", "shut_down": "shut-down"}

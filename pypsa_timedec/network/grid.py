@@ -10,9 +10,9 @@ import pandas as pd
 import pypsa
 from numpy.typing import NDArray
 
+from pypsa_timedec.core.arrays import Ints, Mask
+from pypsa_timedec.core.security import Topology
 from pypsa_timedec.network.tables import PASSIVE, States, asset_index, static, static_column
-from timedec_core.arrays import Ints, Mask
-from timedec_core.security.topology import Topology
 
 COLUMNS = ["bus0", "bus1", "s_nom", "num_parallel", "x_pu", "x_pu_eff", "r_pu_eff"]
 

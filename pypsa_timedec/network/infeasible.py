@@ -7,8 +7,8 @@ import json
 import linopy
 import numpy as np
 
+from pypsa_timedec.core import Outcome
 from pypsa_timedec.network.reading.labels import Labels
-from timedec_core.outcome import Outcome
 
 #: Marks, among a model's parameters, the labels of the rows that cannot be met.
 BLAMED = "timedec_infeasible"

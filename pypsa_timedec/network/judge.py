@@ -15,11 +15,11 @@ import numpy as np
 import pandas as pd
 
 from pypsa_timedec import versions
+from pypsa_timedec.core import SolverError
+from pypsa_timedec.core.arrays import Floats, Ints, Mask, Sparse, chunks, mask_of, reduce_rows
 from pypsa_timedec.network.reading.labels import TIMELESS, snapshots_by_label
 from pypsa_timedec.network.reading.matrices import quadratic_terms
 from pypsa_timedec.versions import label_count
-from timedec_core.arrays import Floats, Ints, Mask, Sparse, chunks, mask_of, reduce_rows
-from timedec_core.failures import SolverError
 
 #: A sum of floats is exact only to this share of its terms: a store of 1e15 MWh, to 1 MWh.
 ROW_ROUNDING = 4 * np.finfo(float).eps

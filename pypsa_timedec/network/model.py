@@ -12,6 +12,8 @@ import pandas as pd
 import pypsa
 
 from pypsa_timedec import versions
+from pypsa_timedec.core import Outcome, Unscaled
+from pypsa_timedec.core.arrays import Ints
 from pypsa_timedec.network.infeasible import remember_infeasible
 from pypsa_timedec.network.judge import Judge, Share, Verdict
 from pypsa_timedec.network.outages.contingencies import Contingencies
@@ -24,9 +26,6 @@ from pypsa_timedec.network.reading.matrices import sense
 from pypsa_timedec.network.reading.recipe import Recipe, build_model
 from pypsa_timedec.network.writing.angles import post_process
 from pypsa_timedec.network.writing.solution import Solved, values_by_label, write_solution
-from timedec_core.arrays import Ints
-from timedec_core.outcome import Outcome
-from timedec_core.problem.scaling import Unscaled
 
 #: The name of a constraint or a variable, and the coordinates of one of its entries.
 Description = tuple[str, dict[str, Any]]

@@ -11,12 +11,11 @@ import pandas as pd
 import pypsa
 
 from pypsa_timedec.arguments import check_count
+from pypsa_timedec.core import Coupling, Partition
+from pypsa_timedec.core.arrays import Ints
 from pypsa_timedec.network.checks import as_horizon
 from pypsa_timedec.network.subnetwork import subnetwork
 from pypsa_timedec.network.tables import CAPACITIES, COMMITTABLE, PASSIVE
-from timedec_core.app.partition import Partition
-from timedec_core.arrays import Ints
-from timedec_core.problem.coupling import FEW_STORES, SHORT_MEMORY
 
 Length: TypeAlias = int | str | datetime.timedelta | np.timedelta64
 
@@ -43,19 +42,25 @@ def has_commitment(n: pypsa.Network) -> bool:
     return any(n.components[c].static["committable"].any() for c in ("Generator", "Link"))
 
 
-def is_weakly_coupled(n: pypsa.Network) -> bool:
-    """Tell from the tables alone that the model will be cut into sub-horizons or windows."""
-    if any(n.components[c].static[f"{size}_extendable"].any() for c, size in CAPACITIES.items()):
-        return False
-    hours, sums = (
-        n.c.storage_units.static["max_hours"],
-        n.c.generators.static[["e_sum_min", "e_sum_max"]],
+def coupling_of(n: pypsa.Network, n_snapshots: int) -> Coupling:
+    """Estimate it from the tables, before the model is built. Stores count as seasonal."""
+    tables = {c: n.components[c].static for c in (*CAPACITIES, "GlobalConstraint")}
+    hours = np.append(tables["StorageUnit"]["max_hours"], np.full(len(tables["Store"]), np.inf))
+    has_sums = np.isfinite(tables["Generator"][["e_sum_min", "e_sum_max"]]).any(axis=None)
+    return Coupling(
+        any(tables[c][f"{size}_extendable"].any() for c, size in CAPACITIES.items()),
+        bool(has_sums or len(tables["GlobalConstraint"])),
+        len(hours),
+        2 * hours.max(initial=0.0),  # Charging may be slower than `p_nom`.
+        sum(len(tables[c]) for c in PASSIVE),
+        n_snapshots,
     )
-    has_budget = len(n.c.global_constraints.static) or np.isfinite(sums).any(axis=None)
-    has_storage = (
-        len(n.c.stores.static) or len(hours) > FEW_STORES or (hours > SHORT_MEMORY / 2).any()
-    )
-    return has_commitment(n) or not (has_budget or has_storage)
+
+
+def will_use_processes(n: pypsa.Network, n_snapshots: int) -> bool:
+    """Tell whether the model is likely to be cut into sub-horizons or windows."""
+    coupling = coupling_of(n, n_snapshots)
+    return not coupling.strong or (has_commitment(n) and not coupling.has_capacities)
 
 
 def partition(

@@ -13,7 +13,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pypsa_timedec import versions
-from timedec_core.arrays import Floats, Ints
+from pypsa_timedec.core.arrays import Floats, Ints
 
 PASSIVE = ("Line", "Transformer")
 COMMITTABLE, MULTIPORTS = (

@@ -12,8 +12,7 @@ from typing import Any
 import pandas as pd
 from tqdm.auto import tqdm
 
-from timedec_core.contract import Step
-from timedec_core.problem.scaling import Scaling
+from pypsa_timedec.core import Scaling, Step
 
 Callback = Callable[[pd.Series], object]
 COLUMNS = ["iteration", *Step._fields, "seconds"]

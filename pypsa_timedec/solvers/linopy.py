@@ -17,13 +17,21 @@ import scipy.sparse as sp
 import xarray as xr
 
 from pypsa_timedec import versions
+from pypsa_timedec.core import (
+    Found,
+    InfeasibleError,
+    IntegerProgram,
+    Program,
+    Settings,
+    Solution,
+    SolverError,
+    TimeLimitError,
+    Tolerances,
+    UnboundedError,
+)
+from pypsa_timedec.core.arrays import Mask, Sparse, entry_rows, ranges
 from pypsa_timedec.quiet import quiet_libraries, quiet_stdout
 from pypsa_timedec.solvers.vocabulary import given, vocabulary
-from timedec_core.arrays import Mask, Sparse, entry_rows, ranges
-from timedec_core.failures import InfeasibleError, SolverError, TimeLimitError, UnboundedError
-from timedec_core.problem.program import Program
-from timedec_core.problem.tolerances import Tolerances
-from timedec_core.solvers.base import Found, IntegerProgram, Settings, Solution
 
 FAILURES = {
     "infeasible": InfeasibleError,

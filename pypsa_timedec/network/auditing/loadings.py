@@ -8,15 +8,14 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from pypsa_timedec.core.arrays import Floats, Ints, Mask, Sparse
+from pypsa_timedec.core.security import BLOCK, STATES_PER_PASS
 from pypsa_timedec.network.auditing.results import injections, read_results
 from pypsa_timedec.network.outages.contingencies import Contingencies, GridOutages
 from pypsa_timedec.network.outages.criteria import post_outage_limits
 from pypsa_timedec.network.outages.physics import NOISE
 from pypsa_timedec.network.outages.reserves import ports_of
 from pypsa_timedec.network.tables import States, asset_index, times
-from timedec_core.arrays import Floats, Ints, Mask, Sparse
-from timedec_core.security.outages import BLOCK
-from timedec_core.security.overloads import STATES_PER_PASS
 
 #: An infinite floor would hide the later rows that are infinite too.
 LARGEST_FLOOR = 1e38

@@ -12,10 +12,10 @@ import pypsa
 import scipy.sparse as sp
 
 from pypsa_timedec import versions
+from pypsa_timedec.core.arrays import Floats, Ints, Mask
 from pypsa_timedec.network.grid import Grid, active_assets
 from pypsa_timedec.network.outages.physics import beyond_noise, check_written_flows, written_flows
 from pypsa_timedec.network.tables import MULTIPORTS, States, static, static_column
-from timedec_core.arrays import Floats, Ints, Mask
 
 logger = logging.getLogger(__name__)
 

@@ -14,13 +14,11 @@ import pandas as pd
 import pypsa
 import scipy.sparse as sp
 
+from pypsa_timedec.core.arrays import Floats, Ints, Sparse, entry_rows, placed, sums
+from pypsa_timedec.core.security import BranchOutages, OverloadSearch, Ports
 from pypsa_timedec.network.grid import Grid, active_assets, grids_of
 from pypsa_timedec.network.outages.physics import check_grid, check_grid_for_outages
 from pypsa_timedec.network.tables import PASSIVE, asset_index, assets_of, static, static_column
-from timedec_core.arrays import Floats, Ints, Sparse, entry_rows, placed, sums
-from timedec_core.security.outages import BranchOutages
-from timedec_core.security.overloads import OverloadSearch
-from timedec_core.security.units import Ports
 
 logger = logging.getLogger(__name__)
 

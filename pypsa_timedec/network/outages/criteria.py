@@ -10,6 +10,8 @@ import pandas as pd
 import pypsa
 import xarray as xr
 
+from pypsa_timedec.core.arrays import Floats, Mask
+from pypsa_timedec.core.security import Corrective, Exposure, Preventive, Room, UnitOutages
 from pypsa_timedec.network.grid import Grid, active_assets
 from pypsa_timedec.network.outages.contingencies import MOVABLE, Contingencies, GridOutages
 from pypsa_timedec.network.outages.overloads import add_overloads, overloads_of
@@ -17,11 +19,6 @@ from pypsa_timedec.network.outages.physics import check_flow_variables
 from pypsa_timedec.network.outages.reserves import outputs, ports_of, reserves_of
 from pypsa_timedec.network.outages.rows import Term, add_rows, add_variables, labels_of
 from pypsa_timedec.network.tables import States, times, unit_names
-from timedec_core.arrays import Floats, Mask
-from timedec_core.security.corrective import Corrective
-from timedec_core.security.exposure import Exposure
-from timedec_core.security.preventive import Preventive
-from timedec_core.security.units import Room, UnitOutages
 
 ROOM = "Contingency-room"
 SECURED = "timedec_secured"

@@ -10,6 +10,9 @@ import pandas as pd
 import pypsa
 import xarray as xr
 
+from pypsa_timedec.core.arrays import Floats, Ints, Mask, mask_of
+from pypsa_timedec.core.security import Corrective, Exposure, Pairs, Reserves, rounded
+from pypsa_timedec.core.workers import available_bytes
 from pypsa_timedec.network.checks import as_horizon
 from pypsa_timedec.network.grid import Grid
 from pypsa_timedec.network.outages.contingencies import (
@@ -25,12 +28,6 @@ from pypsa_timedec.network.outages.physics import check_flow_variables, check_vo
 from pypsa_timedec.network.outages.rows import Term, add_rows, add_variables
 from pypsa_timedec.network.outages.standing import horizon_of
 from pypsa_timedec.network.tables import States, full_names, unit_names
-from timedec_core.arrays import Floats, Ints, Mask, mask_of
-from timedec_core.security.corrective import Corrective, Pairs
-from timedec_core.security.exposure import Exposure
-from timedec_core.security.outages import rounded
-from timedec_core.security.units import Reserves
-from timedec_core.workers.resources import available_bytes
 
 #: The peak memory of building and solving, measured with HiGHS on the RTS week.
 BYTES_PER_ROW = 1200

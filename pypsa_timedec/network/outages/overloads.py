@@ -8,6 +8,7 @@ import pypsa
 import scipy.sparse as sp
 import xarray as xr
 
+from pypsa_timedec.core.arrays import Floats, Ints, Mask
 from pypsa_timedec.network.grid import Grid
 from pypsa_timedec.network.outages.contingencies import Contingencies
 from pypsa_timedec.network.outages.rows import add_variables, labels_of
@@ -15,7 +16,6 @@ from pypsa_timedec.network.private import weighs_periods
 from pypsa_timedec.network.reading.matrices import sense
 from pypsa_timedec.network.tables import States, full_names, times
 from pypsa_timedec.solvers.linopy import rows_as_expression
-from timedec_core.arrays import Floats, Ints, Mask
 
 OVERLOAD = "Contingency-overload"
 

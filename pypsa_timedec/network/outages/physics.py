@@ -7,12 +7,12 @@ import logging
 import numpy as np
 import pypsa
 
+from pypsa_timedec.core.arrays import Floats, Mask, positions_of
 from pypsa_timedec.network.grid import Grid
 from pypsa_timedec.network.reading.cycles import VOLTAGE_LAW
 from pypsa_timedec.network.reading.matrices import read
 from pypsa_timedec.network.tables import States, static_column
 from pypsa_timedec.versions import label_count
-from timedec_core.arrays import Floats, Mask, positions_of
 
 logger = logging.getLogger(__name__)
 

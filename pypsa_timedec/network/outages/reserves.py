@@ -10,11 +10,11 @@ import pypsa
 import xarray as xr
 
 from pypsa_timedec import versions
+from pypsa_timedec.core.arrays import Floats, Ints
+from pypsa_timedec.core.security import Affine, Ports, Reserves, Room
 from pypsa_timedec.network.grid import Grid, active_assets
 from pypsa_timedec.network.private import model_of
 from pypsa_timedec.network.tables import States, static_column, times
-from timedec_core.arrays import Floats, Ints
-from timedec_core.security.units import Affine, Ports, Reserves, Room
 
 
 def reserves_of(states: States, grid: Grid, units: pd.MultiIndex, limit: pd.Series) -> Reserves:

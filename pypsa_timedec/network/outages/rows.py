@@ -11,8 +11,8 @@ import scipy.sparse as sp
 import xarray as xr
 
 from pypsa_timedec import versions
+from pypsa_timedec.core.arrays import Floats, Ints, Mask
 from pypsa_timedec.solvers.linopy import rows_as_expression
-from timedec_core.arrays import Floats, Ints, Mask
 
 #: Coefficients and labels, broadcast to the rows' shape; or also the row of each.
 Term = tuple[Any, Any] | tuple[Any, Any, Any]

@@ -16,6 +16,8 @@ import pandas as pd
 import pypsa
 
 from pypsa_timedec import versions
+from pypsa_timedec.core import Cuts, solve_screened
+from pypsa_timedec.core.arrays import Floats
 from pypsa_timedec.network.checks import as_horizon
 from pypsa_timedec.network.infeasible import forget_infeasible
 from pypsa_timedec.network.outages.contingencies import Contingencies, Security, resolve
@@ -32,9 +34,6 @@ from pypsa_timedec.network.tables import model_snapshots
 from pypsa_timedec.network.writing.angles import post_process
 from pypsa_timedec.network.writing.solution import CUTS, add_cuts
 from pypsa_timedec.versions import label_count
-from timedec_core.arrays import Floats
-from timedec_core.problem.cuts import Cuts
-from timedec_core.screening.rows import solve_screened
 
 #: The post-outage overload in MW that another solver may leave.
 TOLERANCE = 1e-4

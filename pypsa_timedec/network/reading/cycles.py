@@ -16,8 +16,8 @@ import xarray as xr
 from scipy.sparse.csgraph import connected_components
 
 from pypsa_timedec import versions
+from pypsa_timedec.core.arrays import Ints, Sparse, placed
 from pypsa_timedec.network.tables import PASSIVE, States, static
-from timedec_core.arrays import Ints, Sparse, placed
 
 VOLTAGE_LAW = "Kirchhoff-Voltage-Law"
 #: PyPSA's scaling of that constraint.

@@ -11,6 +11,17 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_timedec.core import (
+    Criterion,
+    Flows,
+    Folded,
+    Program,
+    Unscaled,
+    bounds_as_rows,
+    fold,
+    implied_rows,
+)
+from pypsa_timedec.core.arrays import Ints, Mask, mask_of, positions_of, rows_touching
 from pypsa_timedec.network.checks import check_model
 from pypsa_timedec.network.outages.contingencies import Contingencies
 from pypsa_timedec.network.outages.criteria import criteria_with_room
@@ -24,12 +35,6 @@ from pypsa_timedec.network.reading.labels import (
 )
 from pypsa_timedec.network.reading.matrices import integer_columns, read
 from pypsa_timedec.versions import label_count
-from timedec_core.arrays import Ints, Mask, mask_of, positions_of, rows_touching
-from timedec_core.problem.bounds import Folded, bounds_as_rows, fold, implied_rows
-from timedec_core.problem.dispatch import Criterion
-from timedec_core.problem.flows import Flows
-from timedec_core.problem.program import Program
-from timedec_core.problem.scaling import Unscaled
 
 
 def extract(

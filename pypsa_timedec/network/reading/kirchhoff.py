@@ -10,13 +10,12 @@ import scipy.sparse as sp
 import xarray as xr
 from scipy.sparse.csgraph import structural_rank
 
+from pypsa_timedec.core import Flows, Kirchhoff, Program
+from pypsa_timedec.core.arrays import Ints, Mask, chunks, mask_of, rows_touching
 from pypsa_timedec.network.grid import Grid
 from pypsa_timedec.network.reading.cycles import VOLTAGE_LAW
 from pypsa_timedec.network.reading.labels import row_spans
 from pypsa_timedec.network.tables import States
-from timedec_core.arrays import Ints, Mask, chunks, mask_of, rows_touching
-from timedec_core.problem.flows import Flows, Kirchhoff
-from timedec_core.problem.program import Program
 
 
 def balance_rows(model: linopy.Model, program: Program, row_of: Ints, snapshot: Ints) -> Mask:

@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pypsa_timedec.core import Folded, Program
+from pypsa_timedec.core.arrays import Ints, Mask, Sparse, entry_rows, reduce_rows
 from pypsa_timedec.network.tables import CAPACITIES
 from pypsa_timedec.versions import label_count
-from timedec_core.arrays import Ints, Mask, Sparse, entry_rows, reduce_rows
-from timedec_core.problem.bounds import Folded
-from timedec_core.problem.program import Program
 
 TIMELESS = -1
 #: A variable without a snapshot is local in time if its rows span less of the horizon than this.

@@ -9,10 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from pypsa_timedec import versions
+from pypsa_timedec.core import Program, with_quadratic_cost
+from pypsa_timedec.core.arrays import Floats, Ints, Mask, positions_of, sums
 from pypsa_timedec.versions import label_count
-from timedec_core.arrays import Floats, Ints, Mask, positions_of, sums
-from timedec_core.problem.program import Program
-from timedec_core.problem.squares import with_quadratic_cost
 
 #: linopy leaves coefficients up to this size out of every solve, such as a sine's 1e-16.
 TRACE = 1e-10

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_timedec.core import Partition
+from pypsa_timedec.core.arrays import Ints
+from pypsa_timedec.core.workers import available_bytes
 from pypsa_timedec.network.reading.recipe import Recipe
 from pypsa_timedec.network.split import Length, starts, variables_per_snapshot
 from pypsa_timedec.network.tables import COMMITTABLE
-from timedec_core.app.partition import Partition
-from timedec_core.arrays import Ints
-from timedec_core.workers.resources import available_bytes
 
 logger = logging.getLogger(__name__)
 

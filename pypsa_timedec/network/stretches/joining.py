@@ -10,8 +10,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_timedec.network.reading.labels import TIMELESS
-from timedec_core.arrays import (
+from pypsa_timedec.core import Criterion, Flows, Program, Unscaled
+from pypsa_timedec.core.arrays import (
     Floats,
     Ints,
     Mask,
@@ -21,10 +21,7 @@ from timedec_core.arrays import (
     rank_within,
     renumber,
 )
-from timedec_core.problem.dispatch import Criterion
-from timedec_core.problem.flows import Flows
-from timedec_core.problem.program import Program
-from timedec_core.problem.scaling import Unscaled
+from pypsa_timedec.network.reading.labels import TIMELESS
 
 COLUMN_FIELDS = ("cost", "curvature", "lower", "upper")
 

@@ -8,6 +8,9 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_timedec.core import Cuts, Outcome, Unscaled
+from pypsa_timedec.core.arrays import Ints
+from pypsa_timedec.core.workers import Call, Pool, return_freed_memory
 from pypsa_timedec.network.context import CallersOptions
 from pypsa_timedec.network.judge import Verdict
 from pypsa_timedec.network.model import Description
@@ -20,12 +23,6 @@ from pypsa_timedec.network.stretches.stretch import Stretch, held_snapshots, row
 from pypsa_timedec.network.subnetwork import subnetwork
 from pypsa_timedec.network.tables import CAPACITIES
 from pypsa_timedec.network.writing.solution import Solved
-from timedec_core.arrays import Ints
-from timedec_core.outcome import Outcome
-from timedec_core.problem.cuts import Cuts
-from timedec_core.problem.scaling import Unscaled
-from timedec_core.workers.pool import Call, Pool
-from timedec_core.workers.resources import return_freed_memory
 
 
 class Stretches:

@@ -18,6 +18,8 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_timedec.core import Unscaled
+from pypsa_timedec.core.arrays import Ints, Mask
 from pypsa_timedec.network.context import CallersOptions
 from pypsa_timedec.network.judge import Share, Verdict
 from pypsa_timedec.network.model import Description, WholeModel
@@ -28,8 +30,6 @@ from pypsa_timedec.network.stretches.joining import StretchProblem
 from pypsa_timedec.network.tables import COMMITTABLE
 from pypsa_timedec.network.writing.solution import Solved
 from pypsa_timedec.quiet import quiet_libraries
-from timedec_core.arrays import Ints, Mask
-from timedec_core.problem.scaling import Unscaled
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,13 @@ import pandas as pd
 import pypsa
 import scipy.sparse as sp
 
+from pypsa_timedec.core.arrays import Floats, Ints, Mask, Sparse, rank_within
+from pypsa_timedec.core.security import Topology
 from pypsa_timedec.network.grid import Grid
 from pypsa_timedec.network.private import post_process_without_angles
 from pypsa_timedec.network.reading.cycles import MANY_BUSES
 from pypsa_timedec.network.tables import PASSIVE
 from pypsa_timedec.network.writing.lone_buses import add_lone_buses
-from timedec_core.arrays import Floats, Ints, Mask, Sparse, rank_within
-from timedec_core.security.topology import Topology
 
 
 def post_process(n: pypsa.Network, grids: list[Grid]) -> None:

@@ -10,14 +10,13 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_timedec.core import Cuts
+from pypsa_timedec.core.arrays import Floats, Ints
+from pypsa_timedec.core.security import Excesses, Moves
 from pypsa_timedec.network.auditing.results import ONE_PORTS, injections
 from pypsa_timedec.network.grid import active_assets
 from pypsa_timedec.network.outages.contingencies import Contingencies
 from pypsa_timedec.network.tables import MULTIPORTS
-from timedec_core.arrays import Floats, Ints
-from timedec_core.problem.cuts import Cuts
-from timedec_core.security.corrective import Moves
-from timedec_core.security.exposure import Excesses
 
 INFEASIBILITY_COLUMNS = ["constraint", "snapshot", "name", "outage", "amount"]
 Found = TypeVar("Found", Moves, Excesses)

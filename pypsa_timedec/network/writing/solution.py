@@ -10,12 +10,12 @@ import pypsa
 import xarray as xr
 
 from pypsa_timedec import versions
+from pypsa_timedec.core import Cuts
+from pypsa_timedec.core.arrays import Floats
 from pypsa_timedec.network.reading.labels import Labels
 from pypsa_timedec.network.reading.matrices import sense
 from pypsa_timedec.solvers.linopy import rows_as_expression
 from pypsa_timedec.versions import label_count
-from timedec_core.arrays import Floats
-from timedec_core.problem.cuts import Cuts
 
 CUTS = "Contingency-flow"
 

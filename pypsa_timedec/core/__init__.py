@@ -1,0 +1,69 @@
+"""The solver. It takes arrays and returns arrays, and imports neither PyPSA nor linopy.
+
+The rest of the package uses only what four modules export: this one, to state a problem and solve
+it; `security`, for outages; `workers`, for who does the work; and `arrays`.
+"""
+
+from pypsa_timedec.core.app.consensus import AppSettings
+from pypsa_timedec.core.app.partition import Partition
+from pypsa_timedec.core.context import Context, Step
+from pypsa_timedec.core.driver import solve_to_verdict
+from pypsa_timedec.core.failures import InfeasibleError, SolverError, TimeLimitError, UnboundedError
+from pypsa_timedec.core.outcome import Outcome
+from pypsa_timedec.core.plan import Plan
+from pypsa_timedec.core.problem.bounds import Folded, bounds_as_rows, fold, implied_rows
+from pypsa_timedec.core.problem.coupling import Coupling
+from pypsa_timedec.core.problem.cuts import Cuts
+from pypsa_timedec.core.problem.dispatch import Criterion, Dispatch
+from pypsa_timedec.core.problem.flows import Flows, Kirchhoff
+from pypsa_timedec.core.problem.program import Program
+from pypsa_timedec.core.problem.scaled import Scaled
+from pypsa_timedec.core.problem.scaling import Scaling, Unscaled
+from pypsa_timedec.core.problem.squares import with_quadratic_cost
+from pypsa_timedec.core.problem.tidying import netted_duals, without_noise
+from pypsa_timedec.core.problem.tolerances import DUAL_NOISE, Tolerances
+from pypsa_timedec.core.screening.rows import solve_screened
+from pypsa_timedec.core.solvers.base import Found, IntegerProgram, Settings, Solution
+from pypsa_timedec.core.solvers.highs import configured, has_option
+from pypsa_timedec.core.threads import one_blas_thread
+
+__all__ = [
+    "DUAL_NOISE",
+    "AppSettings",
+    "Context",
+    "Coupling",
+    "Criterion",
+    "Cuts",
+    "Dispatch",
+    "Flows",
+    "Folded",
+    "Found",
+    "InfeasibleError",
+    "IntegerProgram",
+    "Kirchhoff",
+    "Outcome",
+    "Partition",
+    "Plan",
+    "Program",
+    "Scaled",
+    "Scaling",
+    "Settings",
+    "Solution",
+    "SolverError",
+    "Step",
+    "TimeLimitError",
+    "Tolerances",
+    "UnboundedError",
+    "Unscaled",
+    "bounds_as_rows",
+    "configured",
+    "fold",
+    "has_option",
+    "implied_rows",
+    "netted_duals",
+    "one_blas_thread",
+    "solve_screened",
+    "solve_to_verdict",
+    "with_quadratic_cost",
+    "without_noise",
+]

@@ -1,0 +1,140 @@
+"""What makes APP converge sooner: predicted iterates, and penalties that adapt."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from typing import Protocol
+
+import numpy as np
+
+from pypsa_timedec.core.app import tuning
+from pypsa_timedec.core.app.principle import Iterate, Penalties
+from pypsa_timedec.core.arrays import Floats, Ints
+
+
+class Predictor(Protocol):
+    def predict(self, hat: Iterate, iterate: Iterate, penalties: Penalties) -> Iterate:
+        """Return the next hats, given the `iterate` that followed from `hat`."""
+
+
+class Plain:
+    """APP: the hats are the last iterates."""
+
+    def predict(self, hat: Iterate, iterate: Iterate, penalties: Penalties) -> Iterate:
+        return iterate
+
+
+class Nesterov:
+    """The paper's A-APP. It restarts when the residual rises, or it stalls on linear costs."""
+
+    def __init__(self) -> None:
+        self._alpha = 1.0
+        self._previous: Iterate | None = None
+        self._residual = math.inf
+
+    def predict(self, hat: Iterate, iterate: Iterate, penalties: Penalties) -> Iterate:
+        step = Iterate(*(new - old for new, old in zip(iterate, hat, strict=True)))
+        residual = float(
+            np.sum(penalties.rho * (step.a**2 + step.b**2) + step.multiplier**2 / penalties.beta)
+        )
+        if residual > self._residual:
+            self._alpha = 1.0
+        alpha = (1 + math.sqrt(1 + 4 * self._alpha**2)) / 2
+        momentum, previous = (self._alpha - 1) / alpha, self._previous or iterate
+        self._alpha, self._previous, self._residual = alpha, iterate, residual
+        return Iterate(
+            *(new + momentum * (new - old) for new, old in zip(iterate, previous, strict=True))
+        )
+
+
+class Anderson:
+    """The default A-APP: over-relaxed steps, with momentum fitted to the last few of them.
+
+    Nesterov's fixed schedule overshoots on these problems. This takes instead the mix of
+    recent iterates whose steps best cancel, and drops it if the next step is longer.
+    It relies on `rho = 2 gamma = 2 beta`, for which APP is an averaged fixed-point map.
+    """
+
+    RELAXATION, MEMORY, DAMPING, SETBACK = 1.5, 10, 1e-3, 1.05
+
+    def __init__(self) -> None:
+        self._iterates: deque[Floats] = deque(maxlen=self.MEMORY + 1)
+        self._steps: deque[Floats] = deque(maxlen=self.MEMORY + 1)
+        self._rho: Floats = np.empty(0)
+
+    def predict(self, hat: Iterate, iterate: Iterate, penalties: Penalties) -> Iterate:
+        if not np.array_equal(penalties.rho, self._rho):
+            self._rho = penalties.rho
+            self._forget()
+        a, b, multiplier = change = self.RELAXATION * (np.array(iterate) - np.array(hat))
+        weight = np.sqrt(self._rho)
+        step = np.concatenate([weight * (a + b) / 2, multiplier / weight])
+        if len(self._steps) > 1 and np.linalg.norm(step) > self.SETBACK * np.linalg.norm(
+            self._steps[-1]
+        ):
+            safe = self._iterates[-1]
+            self._forget()
+            return Iterate(*safe)
+        self._iterates.append(np.array(hat) + change)
+        self._steps.append(step)
+        differences = np.diff(self._steps, axis=0)
+        gram = differences @ differences.T
+        damping = self.DAMPING * (np.trace(gram) + step @ step) + np.finfo(float).tiny
+        mix = np.linalg.solve(gram + damping * np.eye(len(gram)), differences @ step)
+        return Iterate(
+            *(self._iterates[-1] - np.tensordot(mix, np.diff(self._iterates, axis=0), 1))
+        )
+
+    def _forget(self) -> None:
+        self._iterates.clear()
+        self._steps.clear()
+
+
+class PenaltyRule(Protocol):
+    penalties: Penalties
+
+    def adapt(self, hat: Iterate, iterate: Iterate) -> None: ...
+
+
+class Fixed:
+    """The user's values. Those left out keep `rho = 2 gamma = 2 beta`, which converges."""
+
+    def __init__(
+        self, rho: float | None, gamma: float | None, beta: float | None, to_scaled: Floats
+    ) -> None:
+        half = gamma or (rho / 2 if rho else beta)
+        assert half is not None
+        self.penalties = Penalties(
+            (rho or 2 * half) * to_scaled,
+            (half if gamma is None else gamma) * to_scaled,
+            (beta or half) * to_scaled,
+        )
+
+    def adapt(self, hat: Iterate, iterate: Iterate) -> None:
+        pass
+
+
+class Balanced:
+    """Residual balancing: stiffer where copies disagree, softer where they drift together."""
+
+    def __init__(self, extent: Ints) -> None:
+        self._first = tuning.FIRST_RHO / extent
+        self._set(self._first)
+        self._calls = 0
+        self._apart, self._drift = np.zeros(len(extent)), np.zeros(len(extent))
+
+    def adapt(self, hat: Iterate, iterate: Iterate) -> None:
+        self._calls += 1
+        self._apart += (iterate.a - iterate.b) ** 2
+        self._drift += (iterate.a + iterate.b - hat.a - hat.b) ** 2
+        if self._calls % tuning.PERIOD or self._calls > tuning.LAST:
+            return
+        stiffer = self._apart > tuning.IMBALANCE**2 * self._drift + 1e-14
+        softer = self._drift > tuning.IMBALANCE**2 * self._apart + 1e-14
+        rho = self.penalties.rho * tuning.STEP ** (stiffer.astype(int) - softer)
+        self._set(np.clip(rho, self._first / tuning.RANGE, self._first * tuning.RANGE))
+        self._apart[:] = self._drift[:] = 0.0
+
+    def _set(self, rho: Floats) -> None:
+        self.penalties = Penalties(rho, rho / 2, rho / 2)

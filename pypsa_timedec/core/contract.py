@@ -1,0 +1,192 @@
+"""What every method is given, and what it returns: `method(problem, start, context) -> Result`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from typing import Self, TypeAlias
+
+import numpy as np
+
+from pypsa_timedec.core.context import Context
+from pypsa_timedec.core.failures import InfeasibleError, SolveError, SolverError
+from pypsa_timedec.core.problem.cuts import no_tags
+from pypsa_timedec.core.problem.dispatch import Dispatch, Point
+from pypsa_timedec.core.problem.tidying import tidier_points
+from pypsa_timedec.core.problem.tolerances import DUAL_NOISE, Certificate, Tolerances
+
+Method: TypeAlias = Callable[[Dispatch, "Start", Context], "Result"]
+
+
+@dataclass(frozen=True)
+class Start:
+    """What is known before a method begins. It changes the time, and never the optimum."""
+
+    #: Values and duals near the optimum, in the problem's scaled units. They may be infeasible.
+    point: Point | None = None
+    #: The tags of the security constraints that are known to bind. They hold in any units.
+    binding: np.ndarray = field(default_factory=no_tags)
+
+    @classmethod
+    def at(cls, point: Point) -> Start:
+        return cls(point, point.cuts.tags[np.abs(point.cuts.dual) > DUAL_NOISE])
+
+    def without_point(self) -> Start:
+        return Start(binding=self.binding)
+
+    def applied_to(self, problem: Dispatch) -> Dispatch:
+        """Return the problem whose screening begins with the binding constraints."""
+        return replace(problem, binding=self.binding) if len(self.binding) else problem
+
+
+@dataclass(frozen=True)
+class Result:
+    """The `status` is a termination condition in linopy's words, or "error"."""
+
+    status: str = "suboptimal"
+    #: The best feasible point; and its cost, its violation and a lower bound.
+    point: Point | None = None
+    certificate: Certificate | None = None
+    #: What was done, in words.
+    approach: str = ""
+    #: Where another method can go on.
+    start: Start = field(default_factory=Start)
+    #: What ended the method early, with the details that go with the status.
+    failure: SolveError | None = None
+
+    @classmethod
+    def of_failure(cls, failure: SolveError) -> Result:
+        # A traceback would keep all of the method's arrays alive.
+        failure.__context__ = None
+        return cls(failure.status, failure=failure.with_traceback(None))
+
+    @property
+    def is_final(self) -> bool:
+        """Whether no other method should go on from here."""
+        return self.status in ("optimal", "time_limit", "infeasible", "unbounded", "error")
+
+    @property
+    def infeasibility(self) -> InfeasibleError:
+        """The proof or the suspected snapshots, as far as there are any."""
+        return self.failure if isinstance(self.failure, InfeasibleError) else InfeasibleError()
+
+    def then(self, later: Result) -> Result:
+        """Return the result of both in turn. This is the one rule for keeping the better answer.
+
+        The later point is kept if it is optimal, or its gap is no wider. Schedules share their
+        lower bound, so the cheaper one is kept. A point outweighs the failures that it disproves.
+        """
+        old, new = self.certificate, later.certificate
+        if old is None or new is None:
+            best = later if old is None else self
+        elif new.has_shared_bound:
+            best = later if new.cost <= old.cost else self
+        else:
+            best = later if later.status == "optimal" or new.gap <= old.gap else self
+        status = "optimal" if best.status == "optimal" else later.status
+        if (found := best.certificate) is not None:
+            is_bounded = math.isfinite(found.error)
+            if status in ("infeasible", "error") or (status == "unbounded" and is_bounded):
+                status = "suboptimal"
+            elif status == "optimal" and best.status != "optimal":
+                status = best.status
+            elif status == "unbounded":
+                best = later
+        approach = ", then ".join(filter(None, [self.approach, later.approach]))
+        failure = later.failure if status == later.status else None
+        return Result(status, best.point, best.certificate, approach, later.start, failure)
+
+    def point_or_raise(self) -> Point:
+        """For a method that calls another, and fails if that one does."""
+        if self.failure is not None:
+            raise self.failure
+        if self.point is None:
+            raise SolverError("no feasible dispatch was found")
+        return self.point
+
+
+def in_turn(methods: Iterable[Method], problem: Dispatch, start: Start, context: Context) -> Result:
+    """Run each method from where the last one ended, until one ends the solve."""
+    result = Result(start=start)
+    for method in methods:
+        result = result.then(method(problem, result.start, context))
+        if result.is_final:
+            break
+    return result
+
+
+@dataclass
+class Incumbent:
+    """A method's best feasible point so far. As a context manager, it catches a failure."""
+
+    problem: Dispatch
+    tolerances: Tolerances
+    approach: str = ""
+    #: Where the method stands, feasible or not.
+    start: Start = field(default_factory=Start)
+    #: How the method ended, unless the point is optimal.
+    ending: Result = field(default_factory=Result)
+    _best: Result = field(default_factory=Result)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, _: object, error: BaseException | None, *__: object) -> bool:
+        if isinstance(error, np.linalg.LinAlgError):
+            error = SolverError(str(error))
+        if isinstance(error, SolveError):
+            self.ending = Result.of_failure(error)
+        return isinstance(error, SolveError)
+
+    @property
+    def point(self) -> Point | None:
+        return self._best.point
+
+    @property
+    def certificate(self) -> Certificate | None:
+        return self._best.certificate
+
+    @property
+    def is_optimal(self) -> bool:
+        return self._best.status == "optimal"
+
+    def result(self) -> Result:
+        return self._best.then(replace(self.ending, approach=self.approach, start=self.start))
+
+    def offer(self, point: Point, certificate: Certificate | None = None) -> None:
+        """Keep a point if it is feasible, and the better answer."""
+        found = certificate or self.problem.certify(point)
+        best = self._best.then(self._as_result(point, found))
+        if (
+            best.point is point
+            and found.violation <= self.tolerances.violation
+            and self._is_secure(point)
+        ):
+            self._best = best
+
+    def set_bound(self, bound: float) -> None:
+        """Take a lower bound that holds for all schedules."""
+        if self.point is not None and self.certificate is not None:
+            self._best = self._as_result(self.point, self.certificate.with_bound(bound))
+
+    def tidy(self) -> None:
+        """Clear as much noise from the point as leaves it no less feasible."""
+        if self.point is None or self.certificate is None:
+            return
+        allowed = max(self.certificate.violation, self.tolerances.exact)
+        for tidier in tidier_points(self.problem, self.point):
+            if self.problem.excess(tidier).max(initial=0.0) <= allowed:
+                self.offer(tidier)
+            if self.point is tidier:
+                return
+
+    def _as_result(self, point: Point, found: Certificate) -> Result:
+        return Result("optimal" if self.tolerances.met_by(found) else "suboptimal", point, found)
+
+    def _is_secure(self, point: Point) -> bool:
+        """Each solve checks its own outages, but perhaps at other capacities than these."""
+        problem, allowed = self.problem, self.tolerances.violation
+        if not (problem.has_capacities and math.isfinite(allowed)):
+            return True
+        return problem.is_secure(point.x, allowed)

@@ -1,0 +1,184 @@
+"""A block of time: a part's variables and rows, with their iterate and their factor.
+
+Its methods take and return only numbers and what belongs to the border, until the last `point`.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pypsa_timedec.core.arrays import Floats, Mask, mask_of
+from pypsa_timedec.core.ipm.barrier import Aim, Iterate
+from pypsa_timedec.core.ipm.columns import Columns
+from pypsa_timedec.core.ipm.cutting import Part
+from pypsa_timedec.core.ipm.finishing import OpposedPairs, to_bounds
+from pypsa_timedec.core.ipm.newton import Linearisation, NewtonSystem, Reach, Unmet
+from pypsa_timedec.core.ipm.standard_form import StandardForm, Start
+from pypsa_timedec.core.ipm.tuning import FAST, Tuning
+from pypsa_timedec.core.problem.dispatch import Point
+from pypsa_timedec.core.problem.program import Program
+from pypsa_timedec.core.screening.rows import RowSet
+from pypsa_timedec.core.threads import Threads
+
+
+class Effort(NamedTuple):
+    """The multiplications of a factorisation, the bytes still to be taken, and the variables."""
+
+    work: float
+    memory: int
+    size: int
+
+
+class Block:
+    """A row with room to spare hardly pushes, so ramps and security limits wait outside."""
+
+    _it: Iterate
+
+    def __init__(self, part: Part, tolerance: float, threads: Threads) -> None:
+        self._part, self._tuning, self._threads = part, FAST, threads
+        problem, program = part.problem, part.problem.program
+        self._columns = Columns(problem, foldable=~part.is_shared)
+        self._is_row = np.isfinite(program.row_lower) | np.isfinite(program.row_upper)
+        self._is_row &= ~mask_of(self._columns.folded.rows, program.n_rows + 1)[:-1]
+        stays = ~mask_of(problem.coupling, program.n_rows) | problem.is_permanent
+        stays |= part.is_shared | part.is_budget | ~self._is_row
+        self._rows = RowSet(problem, stays, tolerance, is_patient=False)
+        form = self._form(self._rows.take_binding(program))
+        self._pairs = OpposedPairs.of(form)
+        self._system = NewtonSystem(form, threads, FAST, None)
+        self._kept: tuple[StandardForm, Floats, Floats] | None = None
+        self._resumable: tuple[NewtonSystem, Floats, Floats] | None = None
+
+    def effort(self) -> Effort:
+        cholesky, size = self._system.cholesky, self._system.form.matrix.shape[1]
+        factor = cholesky.bytes_to_take
+        return Effort(cholesky.work, factor and factor + 8 * 12 * size, size)
+
+    def has_waiting_rows(self) -> bool:
+        return bool(self._part.problem.security) or not self._rows.active.all()
+
+    def stores(self) -> Mask:
+        """Return the capacities that bound a level."""
+        form = self._system.form
+        return mask_of(form.variables.capacity[form.is_level], self._columns.n_capacities + 1)[:-1]
+
+    def start(self, start: Start, capacities: Floats, tuning: Tuning) -> None:
+        if tuning != self._tuning:
+            self._tuning = self._system.tuning = tuning
+            self._system.form = self._form(self._system.form.program)
+        self._system.form.variables.is_wasteful[self._pairs.lossy] = True
+        self._it = start.iterate(self._system.form, capacities)
+
+    def aim_at_rows(self) -> None:
+        self._system.begin(np.zeros(len(self._it.v)))
+
+    def largest_move(self) -> float:
+        return float(np.abs(self._system.directions[0].v).max(initial=0.0))
+
+    def linearise(self, mu: float, regularisation: float, ray_size: float | None) -> Linearisation:
+        return self._system.linearise(self._it, mu, regularisation, ray_size)
+
+    def factorise(self) -> tuple[Floats, Floats]:
+        return self._system.factorise()
+
+    def forward(self, k: int, aim: Aim | None) -> Floats:
+        if aim is not None:
+            self._system.retarget(self._it, k, aim)
+        return self._system.forward(k)
+
+    def backward(self, on_border: Floats, k: int) -> Reach:
+        return self._system.backward(self._it, k, on_border)
+
+    def unmet(self, k: int) -> Unmet:
+        return self._system.unmet(k)
+
+    def move(self, k: int, primal: float, dual: float) -> None:
+        self._system.move(self._it, k, primal, dual)
+
+    def screen(self, mu: float) -> bool:
+        """Let rows join if the iterate breaks some; return whether it does."""
+        problem, old = self._part.problem, self._system
+        everywhere, no_duals = problem.mask(problem.snapshot), np.zeros(old.form.program.n_rows)
+        program, violated = self._rows.screen(
+            old.form.program, self._x(self._it.v), no_duals, everywhere, everywhere=True
+        )
+        if violated.any():
+            self._system = NewtonSystem(self._form(program), self._threads, self._tuning, old)
+            self._system.form.variables.is_wasteful[self._pairs.lossy] = True
+            self._it = self._system.form.iterate_from(old.form, self._it, mu)
+        return bool(violated.any())
+
+    def keep(self, may_resume: bool) -> None:
+        it = self._it
+        self._kept = self._system.form, it.v.copy(), it.y.copy()
+        self._resumable = (self._system, it.slack.copy(), it.z.copy()) if may_resume else None
+
+    def resume(self) -> None:
+        """Go back to the iterate that was kept."""
+        assert self._kept is not None and self._resumable is not None
+        self._system, slack, z = self._resumable
+        self._it = Iterate(*self._kept[1:], slack, z)
+
+    def capacities_to_bounds(self, binding: float) -> Floats:
+        """Only the first block knows this."""
+        return np.nan_to_num(self._to_bounds(binding)[0][: self._columns.n_capacities])
+
+    def aim_at_bounds(self, binding: float, d_capacities: Floats) -> None:
+        """Begin direction 0 with the moves to the bounds that bind, which move with capacities."""
+        of, (move, is_upper) = self._system.form.variables, self._to_bounds(binding)
+        with_bound = np.where(is_upper, of.per_unit[1], of.per_unit[0])
+        follows = np.where(np.isnan(move), self._system.weights.follows, with_bound)
+        dv = np.nan_to_num(move) + follows * np.append(d_capacities, 0.0)[of.capacity]
+        dv[: len(d_capacities)] = d_capacities
+        self._system.begin(dv)
+
+    def reflect(self) -> None:
+        """Mirror in the bounds what direction 0 takes beyond them: clipping converges slowly."""
+        v, count = self._it.v + self._system.directions[0].v, self._columns.n_capacities
+        v[:count] = _reflected(v[:count], self._columns.limits[:, :count])
+        self._system.begin(_reflected(v, self._system.form.bounds_at(v[:count])) - self._it.v)
+
+    def point(self, is_ray: bool, is_projected: bool) -> Point:
+        """Return the iterate that was kept, or its duals with the values after direction 0.
+
+        A ray is the present iterate, with duals that ignore the cost.
+        """
+        kept = (self._system.form, self._it.v, self._it.y) if is_ray else self._kept
+        assert kept is not None
+        form, v, duals = kept
+        v = self._it.v + self._system.directions[0].v if is_projected else v
+        program, columns = form.program, self._columns
+        x, y = self._x(self._pairs.netted(v)), np.zeros(program.n_rows)
+        y[form.rows] = duals
+        y = program.valid_duals(y)
+        reduced = -(y @ program.matrix) if is_ray else program.reduced_costs(x, y)
+        columns.folded.hand_back(reduced[columns.places], y)
+        return self._rows.point(program, x, y)
+
+    def _to_bounds(self, binding: float) -> tuple[Floats, Mask]:
+        return to_bounds(self._it, self._pairs, binding)
+
+    def _form(self, program: Program) -> StandardForm:
+        """Rows stand in the order of time, and then the shared ones in that of the problem."""
+        working = self._rows.active.copy()
+        working[: len(self._is_row)] &= self._is_row
+        shared = np.flatnonzero(self._part.is_shared)
+        working[shared] = False
+        rows, home = np.flatnonzero(working), self._rows.home
+        rows = np.append(rows[np.argsort(home[rows], kind="stable")], shared)
+        return StandardForm(self._part, self._columns, program, rows, home[rows], self._tuning)
+
+    def _x(self, v: Floats) -> Floats:
+        x, places, program = (
+            self._columns.held.copy(),
+            self._columns.places,
+            self._part.problem.program,
+        )
+        x[places] = v[: len(places)]
+        return np.clip(x, program.lower, program.upper)
+
+
+def _reflected(v: Floats, bounds: Floats) -> Floats:
+    return np.clip(2 * np.clip(v, *bounds) - v, *bounds)

@@ -1,0 +1,79 @@
+"""The columns that move, with bounds that may move with a capacity.
+
+Most rows of an expansion model say `p <= p_max_pu * p_nom`. As *variable upper bounds* they need
+no slack and no pivot, and the Newton system loses no digits to them.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pypsa_timedec.core.arrays import Floats, Ints, Mask, reduce_rows
+from pypsa_timedec.core.problem.bounds import Folded
+from pypsa_timedec.core.problem.dispatch import Dispatch
+
+
+class Columns:
+    """`places` are those in the full program: the capacities, and then the rest by snapshot.
+
+    The bounds are `limits + per_unit * v[capacity]`, and stand for the rows in `folded`.
+    """
+
+    def __init__(self, problem: Dispatch, foldable: Mask) -> None:
+        program = problem.program
+        moving = program.lower < program.upper
+        # In the order of time, which is that of the factorisation, all stays in the cache.
+        time = np.where(problem.is_investment, -1, problem.snapshot)[moving]
+        self.places = places = np.flatnonzero(moving)[np.argsort(time, kind="stable")]
+        self.held = np.where(moving, 0.0, program.lower)
+        self.n_capacities = count = int((time < 0).sum())
+        self.limits = np.array([program.lower[places], program.upper[places]])
+        self.capacity = np.minimum(np.arange(len(places)), count)
+        self.per_unit = np.zeros_like(self.limits)
+        self.folded = Folded(np.full(self.limits.shape, -1), np.ones_like(self.limits))
+        if count:
+            self._fold(problem, np.flatnonzero(foldable & _is_pair(problem)))
+
+    def bounds_at(self, v: Floats) -> Floats:
+        return self.limits + self.per_unit * np.append(v[: self.n_capacities], 0.0)[self.capacity]
+
+    def _fold(self, problem: Dispatch, rows: Ints) -> None:
+        """A column takes a row on each side that makes its bound needless, with one capacity."""
+        pairs = problem.program.restrict(self.places, rows, self.held)
+        terms = pairs.matrix.sorted_indices()
+        capacity, column = terms.indices.reshape(-1, 2).T
+        on_capacity, coefficient = terms.data.reshape(-1, 2).T
+        has_upper = np.isfinite(pairs.row_upper)
+        side = (has_upper == (coefficient > 0)).astype(int)
+        limit = np.where(has_upper, pairs.row_upper, pairs.row_lower) / coefficient
+        per_unit = -on_capacity / coefficient
+
+        count, before = self.n_capacities, self.limits.copy()
+        self.capacity[column] = capacity
+        ends = limit + per_unit * self.limits[:, capacity].clip(-1e30, 1e30)
+        is_tighter = ((2 * side - 1) * (self.limits[side, column] - ends) >= 0).all(axis=0)
+        taken = is_tighter & (self.capacity[column] == capacity)
+        self.folded.rows[side[taken], column[taken]] = rows[taken]
+        taken &= self.folded.rows[side, column] == rows
+        where = side[taken], column[taken]
+        self.limits[where], self.per_unit[where] = limit[taken], per_unit[taken]
+        self.folded.coefficients[where] = coefficient[taken]
+
+        undone = ~self._has_room() | ~self.per_unit.any(axis=0)
+        undone[:count] = False
+        self.limits[:, undone], self.per_unit[:, undone] = before[:, undone], 0.0
+        self.folded.rows[:, undone], self.capacity[undone] = -1, count
+
+    def _has_room(self) -> Mask:
+        """Bounds that meet at some capacities are a limit on it too, so they must stay rows."""
+        ends = np.clip(self.limits[:, : self.n_capacities], -1e30, 1e30)
+        widths = np.array([np.diff(self.bounds_at(end), axis=0)[0] for end in ends])
+        return np.asarray((widths.min(axis=0) >= 0) & (widths.max(axis=0) > 0))
+
+
+def _is_pair(problem: Dispatch) -> Mask:
+    """Return the rows with one limit, one capacity and one other column that move."""
+    program = problem.program
+    kind = (program.lower < program.upper) * np.where(problem.is_investment, 2**32, 1)
+    is_pair = reduce_rows(np.add, program.matrix, kind[program.matrix.indices]) == 2**32 + 1
+    return np.asarray(is_pair & (np.isinf(program.row_lower) != np.isinf(program.row_upper)))

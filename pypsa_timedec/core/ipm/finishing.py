@@ -1,0 +1,83 @@
+"""From a point near the centre of all optima to the one that a modeller expects."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pypsa_timedec.core.arrays import Floats, Ints, Mask, mask_of
+from pypsa_timedec.core.ipm.barrier import Iterate
+from pypsa_timedec.core.ipm.standard_form import StandardForm
+from pypsa_timedec.core.problem.dispatch import Dispatch, Point
+
+
+class OpposedPairs(NamedTuple):
+    """Variables without cost that undo each other, such as a store's charging and discharging."""
+
+    lossy: Ints
+    lossless: Ints
+    #: Of each lossless variable, the amount that the other one's amount cancels.
+    amounts: Floats
+
+    @classmethod
+    def of(cls, form: StandardForm) -> OpposedPairs:
+        """They are in the same equalities, with other signs. Random sums tell these apart."""
+        of, columns = form.variables, form.transposed
+        is_free = (of.cost == 0) & (of.curvature == 0) & (form.limits[0] == 0)
+        chosen = np.flatnonzero(is_free)
+        chosen = chosen[(chosen >= of.n_capacities) & (chosen < len(form.columns.places))]
+        columns, probe = columns[chosen], np.random.default_rng(0).random(columns.shape[1])
+        probe *= form.is_equality
+        signs = columns.sign() @ probe
+        order = np.lexsort((signs, np.abs(signs)))
+        first = np.flatnonzero((signs[order[:-1]] == -signs[order[1:]]) & (signs[order[1:]] > 0))
+        pairs = order[np.array([first, first + 1])]
+        size = (abs(columns) @ probe**2)[pairs]
+        shape = (columns @ probe)[pairs] / size
+        is_lossy = ~np.isclose(shape[0], -shape[1], rtol=1e-12, atol=0.0)
+        pairs = chosen[pairs]
+        is_limited = (abs(form.transposed) @ ~form.is_equality > 0) | (of.per_unit[0] != 0)
+        is_circle = ~is_lossy & ~is_limited[pairs].any(axis=0)
+        return cls(pairs[:, ~is_circle], pairs[:, is_circle], 1 / size[:, is_circle])
+
+    def netted(self, v: Floats) -> Floats:
+        """Take out what runs in a circle, such as through two links in opposite directions."""
+        v, both = v.copy(), v[self.lossless] / self.amounts
+        v[self.lossless] = (both - both.min(axis=0)) * self.amounts
+        return v
+
+
+def to_bounds(it: Iterate, pairs: OpposedPairs, binding: float) -> tuple[Floats, Mask]:
+    """Return the moves to the bounds that clearly bind, NaN for none, and if those are upper."""
+    is_upper = it.z[1] * it.slack[0] > it.z[0] * it.slack[1]
+    slack, z = (np.where(is_upper, side[1], side[0]) for side in (it.slack, it.z))
+    move = np.where(z > binding * slack, np.where(is_upper, slack, -slack), np.nan)
+    both = it.slack[0, pairs.lossy]
+    lesser = np.where(both[0] < both[1], *pairs.lossy)[both.min(axis=0) < 1 / binding]
+    move[lesser], is_upper[lesser] = -it.slack[0, lesser], False
+    return move, is_upper
+
+
+def padded(problem: Dispatch, point: Point, share: float) -> Point:
+    """Return the point with its capacities a little larger, where that strains no row.
+
+    An optimal capacity is just enough, so a solver that rounds otherwise would find it too small.
+    """
+    program, _ = problem.with_cuts(point)
+    x = point.x
+    grows = (
+        problem.is_investment & (x > program.lower) & (x * (1 + share) < program.upper) & (x > 0)
+    )
+    if not grows.any():
+        return point
+    allowed = program.excess(x).clip(min=0.0) + 1e-13
+    while grows.any():
+        larger = np.where(grows, x * (1 + share), x)
+        strained = np.flatnonzero(program.excess(larger) > allowed)
+        blamed = grows & mask_of(program.matrix[strained].indices, len(x))
+        if not blamed.any():
+            return replace(point, x=larger)
+        grows &= ~blamed
+    return point

@@ -1,0 +1,107 @@
+"""The blocks that one process holds, and the seams above them.
+
+The blocks are halved again and again, which makes a tree. A call passes down it, and answers pass
+up. Each seam is with the host of its first block. On threads, one host has them all.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from pypsa_timedec.core.arrays import Floats
+from pypsa_timedec.core.ipm.barrier import Aim
+from pypsa_timedec.core.ipm.block import Block, Effort
+from pypsa_timedec.core.ipm.cutting import Border, Part
+from pypsa_timedec.core.ipm.newton import Reach, joined
+from pypsa_timedec.core.ipm.seam import Complement, Seam, halves
+from pypsa_timedec.core.problem.dispatch import Point
+from pypsa_timedec.core.threads import Threads
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+#: Calls a method of another host by its name.
+Peer = Callable[..., Any]
+
+
+def _at_home(method: Method) -> Method:
+    """Leave the call to the host of the first of its blocks."""
+
+    @wraps(method)
+    def call(host: Host, blocks: range, *args: Any) -> Any:
+        if blocks.start in host.blocks:
+            return method(host, blocks, *args)
+        return host.peers[blocks.start](method.__name__, blocks, *args)
+
+    return cast(Method, call)
+
+
+class Host:
+    def __init__(self, threads: Threads) -> None:
+        self.threads = self._walkers = threads
+        self.blocks: dict[int, Block] = {}
+        self.peers: Mapping[int, Peer] = {}
+        self._seams: dict[range, Seam] = {}
+
+    def build(self, own: range, part: Callable[[int], Part], tolerance: float) -> None:
+        share = self.threads.share(len(own))
+        blocks = self.threads.map(lambda k: Block(part(k), tolerance, share), own)
+        self.blocks = dict(zip(own, blocks, strict=True))
+
+    def connect(self, border: Border, peers: Mapping[int, Peer]) -> None:
+        """`peers` are the hosts of the other blocks. To wait for one takes no core."""
+        self.peers = peers
+        self._walkers = self.threads.for_waiting() if peers else self.threads
+        runs = [range(len(border.held))]
+        for blocks in runs:
+            if len(blocks) > 1:
+                runs += halves(blocks)
+            if len(blocks) > 1 and blocks.start in self.blocks:
+                share = self.threads.share(max(len(self.blocks) // len(blocks), 1))
+                self._seams[blocks] = Seam(border, blocks, share)
+
+    def effort(self) -> Effort:
+        work, memory, size = np.sum([block.effort() for block in self.blocks.values()], axis=0)
+        seams = [seam.cholesky for seam in self._seams.values()]
+        work += sum(cholesky.work for cholesky in seams)
+        return Effort(work, int(memory) + 2 * sum(seam.bytes_to_take for seam in seams), int(size))
+
+    def points(self, is_ray: bool, is_projected: bool) -> list[Point]:
+        """This needs no threads, which a time limit may have stopped."""
+        return [block.point(is_ray, is_projected) for block in self.blocks.values()]
+
+    @_at_home
+    def each(self, blocks: range, method: str, *args: Any) -> list[Any]:
+        """Call a method of every block."""
+        if len(blocks) == 1:
+            return [getattr(self.blocks[blocks.start], method)(*args)]
+        first, second = self._walkers.map(
+            lambda half: self.each(half, method, *args), halves(blocks)
+        )
+        return [*first, *second]
+
+    @_at_home
+    def factorise(self, blocks: range) -> Complement:
+        if len(blocks) == 1:
+            return Complement(*self.blocks[blocks.start].factorise())
+        return self._seams[blocks].factorise(self._walkers.map(self.factorise, halves(blocks)))
+
+    def solve(self, blocks: range, k: int, aim: Aim | None) -> Reach:
+        """Around all blocks there is no border, so `forward` leaves nothing to solve."""
+        return self.backward(blocks, self.forward(blocks, k, aim), k)
+
+    @_at_home
+    def forward(self, blocks: range, k: int, aim: Aim | None) -> Floats:
+        if len(blocks) == 1:
+            return self.blocks[blocks.start].forward(k, aim)
+        sides = self._walkers.map(lambda half: self.forward(half, k, aim), halves(blocks))
+        return self._seams[blocks].forward(sides)
+
+    @_at_home
+    def backward(self, blocks: range, on_border: Floats, k: int) -> Reach:
+        if len(blocks) == 1:
+            return self.blocks[blocks.start].backward(on_border, k)
+        sides = list(zip(halves(blocks), self._seams[blocks].backward(on_border), strict=True))
+        return joined(self._walkers.map(lambda side: self.backward(side[0], side[1], k), sides))

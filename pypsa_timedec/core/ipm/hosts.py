@@ -1,0 +1,74 @@
+"""Where the blocks live: in this process, unless they are `on_cluster`."""
+
+from __future__ import annotations
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from pypsa_timedec.core.ipm.block import Effort
+from pypsa_timedec.core.ipm.cutting import Cutting, seam_width
+from pypsa_timedec.core.ipm.host import Host
+from pypsa_timedec.core.problem.dispatch import Dispatch, Point
+from pypsa_timedec.core.threads import Threads
+from pypsa_timedec.core.workers.resources import available_bytes
+
+
+class Hosts(Protocol):
+    def set_up(self, problem: Dispatch, tolerance: float) -> Cutting:
+        """Cut the problem, and build the blocks."""
+
+    def call(self, method: str, *args: Any) -> Any:
+        """Call a `Host`'s method on all blocks."""
+
+    def efforts(self) -> list[Effort]:
+        """Return each host's."""
+
+    def check_memory(self, efforts: list[Effort]) -> None:
+        """Raise a `MemoryError` unless each host has room for its effort."""
+
+    def points(self, is_ray: bool, is_projected: bool) -> list[Point]:
+        """Return each block's, also after the time limit."""
+
+    def close(self) -> None:
+        """End all work, and free the blocks."""
+
+
+class OnThreads:
+    def __init__(self, threads: Threads) -> None:
+        self._host = Host(threads)
+
+    def set_up(self, problem: Dispatch, tolerance: float) -> Cutting:
+        cutting = Cutting(problem, _count(problem, self._host.threads.lanes))
+        self._blocks = range(cutting.count)
+        self._host.build(self._blocks, cutting.part, tolerance)
+        self._host.connect(cutting.border, {})
+        return cutting
+
+    def call(self, method: str, *args: Any) -> Any:
+        return getattr(self._host, method)(self._blocks, *args)
+
+    def efforts(self) -> list[Effort]:
+        return [self._host.effort()]
+
+    def check_memory(self, efforts: list[Effort]) -> None:
+        if (needed := efforts[0].memory) > (free := available_bytes()):
+            raise MemoryError(
+                f"The interior-point method needs about {needed / 1e9:.3g} GB more for this model, "
+                f"and {free / 1e9:.3g} GB are free. Use a larger machine, a Dask cluster as "
+                "`client`, or fewer snapshots, buses or stores. `polish=False` runs APP, with less "
+                "memory and much more time."
+            )
+
+    def points(self, is_ray: bool, is_projected: bool) -> list[Point]:
+        return self._host.points(is_ray, is_projected)
+
+    def close(self) -> None:
+        self._host = Host(self._host.threads)
+
+
+def _count(problem: Dispatch, lanes: int) -> int:
+    """Where a seam is wider than the horizon is long, one block has the better orders to choose."""
+    if problem.program.n_columns < 30_000:
+        return 1
+    return int(np.clip(2 * problem.n_snapshots / max(seam_width(problem), 24), 1, lanes))

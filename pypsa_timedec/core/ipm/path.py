@@ -1,0 +1,244 @@
+"""Follow the central path from an infeasible start, and let rows join on the way.
+
+Each Newton step covers the whole horizon, so a budget, a seasonal level or a capacity reaches all
+snapshots at once.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Self, TypeVar
+
+from pypsa_timedec.core.context import Context, Step
+from pypsa_timedec.core.contract import Incumbent, Result, Start
+from pypsa_timedec.core.failures import InfeasibleError, TimeLimitError
+from pypsa_timedec.core.ipm import tuning
+from pypsa_timedec.core.ipm.blocks import Blocks, Residuals
+from pypsa_timedec.core.ipm.finishing import padded
+from pypsa_timedec.core.ipm.hosts import Hosts, OnThreads
+from pypsa_timedec.core.ipm.predictor_corrector import PredictorCorrector
+from pypsa_timedec.core.ipm.progress import Progress
+from pypsa_timedec.core.presolve.presolve import Presolve
+from pypsa_timedec.core.problem.dispatch import Dispatch, Point
+from pypsa_timedec.core.problem.farkas import as_proof
+from pypsa_timedec.core.problem.tolerances import Certificate
+from pypsa_timedec.core.repair import repair
+from pypsa_timedec.core.threads import Threads
+from pypsa_timedec.core.workers.cluster import Cluster
+
+logger = logging.getLogger("pypsa_timedec")
+Answer = TypeVar("Answer")
+
+STAGE = "interior"
+#: An iterate within this gap is a good start for another method.
+NEARLY_OPTIMAL = 1e-2
+#: With more of the horizon to solve again, a repair would take as long as the solve.
+MOST_REPAIRED = 0.3
+
+
+def solve(problem: Dispatch, start: Start, context: Context, most_work: float) -> Result:
+    """It uses the binding constraints of the `start`, whose point would be too near its bounds."""
+    with CentralPath(start.applied_to(problem), context, most_work) as path:
+        with Incumbent(problem, context.tolerances, "interior-point steps", start) as best:
+            best.approach += path.follow()
+        iterate = None if best.ending.status == "infeasible" else path.best_point()
+    del path
+    if iterate is not None:
+        best.offer(iterate, found := problem.certify(iterate))
+        best.start = Start.at(iterate)
+        if not found.gap < NEARLY_OPTIMAL:
+            best.start = best.start.without_point()
+    best.tidy()
+    repair(best, iterate, context, MOST_REPAIRED)
+    return best.result()
+
+
+class CentralPath:
+    """`best_point` has the best iterate, however `follow` ends."""
+
+    _presolve: Presolve
+    _blocks: Blocks
+    _at: Residuals
+    _best: Residuals
+
+    def __init__(self, problem: Dispatch, context: Context, most_work: float) -> None:
+        self._problem, self._context, self._tolerances = problem, context, context.tolerances
+        self._threads, self._most_work = Threads(context.pool.threads), most_work
+        self._hosts = _hosts(context.pool.cluster, self._threads)
+        self._tuning, self._progress = tuning.FAST, Progress(context.tolerances)
+        self._regularisation, self._screen_below = 0.0, math.inf
+        self._suspects: list[int] | None = None
+        self._finished: Point | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with self._threads:
+            self._hosts.close()
+
+    def follow(self) -> str:
+        """Return, as the end of a sentence, why it stopped short of the optimum if it did."""
+        self._context.observer.begin(STAGE)
+        self._run(self._set_up)
+        for attempt in (tuning.FAST, tuning.SAFE):
+            self._tuning = attempt
+            if not self._iterate():
+                return ", until the simplex was less work"
+            if self._progress.is_met:
+                self._run(self._finish)
+                return ""
+            if self._suspects is not None:
+                raise InfeasibleError(self._suspects)
+            self._say_stalled(will_start_again=attempt is tuning.FAST)
+        return ", which stalled"
+
+    def best_point(self) -> Point | None:
+        if self._finished is not None or not self._progress.has_best:
+            return self._finished
+        with contextlib.suppress(TimeLimitError):  # No time is left to make up for a lost worker.
+            return self._restored(self._blocks.point())
+        return None
+
+    def _run(self, job: Callable[[], Answer]) -> Answer:
+        self._context.settings.seconds_left()
+        return self._threads.run(job, self._context.settings.deadline)
+
+    def _set_up(self) -> None:
+        tolerance = self._context.settings.tolerances.violation
+        self._presolve = Presolve(self._problem, tolerance)
+        self._blocks = Blocks(self._presolve.problem, tolerance, self._hosts)
+
+    def _iterate(self) -> bool:
+        """Step until the end, and return True; or until steps have become too dear."""
+        job = self._start
+        while self._blocks.effort.work <= self._most_work:
+            self._blocks.check_memory()
+            self._run(job)
+            if not self._assess():
+                return True
+            job = self._step
+        return False
+
+    def _start(self) -> None:
+        self._progress.start(self._tuning)
+        self._regularisation = self._tuning.regularisation[0]
+        mu = self._blocks.start(self._tuning)
+        self._screen_below = mu / self._tuning.screening_interval[0]
+        self._at = self._blocks.linearise(mu, self._regularisation)
+
+    def _assess(self) -> bool:
+        """Screen and record the iterate; return whether to go on from it."""
+        at, found, observer = self._at, self._certificate(), self._context.observer
+        if not math.isfinite(found.error):
+            return False
+        self._progress.note(found)
+        self._ease_waste(found)
+        is_due = at.mu < self._screen_below
+        is_due |= found.gap < self._tolerances.gap or not self._blocks.has_waiting_rows
+        is_due |= self._context.has_spent(self._tuning.hurry)
+        has_grown = is_due and self._run(self._screen)
+        if is_due and self._progress.improves(found, at.imbalance, has_grown):
+            self._best = at
+            self._threads.run(lambda: self._blocks.each("keep", self._progress.is_met))
+        observer.record(Step.of(STAGE, found, [self._problem.n_snapshots], [math.nan]))
+        observer.begin(STAGE)
+        if at.lower_bound > at.cost:
+            self._run(self._check_feasibility)
+        return not self._progress.has_ended
+
+    def _ease_waste(self, found: Certificate) -> None:
+        """Let its cost fade from here on if it holds the gap up. A later change would jam steps."""
+        tuned, at = self._tuning, self._at
+        gap, ratio, most = tuned.easing
+        if (
+            tuned.most_cost_of_waste
+            and found.gap < gap
+            and at.error > ratio * at.mu * at.n_barriers
+        ):
+            amount = min(tuned.centring[1] * at.mu / tuned.most_cost_of_waste, most)
+            self._tuning = replace(tuned, waste=max(tuned.waste, amount))
+
+    def _step(self) -> None:
+        """Regularise as little as lets the direction be as exact as the residual needs."""
+        self._context.tally.solvers[STAGE] += 1
+        least, most = self._tuning.regularisation
+        allowed = max(self._at.primal / 10, self._tolerances.violation / 20)
+        while True:
+            method = PredictorCorrector(self._blocks, self._at, self._tuning)
+            unmet = method.refine(allowed)
+            if unmet <= 5 * allowed or self._regularisation >= most:
+                break
+            self._regularisation = min(10 * self._regularisation, most)
+            self._linearise()
+        method.step()
+        factor = 0.1 if unmet < allowed / 10 else 1.0 if unmet <= allowed else 10.0
+        self._regularisation = min(max(factor * self._regularisation, least), most)
+        self._linearise()
+
+    def _linearise(self) -> None:
+        self._at = self._blocks.linearise(self._at.mu, self._regularisation)
+
+    def _screen(self) -> bool:
+        """Let rows join if the iterate breaks some; return whether it does."""
+        if has_grown := self._blocks.screen(self._at.mu):
+            self._linearise()
+        self._screen_below = self._at.mu / self._tuning.screening_interval[has_grown]
+        return has_grown
+
+    def _check_feasibility(self) -> None:
+        """Without a feasible point the duals grow along a ray. Only a proof ends the run."""
+        found = self._blocks.linearise(self._at.mu, 1.0, self._at.largest_dual)
+        if found.lower_bound > self._tolerances.violation and not found.dual:
+            ray = self._presolve.restore(self._blocks.point(is_ray=True), is_ray=True)
+            if proof := as_proof(self._problem, ray):
+                raise InfeasibleError(ray=proof)
+            self._suspects = self._problem.most_priced(ray).tolist()
+        self._linearise()
+
+    def _finish(self) -> None:
+        """Move to the optimum that a modeller expects, unless that costs accuracy or security."""
+        self._blocks.each("resume")
+        self._at = self._best
+        self._linearise()
+        allowed = max(self._at.primal, self._tolerances.exact)
+        self._blocks.factorise()
+        for binding in self._tuning.binding:
+            if self._blocks.project(binding, self._tuning.projections, allowed / 2):
+                point = self._restored(self._blocks.point(is_projected=True))
+                is_optimal = self._tolerances.met_by(self._problem.certify(point))
+                if is_optimal and self._problem.is_secure(point.x, self._tolerances.violation):
+                    self._finished = point
+                    return
+
+    def _restored(self, point: Point) -> Point:
+        share = self._tuning.padding * min(self._tolerances.gap, 1e-6)
+        return padded(self._problem, self._presolve.restore(point), share)
+
+    def _certificate(self) -> Certificate:
+        at = self._at
+        bound = -math.inf if at.dual else at.lower_bound
+        return Certificate(at.cost, bound, at.error, at.primal, self._problem.sunk)
+
+    def _say_stalled(self, will_start_again: bool) -> None:
+        logger.warning(
+            "The interior-point method stalled after %d steps, at a gap of %.1e. %s",
+            self._progress.steps,
+            self._certificate().gap,
+            "It starts again from further inside, with shorter steps."
+            if will_start_again
+            else "HiGHS takes over, which can take hours on a large model. Look for extreme "
+            "values in the data, or set a `time_limit`.",
+        )
+
+
+def _hosts(cluster: Cluster | None, threads: Threads) -> Hosts:
+    if cluster is None:
+        return OnThreads(threads)
+    from pypsa_timedec.core.ipm.on_cluster import OnCluster  # Dask is optional.
+
+    return OnCluster(cluster, threads.stop)

@@ -1,0 +1,119 @@
+"""Solve a problem with integer variables, such as unit commitment.
+
+1. The relaxation gives a lower bound, and a price for every row across a seam.
+2. Rounding it up gives a first schedule, which is often good enough for a large fleet.
+3. Mixed-integer windows at those prices find better schedules, and raise the bound.
+4. If the gap is still too wide, the whole horizon is searched.
+
+With all statuses fixed, a convex solve gives each schedule's dispatch and its prices.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from pypsa_timedec.core.context import Context
+from pypsa_timedec.core.contract import Incumbent, Method, Result, Start
+from pypsa_timedec.core.failures import InfeasibleError, SolverError, TimeLimitError, UnboundedError
+from pypsa_timedec.core.mip import tuning
+from pypsa_timedec.core.mip.relaxation import Relaxation
+from pypsa_timedec.core.mip.schedules import Schedules
+from pypsa_timedec.core.mip.window_search import WindowSearch
+from pypsa_timedec.core.problem.dispatch import Dispatch, Point
+
+
+@dataclass(frozen=True)
+class Commitment:
+    """It is given a `convex` method, and one that need find only good duals, `for_duals`."""
+
+    convex: Method
+    for_duals: Method
+    #: The snapshots that are scheduled together.
+    day: int
+    allows_long_search: bool
+
+    def __call__(self, problem: Dispatch, start: Start, context: Context) -> Result:
+        return _scheduled(self._solve, self.convex, problem, start, context, tighten=True)
+
+    def _solve(self, schedules: Schedules, context: Context) -> None:
+        problem, best = schedules.problem, schedules.incumbent
+        relaxation = Relaxation(problem, schedules.units, self.for_duals, context)
+        best.approach = "the relaxation, rounded up"
+        relaxed = _relaxed(relaxation, schedules, context)
+        windows = WindowSearch(schedules, relaxed, context, self.day, self.allows_long_search)
+        # Whatever goes wrong in a window, the whole horizon is still there to be searched.
+        with (
+            contextlib.suppress(SolverError, UnboundedError),
+            _at_time_limit(relaxation, schedules),
+        ):
+            windows.run(is_large_fleet=relaxation.is_by_units)
+            context.settings.seconds_left()
+        if not best.is_optimal and windows.may_search(problem.n_snapshots):
+            best.approach += ", widened to the whole horizon"
+            schedules.search_all(relaxed)
+
+
+@dataclass(frozen=True)
+class UndecomposedSearch:
+    """One mixed-integer solve of the whole horizon. The last resort takes PyPSA's own rows."""
+
+    convex: Method
+    is_last_resort: bool = False
+
+    def __call__(self, problem: Dispatch, start: Start, context: Context) -> Result:
+        return _scheduled(
+            self._solve, self.convex, problem, start, context, not self.is_last_resort
+        )
+
+    def _solve(self, schedules: Schedules, context: Context) -> None:
+        schedules.incumbent.approach = "one undecomposed mixed-integer solve with screening"
+        schedules.search_all(None)
+
+
+def _scheduled(
+    solve: Callable[[Schedules, Context], None], convex: Method, problem: Dispatch, start: Start,
+    context: Context, tighten: bool,
+) -> Result:  # fmt: skip
+    """Every solve begins with the binding constraints of the `start`; none uses its point."""
+    with Incumbent(start.applied_to(problem), context.tolerances, start=start) as best:
+        solve(schedules := Schedules(best, convex, context, tighten), context)
+        if schedules.was_cut_short:
+            raise TimeLimitError
+    if best.point is not None:
+        best.start = Start.at(best.point)
+    return best.result()
+
+
+def _relaxed(relaxation: Relaxation, schedules: Schedules, context: Context) -> Point:
+    """Return the relaxation's optimum, and note its bound."""
+    with _at_time_limit(relaxation, schedules):
+        if context.has_spent(tuning.HURRY):
+            _guess(relaxation, schedules)
+        context.observer.begin("relax")
+        for relaxed in relaxation.rounds():
+            schedules.note_bound_of(relaxed)
+            context.observer.begin("relax")
+    return relaxed
+
+
+@contextlib.contextmanager
+def _at_time_limit(relaxation: Relaxation, schedules: Schedules) -> Iterator[None]:
+    """A deadline on the way still leaves a schedule."""
+    try:
+        yield
+    except TimeLimitError:
+        if relaxation.latest is not None and not schedules.has_rounded(relaxation.latest):
+            schedules.round(relaxation.latest, insist=True)
+        if schedules.incumbent.point is None:
+            _guess(relaxation, schedules)
+        raise
+
+
+def _guess(relaxation: Relaxation, schedules: Schedules) -> None:
+    """Schedule by a quick rule, however little time is left."""
+    with contextlib.suppress(InfeasibleError, SolverError, UnboundedError):
+        if not schedules.has_rounded(guess := relaxation.guess):
+            schedules.note_bound_of(guess)
+            schedules.round(guess, insist=True)

@@ -1,0 +1,122 @@
+"""Mixed-integer solves on windows, in parallel, on terms that the relaxation sets."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from pypsa_timedec.core.arrays import Floats, Ints, Mask
+from pypsa_timedec.core.context import Context
+from pypsa_timedec.core.mip import tuning
+from pypsa_timedec.core.mip.search import Goal, Schedule, Search
+from pypsa_timedec.core.mip.units import Units
+from pypsa_timedec.core.problem.dispatch import Dispatch, Point
+from pypsa_timedec.core.windows import Windows
+from pypsa_timedec.core.workers.pool import Call
+
+
+@dataclass(frozen=True)
+class Swept:
+    """The values with the windows' schedules in them, and what each window answered."""
+
+    x: Floats
+    windows: list[Ints]
+    schedules: list[Schedule]
+
+    @property
+    def lift(self) -> float:
+        return sum(schedule.lift for schedule in self.schedules)
+
+
+@dataclass(frozen=True)
+class Sweeps:
+    """A goal's gap is for the whole horizon, and each window gets its share."""
+
+    relaxation: Point
+    units: Units
+    context: Context
+
+    def priced(self, problem: Dispatch, snapshots: list[Ints], x: Floats, goal: Goal) -> Swept:
+        """Price every seam, and obey the statuses that are fixed beyond it."""
+        windows = Windows(problem, snapshots)
+        prices = np.where(windows.tighten(), 0.0, windows.prices(self.relaxation))
+        of_integers = problem.among_integers[windows.parts.row]
+        band = tuning.PRICE_BAND * ~(of_integers | _dense(windows))
+        terms = self._anchors(windows), prices, band * np.abs(prices)
+        return self._sweep(windows, x, terms, [goal] * len(windows), None)
+
+    def proving(
+        self, problem: Dispatch, snapshots: list[Ints], lifts: list[float], gap: float
+    ) -> Swept:
+        """Try to prove these lifts. The prices are pure, so that the windows' bounds add up."""
+        windows = Windows(problem, snapshots)
+        windows.tighten()
+        prices, goals = windows.prices(self.relaxation), [Goal(gap, lift=v) for v in lifts]
+        terms = self._anchors(windows), prices, 0 * prices
+        return self._sweep(windows, self.relaxation.x, terms, goals, None)
+
+    def held(
+        self, problem: Dispatch, snapshots: list[Ints], x: Floats, goal: Goal, best: Point | None
+    ) -> Swept:
+        """Hold the seams at `x`, and so improve on that schedule or mend it.
+
+        A quick search only prices a dense budget, if the `best` dispatch meets that with ease.
+        """
+        windows = Windows(problem, snapshots)
+        prices, penalty = windows.prices(self.relaxation), windows.penalty(self.relaxation)
+        paid = np.inf if best is None else np.abs(windows.prices(best))
+        is_priced = goal.is_quick & _dense(windows) & (paid <= tuning.STRAINED * np.abs(prices))
+        terms = windows.anchors(x), prices * is_priced, np.where(is_priced, 0.0, penalty)
+        return self._sweep(windows, x, terms, [goal] * len(windows), x)
+
+    def _anchors(self, windows: Windows) -> Floats:
+        return np.clip(windows.anchors(self.relaxation.x), windows.lower, windows.upper)
+
+    def _sweep(
+        self,
+        windows: Windows,
+        x: Floats,
+        terms: tuple[Floats, Floats, Floats],
+        goals: list[Goal],
+        hint: Floats | None,
+    ) -> Swept:
+        context, count = self.context, len(windows)
+        turns = -(-count // len(context.pool))
+        seconds = tuning.TIME_SHARE * context.settings.seconds_left() / turns
+
+        def search(k: int) -> Search:
+            problem, copies = windows.subproblem(k)
+            program = windows.terms(k, *terms).applied_to(problem.program, copies)
+            share = len(windows.snapshots[k]) / problem.n_snapshots
+            own = goals[k]._replace(gap=goals[k].gap * share, seconds=seconds)
+            start = windows.start(k, self.relaxation)
+            near = None
+            if hint is not None:
+                near = np.clip(
+                    windows.start(k, replace(self.relaxation, x=hint)).x,
+                    program.lower,
+                    program.upper,
+                )
+            columns = windows.problem.columns_of(
+                np.append(windows.snapshots[k], problem.n_snapshots)
+            )
+            units = self.units.on(columns, len(x))
+            return Search(
+                replace(problem, program=program), units, start, near, context.settings, own
+            )
+
+        calls = [Call(partial(search, k), "attempt") for k in range(count)]
+        # Searches keep the deadline themselves, and so can hand in what they have found by then.
+        schedules = context.pool.run(
+            calls, lambda done: context.observer.progress(done, count), timed=False
+        )
+        for schedule in schedules:
+            context.tally.solvers.update(schedule.solvers)
+        found = {k: a.x for k, a in enumerate(schedules) if a.x is not None}
+        return Swept(windows.values(x, found), windows.snapshots, schedules)
+
+
+def _dense(windows: Windows) -> Mask:
+    return np.diff(windows.parts.matrix.indptr) > tuning.MANY_TERMS

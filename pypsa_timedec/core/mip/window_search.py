@@ -1,0 +1,172 @@
+"""Find schedules in mixed-integer windows, at the prices of the relaxation.
+
+Days are scheduled in runs of four, each after the statuses before it are fixed. Windows of four
+days, and then of eight, revise them by RINS. While the gap is too wide, windows with priced seams
+raise the bound, and windows with held seams improve the schedule. They double in length each time.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pypsa_timedec.core.arrays import Floats, Ints
+from pypsa_timedec.core.context import Context
+from pypsa_timedec.core.mip import tuning
+from pypsa_timedec.core.mip.rins import Rins
+from pypsa_timedec.core.mip.rounding import without_false_switches
+from pypsa_timedec.core.mip.schedules import Schedules
+from pypsa_timedec.core.mip.search import Goal
+from pypsa_timedec.core.mip.sweeps import Sweeps
+from pypsa_timedec.core.placement import LocalGaps, place_windows
+from pypsa_timedec.core.problem.dispatch import Point
+
+
+class WindowSearch:
+    def __init__(
+        self,
+        schedules: Schedules,
+        relaxed: Point,
+        context: Context,
+        day: int,
+        allows_long_search: bool,
+    ) -> None:
+        self._schedules, self._context, self._day = schedules, context, day
+        self._problem, self._incumbent = schedules.problem, schedules.incumbent
+        self._sweeps, self._allows_long_search = (
+            Sweeps(relaxed, schedules.units, context),
+            allows_long_search,
+        )
+        self._floor = self._problem.certify(relaxed).lower_bound
+        self._gap = tuning.SEARCH_SHARE * context.tolerances.gap * max(abs(self._floor), 1.0)
+        self._longest = 0
+
+    def run(self, is_large_fleet: bool) -> None:
+        """A small fleet rounds too badly to be worth a dispatch, unless time may run out."""
+        if is_large_fleet or self._context.has_spent(tuning.HURRY):
+            self._schedules.round(self._sweeps.relaxation)
+        if is_large_fleet and not self._is_comfortable():
+            # What is fractional is little enough for one search.
+            self._improve(self._problem.n_snapshots, 0, Goal(2 * self._gap, rins=Rins(0, 0)))
+        if self._incumbent.is_optimal:
+            return
+        if self._incumbent.point is None or not is_large_fleet:
+            self._note_length(2 * self._day)
+            self._make_feasible(self._day_by_day())
+        self._look_further_ahead()
+        if self._incumbent.point is not None:
+            self._close_gap()
+
+    def _is_comfortable(self) -> bool:
+        """Tell whether the schedule uses no more than half of the gap tolerance."""
+        found = self._incumbent.certificate
+        return found is not None and found.gap <= self._incumbent.tolerances.gap / 2
+
+    def _make_feasible(self, x: Floats) -> None:
+        """Dispatch the schedule, and search ever longer windows around where that fails."""
+        problem, unmet = self._problem, self._schedules.dispatch(x)
+        length = 2 * self._day
+        while self._incumbent.point is None and length < problem.n_snapshots:
+            goal = Goal(self._gap, rins=Rins() if length == 2 * self._day else None)
+            x = self._search(place_windows(problem, unmet.astype(float), unmet, length), x, goal)
+            unmet, length = self._schedules.dispatch(x), 2 * length
+
+    def _look_further_ahead(self) -> None:
+        """Days are short-sighted, so even a schedule that barely passes gets a second look."""
+        incumbent, run, goal = self._incumbent, tuning.RUN * self._day, Goal(self._gap, rins=Rins())
+        if not self._is_comfortable():
+            self._improve(run, self._day, goal)
+        if not incumbent.is_optimal and 2 * self._day < self._problem.n_snapshots:
+            # What is left concerns the slowest units, and spare ones would take most of the time.
+            self._improve(2 * run, 0, goal._replace(rins=Rins(spare_units=0)))
+
+    def _close_gap(self) -> None:
+        """Search ever longer windows in full, short of the whole horizon."""
+        count, length = self._problem.n_snapshots, 2 * self._day
+        self._raise_bound(length)
+        while (length := 2 * length) < count and self.may_search(length):
+            if self._incumbent.is_optimal:
+                return
+            self._improve(length, length // 4, Goal(self._gap))
+            self._raise_bound(length)
+
+    def may_search(self, length: int) -> bool:
+        """Tell whether to search windows this long in full."""
+        share = min(length / self._problem.n_snapshots, 1.0)
+        is_tractable = share * self._problem.integer.sum() <= tuning.MANY_INTEGERS
+        return is_tractable or self._allows_long_search or self._incumbent.point is None
+
+    def _note_length(self, length: int) -> None:
+        self._longest = max(self._longest, min(length, self._problem.n_snapshots))
+        self._incumbent.approach = (
+            f"mixed-integer windows of up to {self._longest} snapshots, priced by the relaxation"
+        )
+
+    def _day_by_day(self) -> Floats:
+        problem, day, x = self._problem, self._day, self._sweeps.relaxation.x
+        time = np.arange(problem.n_snapshots)
+        for turn in range(min(tuning.RUN, -(-len(time) // day))):
+            self._context.observer.begin("commit")
+            today = problem.mask(time[time // day % tuning.RUN == turn])
+            before = day // 2 if turn == 0 else day // 6
+            after = day // 6 + day * (turn < tuning.RUN - 1)
+            starts = time[turn * day :: tuning.RUN * day]
+            windows: list[Ints] = [
+                time[max(start - before, 0) : start + day + after] for start in starts
+            ]
+            goal = Goal(self._gap, rins=Rins(), snapshots=today)
+            swept = self._sweeps.priced(problem, windows, x, goal)
+            x = without_false_switches(problem, self._schedules.units, swept.x)
+            problem = problem.fixed(goal.integers_of(problem), np.round(x))
+            self._schedules.record("commit", swept.windows, swept.schedules)
+        return x
+
+    def _raise_bound(self, length: int) -> None:
+        """Let each window prove that its integers cost more than their relaxation."""
+        if self._incumbent.is_optimal:
+            return
+        count, share = self._problem.n_snapshots, self._share_to_prove()
+        will_grow = length < count and self.may_search(2 * length)
+        if share > tuning.PROVABLE and not will_grow:
+            return
+        self._context.observer.begin("bound")
+        windows, extra_cost = _split(np.arange(count), length, 0), self._extra_cost()
+        # Among several windows, some will fall short of their targets.
+        share *= 2 if len(windows) > 1 else 1.05
+        targets = [share * float(extra_cost[window].sum()) for window in windows]
+        swept = self._sweeps.proving(self._problem, windows, targets, self._gap)
+        self._schedules.learn_bound(self._floor + swept.lift)
+        self._schedules.record("bound", swept.windows, swept.schedules)
+
+    def _share_to_prove(self) -> float:
+        """Return the share of the gap to the relaxation that exceeds the tolerance."""
+        found = self._incumbent.certificate
+        assert found is not None
+        return 1 - self._incumbent.tolerances.gap * found.size / (found.cost - self._floor)
+
+    def _extra_cost(self) -> Floats:
+        """Return by snapshot what the schedule loses at the relaxation's prices."""
+        assert self._incumbent.point is not None
+        priced = replace(self._sweeps.relaxation, x=self._incumbent.point.x)
+        return LocalGaps.at(self._problem, priced, self._incumbent.tolerances).amount
+
+    def _improve(self, length: int, shift: int, goal: Goal) -> None:
+        if (best := self._incumbent.point) is not None:
+            windows = _split(np.arange(self._problem.n_snapshots), length, shift)
+            self._schedules.dispatch(self._search(windows, best.x, goal))
+
+    def _search(self, windows: list[Ints], x: Floats, goal: Goal) -> Floats:
+        """Search each window again, with its seams held at `x`."""
+        self._context.observer.begin("commit")
+        self._note_length(max(map(len, windows)))
+        best = self._incumbent.point
+        best = best and replace(best, y=best.y[self._schedules.rows])
+        swept = self._sweeps.held(self._problem, windows, x, goal, best)
+        self._schedules.record("commit", swept.windows, swept.schedules)
+        return swept.x
+
+
+def _split(time: Ints, length: int, shift: int) -> list[Ints]:
+    """Return windows of this length, of which the first is shorter by `shift`."""
+    return np.split(time, np.flatnonzero(np.diff((time + shift) // max(length, 1))) + 1)

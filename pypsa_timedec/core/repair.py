@@ -1,0 +1,58 @@
+"""Turn an iterate that violates some rows into a feasible dispatch, even after the deadline."""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import replace
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from pypsa_timedec.core.arrays import Ints, grouped
+from pypsa_timedec.core.context import Context
+from pypsa_timedec.core.contract import Incumbent
+from pypsa_timedec.core.failures import SolveError
+from pypsa_timedec.core.problem.dispatch import Dispatch, Point
+from pypsa_timedec.core.windows import Windows, points, sweep
+
+#: How many snapshots on each side of a violation are solved again, in each attempt.
+REACHES = 0, 2, 8
+#: About so many variables are in one solve.
+WINDOW_VARIABLES = 50_000
+
+
+def repair(incumbent: Incumbent, point: Point | None, context: Context, most: float = 1.0) -> None:
+    """If the incumbent has no dispatch, solve the snapshots with violated rows again.
+
+    It gives up if those are more than the share `most` of the horizon. The duals stay, and so do
+    the capacities: a failure at those says nothing of the problem.
+    """
+    if incumbent.point is None and point is not None:
+        with context.unhurried() as unhurried, contextlib.suppress(SolveError):
+            _repair(incumbent, point, unhurried, most)
+
+
+def _repair(incumbent: Incumbent, point: Point, context: Context, most: float) -> None:
+    problem = incumbent.problem.fixed(incumbent.problem.is_investment, point.x)
+    for reach in REACHES:
+        violated = problem.excess(point) > incumbent.tolerances.violation / 2
+        ends = [np.append(end, point.cuts.tags["snapshot"])[violated] for end in problem.span]
+        due = np.flatnonzero(maximum_filter1d(problem.mask(np.append(*ends))[:-1], 2 * reach + 1))
+        if not 0 < len(due) <= most * problem.n_snapshots:
+            return
+        windows = Windows(problem, _batches(problem, due, *ends))
+        held = windows.anchors(point.x), 0.0, windows.penalty(point)
+        answers = points(sweep(windows, point, [held], context), 0)
+        point = replace(point, x=windows.values(point.x, {k: a.x for k, a in answers.items()}))
+        incumbent.offer(point)
+
+
+def _batches(problem: Dispatch, snapshots: Ints, first: Ints, last: Ints) -> list[Ints]:
+    """Split `snapshots` into windows, but not within the rows that span from `first` to `last`."""
+    # A row that closes a cycle spans all snapshots, and needs only its two ends together.
+    is_cycle = last - first > problem.n_snapshots // 2
+    is_crossed = np.cumsum(problem.count(first[~is_cycle]) - problem.count(last[~is_cycle])) > 0
+    piece = np.append(0, np.cumsum(~is_crossed[snapshots[:-1]]))
+    size = np.cumsum(np.bincount(piece, problem.columns_of.counts[snapshots]))
+    batch = (size // WINDOW_VARIABLES)[piece]
+    return grouped(snapshots, np.where((batch == batch[-1]) & is_cycle.any(), batch[0], batch))

@@ -1,0 +1,54 @@
+"""Rows across snapshots that say the same of one asset, such as a generator's upward ramps.
+
+Where costs are equal, a ramp that is held in one hour is only broken in the next instead. So a
+family that is violated round after round joins as a whole.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from pypsa_timedec.core.arrays import Floats, Ints, Mask, entry_rows
+from pypsa_timedec.core.problem.dispatch import Dispatch
+from pypsa_timedec.core.screening import tuning
+
+
+class Families:
+    def __init__(self, problem: Dispatch, is_patient: bool) -> None:
+        self._problem = problem
+        self._rows = problem.coupling[~problem.is_permanent[problem.coupling]]
+        self._offences = np.zeros(len(self._rows), dtype=int)
+        self._patience = tuning.PATIENCE if is_patient and not problem.integer.any() else 1
+
+    def stubborn(self, violated: Mask) -> Mask:
+        """Note a round's `violated` rows, and return all rows of the families that must join."""
+        offenders, stubborn = violated[self._rows], np.zeros(len(violated), dtype=bool)
+        if offenders.any():
+            self._offences[np.unique(self._family[offenders])] += 1
+        if self._offences.any():
+            stubborn[self._rows] = self._offences[self._family] >= self._patience
+        return stubborn
+
+    @cached_property
+    def _family(self) -> Ints:
+        program, rows = self._problem.program, self._rows
+        terms = program.matrix[rows]
+        timed = ~self._problem.is_investment[terms.indices]
+        ends = entry_rows(terms)[timed], len(rows) + terms.indices[timed]
+        size = len(rows) + program.n_columns
+        graph = sp.coo_array((np.ones(timed.sum()), ends), shape=(size, size))
+        asset = connected_components(graph, directed=False)[1][: len(rows)]
+        kind = [asset, np.diff(terms.indptr), np.isinf(program.row_lower[rows]), terms.sum(axis=1)]
+        return _label(np.round(kind, 6))
+
+
+def _label(keys: Floats) -> Ints:
+    """Number the distinct columns of `keys`."""
+    order = np.lexsort(keys)
+    label = np.zeros(len(order), dtype=int)
+    label[order[1:]] = np.cumsum(np.diff(keys[:, order]).any(axis=0))
+    return label

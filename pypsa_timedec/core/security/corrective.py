@@ -1,0 +1,307 @@
+"""Corrective N-1: generators, storage units and links may move after an outage.
+
+The moves cost nothing, so the dispatch problem holds only each unit's room to move,
+which all outages share. A small program per (state, outage) looks for moves, and where
+there are none its duals give a Benders feasibility cut on flows and room.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from pypsa_timedec.core.arrays import Floats, Ints, Mask, rank_within
+from pypsa_timedec.core.failures import SolverError
+from pypsa_timedec.core.problem.cuts import Cuts, make_tags
+from pypsa_timedec.core.security.exposure import Excesses, Exposure
+from pypsa_timedec.core.security.outages import BLOCK
+from pypsa_timedec.core.security.preventive import post_outage_rows
+from pypsa_timedec.core.security.relief import Emergencies, Relief, relieve
+from pypsa_timedec.core.security.units import Ports, Reserves, UnitOutages
+
+PAIRS_PER_PROGRAM = 150
+FIRST_TIER = 8
+ROUNDING = 1e-7
+
+
+class Pairs(NamedTuple):
+    """States with one outage each: of a branch or of a unit, and -1 for the other."""
+
+    state: Ints
+    branch_outage: Ints
+    unit_outage: Ints
+
+    def take(self, chosen: Ints | slice) -> Pairs:
+        return Pairs(*(field[chosen] for field in self))
+
+
+class Moves(NamedTuple):
+    """Changes of output after outages, one to an entry."""
+
+    snapshot: Ints
+    scenario: Ints
+    outage: Ints
+    unit: Ints
+    change: Floats
+
+
+@dataclass(frozen=True)
+class Corrective:
+    exposure: Exposure
+    reserves: Reserves
+    units: UnitOutages
+
+    def cuts(self, x: Floats, snapshots: Mask, tolerance: float, margin: float) -> Cuts:
+        """Return one cut for each outage that no move can make safe."""
+        states, parts = np.flatnonzero(snapshots[self.exposure.snapshot]), []
+        at_risk = self._pairs_at_risk(x, states, tolerance)
+        for pairs, relief in self._relieve(x, *at_risk, tolerance, until_failure=True):
+            if (unsafe := np.flatnonzero(relief.shortfall > tolerance)).size:
+                parts.append(
+                    self._cuts(x, pairs.take(unsafe), Relief(*(f[unsafe] for f in relief)))
+                )
+        return Cuts.join(parts, len(x))
+
+    def cuts_tagged(self, tags: np.ndarray, width: int) -> Cuts:
+        """A tag holds only a digest of a cut's prices, so no cut can be made from it."""
+        return Cuts.join([], width)
+
+    def responses(self, x: Floats, tolerance: float) -> Iterator[tuple[Moves, Excesses]]:
+        """Yield, in parts, moves that make a secure dispatch survive, and the overloads left."""
+        strict = replace(self, exposure=self.exposure.strict())
+        at_risk = strict._pairs_at_risk(x, np.arange(len(self)), tolerance)
+        for pairs, relief in self._relieve(x, *at_risk, tolerance):
+            if (worst := relief.shortfall.max()) > tolerance:
+                raise SolverError(f"an outage is left {worst:.3g} MW short of relief")
+            cases = self._emergencies(x, pairs)
+            flows = cases.flows_after(relief.moves, np.arange(len(pairs.state)))
+            yield (
+                self._moves(x, pairs, cases, relief, tolerance),
+                strict._excesses(x, pairs, flows, tolerance),
+            )
+
+    def shortfall(self, x: Floats) -> float:
+        """Return the worst overload that no move can relieve."""
+        found = self._relieve(x, *self._pairs_at_risk(x, np.arange(len(self)), ROUNDING), ROUNDING)
+        return max((float(relief.shortfall.max()) for _, relief in found), default=0.0)
+
+    def moved(self, snapshots: Ints, columns: Ints) -> Corrective:
+        kept = snapshots[self.exposure.snapshot] >= 0
+        return Corrective(
+            self.exposure.moved(snapshots, columns),
+            self.reserves.subset(kept, columns),
+            self.units.subset(kept, columns),
+        )
+
+    def columns(self) -> list[Ints]:
+        ways = self.reserves.down, self.reserves.up
+        limiting = [c for way in ways for limit in way.limits.values() for _, c in limit.terms]
+        moving = [way.columns for way in ways]
+        return [*self.exposure.columns(), self.units.output, *moving, *limiting]
+
+    def __len__(self) -> int:
+        return len(self.exposure.snapshot)
+
+    def _moves(
+        self, x: Floats, pairs: Pairs, cases: Emergencies, relief: Relief, tolerance: float
+    ) -> Moves:
+        """A bus's units share its move in proportion to their room."""
+        reserves, (mover, sign) = self.reserves, self._movers()
+        room = np.where(relief.moves > 0, cases.rise, cases.fall)
+        used = np.divide(relief.moves, room, out=np.zeros_like(room), where=room > 0)[:, mover]
+        down, up = self._room(x, pairs)
+        change = np.abs(used) * np.where(used * sign > 0, up, -down)
+        # The moves that are left out must not add up to more than the tolerance.
+        pair, unit = np.nonzero(np.abs(change * sign) > tolerance / max(len(reserves.ids), 1))
+        return Moves(*self._cases(pairs.take(pair)), reserves.ids[unit], change[pair, unit])
+
+    def _excesses(self, x: Floats, pairs: Pairs, flows: Floats, tolerance: float) -> Excesses:
+        excess = np.abs(flows) - self.exposure.room(x, pairs.state)
+        excess *= self.exposure.circuits_left(pairs.branch_outage)
+        pair, branch = np.nonzero(excess > tolerance)
+        ids = self.exposure.branch_ids[branch]
+        return Excesses(*self._cases(pairs.take(pair)), ids, excess[pair, branch])
+
+    def _relieve(
+        self,
+        x: Floats,
+        pairs: Pairs,
+        severity: Floats,
+        tolerance: float,
+        until_failure: bool = False,
+    ) -> Iterator[tuple[Pairs, Relief]]:
+        """Take each state's worst outages first: their moves often serve many lesser ones too.
+
+        `until_failure` leaves out the rest of a state that clearly fails, since it will change,
+        and yields only what needed a program.
+        """
+        width = len(self.exposure.branch_ids) + self.exposure.outages.topology.n_buses
+        step = int(np.clip(BLOCK // width, 1, PAIRS_PER_PROGRAM))
+        is_open, tier = np.ones(len(severity), dtype=bool), FIRST_TIER
+        while (waiting := np.flatnonzero(is_open)).size:
+            due = waiting[rank_within(pairs.state[waiting], -severity[waiting]) < tier]
+            is_open[due], tier = False, 2 * tier
+            for chosen in np.split(due, range(step, len(due), step)):
+                part = pairs.take(chosen)
+                relief = relieve(cases := self._emergencies(x, part), tolerance)
+                yield part, relief
+                if until_failure:
+                    is_open &= ~np.isin(pairs.state, part.state[relief.shortfall > 100 * tolerance])
+                served, by = self._also_served(x, pairs, is_open, part, cases, relief, tolerance)
+                is_open[served] = False
+                for first in range(0, 0 if until_failure else len(served), step):
+                    some = slice(first, first + step)
+                    yield pairs.take(served[some]), Relief(*(field[by[some]] for field in relief))
+
+    def _also_served(
+        self, x: Floats, pairs: Pairs, is_open: Mask, solved: Pairs, cases: Emergencies,
+        relief: Relief, tolerance: float,
+    ) -> tuple[Ints, Ints]:  # fmt: skip
+        """Return the open pairs that the moves of a `solved` one make safe, and that one."""
+        exposure, outages = self.exposure, self.exposure.outages
+        is_plain = np.append(np.diff(outages.islands.indptr) == 0, False)
+        waiting = np.flatnonzero(is_open & is_plain[pairs.branch_outage])
+        is_useful = (relief.shortfall <= tolerance) & (solved.branch_outage >= 0)
+        tried = np.flatnonzero(is_useful & np.isin(solved.state, pairs.state[waiting]))
+        tried = tried[np.argsort(solved.state[tried], kind="stable")]
+        if not tried.size:
+            return tried, tried
+        state, shift = (
+            solved.state[tried],
+            outages.topology.flows(cases.injections(relief.moves, tried)),
+        )
+        is_safe = np.ones((len(tried), len(outages)), dtype=bool)
+        limits = exposure.room(x, state) + tolerance
+        for found in exposure.search.overloads(x[exposure.flows[state]] + shift, limits):
+            is_safe[found.state, found.outage] = False
+        serves = is_safe[:, pairs.branch_outage[waiting]] & (state[:, None] == pairs.state[waiting])
+        is_served = serves.any(axis=0)
+        return waiting[is_served], tried[serves.argmax(axis=0)[is_served]]
+
+    def _pairs_at_risk(self, x: Floats, states: Ints, tolerance: float) -> tuple[Pairs, Floats]:
+        """Return the pairs that are not safe as they stand, and the power at stake."""
+        exposure = self.exposure
+        overloaded = exposure.worst(x, states, tolerance, by="outage")
+        # An emergency rating below the normal one can be exceeded with nothing lost.
+        excess = np.abs(x[exposure.flows[states]]) - exposure.room(x, states)
+        strained = excess.max(axis=1, initial=0.0, keepdims=True) > tolerance
+        row, unit = np.nonzero((x[self.units.output[states]] != 0) | strained)
+        lost = x[self.units.output[states[row], unit]] * self.units.ports.gain[states[row], unit, 0]
+        pairs = Pairs(
+            np.concatenate([overloaded.state, states[row]]),
+            np.concatenate([overloaded.outage, np.full(len(unit), -1)]),
+            np.concatenate([np.full(len(overloaded.state), -1), unit]),
+        )
+        return pairs, np.concatenate([overloaded.excess, np.abs(lost)])
+
+    def _cases(self, pairs: Pairs) -> tuple[Ints, Ints, Ints]:
+        """Return each pair's snapshot, scenario and outage, as all grids number them."""
+        exposure = self.exposure
+        ids = np.concatenate([exposure.outage_ids, self.units.ids])
+        of_unit = len(exposure.outage_ids) + pairs.unit_outage
+        outage = ids[np.where(pairs.unit_outage >= 0, of_unit, pairs.branch_outage)]
+        return exposure.snapshot[pairs.state], exposure.scenario[pairs.state], outage
+
+    def survivors(self, pairs: Pairs) -> Mask:
+        """Return, by pair and reserve, whether the unit is still there, and still on the grid."""
+        reserves, lost = self.reserves, self.exposure.outages.cut_off(pairs.branch_outage)
+        wired = reserves.links.gain.any(axis=0)
+        is_lost = np.hstack(
+            [lost[:, reserves.bus], (lost[:, reserves.links.bus] & wired).any(axis=2)]
+        )
+        failed = np.append(self.units.reserve, -1)[pairs.unit_outage]
+        return np.asarray((failed[:, None] != np.arange(len(reserves.ids))) & ~is_lost)
+
+    def _movers(self) -> tuple[Ints, Floats]:
+        """Return each reserve's place among the buses and then the links, and its sign there."""
+        reserves, n_buses = self.reserves, self.exposure.outages.topology.n_buses
+        links = np.arange(len(reserves.links.bus))
+        return np.append(reserves.bus, n_buses + links), np.append(reserves.sign, links * 0 + 1)
+
+    def _room(self, x: Floats, pairs: Pairs) -> tuple[Floats, Floats]:
+        """Return how far each unit can lower, and raise, its output."""
+        states, slot = np.unique(pairs.state, return_inverse=True)
+        down, up = (way.at(x, states)[slot] for way in (self.reserves.down, self.reserves.up))
+        survivors = self.survivors(pairs)
+        return down * survivors, up * survivors
+
+    def _emergencies(self, x: Floats, pairs: Pairs) -> Emergencies:
+        exposure, reserves, units = self.exposure, self.reserves, self.units
+        topology = exposure.outages.topology
+        flows = exposure.outages.redistribute(x[exposure.flows[pairs.state]], pairs.branch_outage)
+        imbalance = np.zeros((len(flows), topology.area.max() + 1))
+        hit = np.flatnonzero(pairs.unit_outage >= 0)
+        if hit.size:
+            state, unit = pairs.state[hit], pairs.unit_outage[hit]
+            changes = (
+                units.changes(exposure.outages, state, unit) * x[units.output[state, unit], None]
+            )
+            flows[hit] += topology.flows(changes)
+            imbalance[hit] = changes @ topology.members
+        mover, sign = self._movers()
+        at_bus = sp.csr_array(
+            (np.abs(sign), (np.arange(len(mover)), mover)),
+            shape=(len(mover), topology.n_buses + len(reserves.links.bus)),
+        )
+        down, up = self._room(x, pairs)
+        beyond = exposure.paid(x, pairs.state) * (
+            1 / exposure.circuits_left(pairs.branch_outage) - 1
+        )
+        return Emergencies(
+            exposure.outages,
+            pairs.branch_outage,
+            flows,
+            exposure.room(x, pairs.state) + beyond,
+            imbalance,
+            rise=np.where(sign > 0, up, down) @ at_bus,
+            fall=np.where(sign > 0, down, up) @ at_bus,
+            links=Ports(reserves.links.bus, reserves.links.gain[pairs.state]),
+        )
+
+    def _cuts(self, x: Floats, pairs: Pairs, relief: Relief) -> Cuts:
+        """Require that the priced flows, less the most that moves can relieve, fit the limits."""
+        exposure, reserves, units = self.exposure, self.reserves, self.units
+        count = len(pairs.state)
+        pair, branch = np.nonzero(relief.branch_prices)
+        price, state = relief.branch_prices[pair, branch], pairs.state[pair]
+        outage = pairs.branch_outage[pair]
+        weigh = sp.csr_array(
+            (np.abs(price), (pair, np.arange(len(pair)))), shape=(count, len(pair))
+        )
+        matrix = weigh @ post_outage_rows(exposure, state, outage, branch, np.sign(price), len(x))
+        limit = weigh @ exposure.fixed_limits(state, branch)
+
+        sensitivities = exposure.outages.sensitivities(outage, branch)
+        bus_prices = weigh @ (np.sign(price)[:, None] * sensitivities)
+        bus_prices += relief.area_prices[:, exposure.outages.topology.area]
+        hit = np.flatnonzero(pairs.unit_outage >= 0)
+        state, unit = pairs.state[hit], pairs.unit_outage[hit]
+        lost = (bus_prices[hit] * units.changes(exposure.outages, state, unit)).sum(axis=1)
+        matrix += sp.csr_array((lost, (hit, units.output[state, unit])), shape=matrix.shape)
+
+        # Each unit moves as far as it can, in the direction that relieves.
+        of_links = (bus_prices[:, reserves.links.bus] * reserves.links.gain[pairs.state]).sum(
+            axis=2
+        )
+        effect = np.hstack([bus_prices[:, reserves.bus] * reserves.sign, of_links])
+        effect *= self.survivors(pairs)
+        column = np.where(
+            effect > 0, reserves.down.columns[pairs.state], reserves.up.columns[pairs.state]
+        )
+        helps = (np.abs(effect) > 1e-10 * np.abs(self._movers()[1])) & (column >= 0)
+        matrix -= sp.csr_array(
+            (np.abs(effect[helps]), (np.nonzero(helps)[0], column[helps])), shape=matrix.shape
+        )
+        return Cuts(matrix, limit, self._tags(pairs, relief), np.zeros(count))
+
+    def _tags(self, pairs: Pairs, relief: Relief) -> np.ndarray:
+        """The prices determine a cut, so a digest of them tells known cuts from new ones."""
+        prices = np.round(np.hstack([relief.branch_prices, relief.area_prices]) * 1e10)
+        mixing = np.random.default_rng(0).integers(2**62, size=prices.shape[1])
+        weights = np.pad(np.abs(relief.branch_prices), [(0, 0), (0, 1)], constant_values=1e-9)
+        leading = np.append(self.exposure.branch_ids, -1)[np.argmax(weights, axis=1)]
+        return make_tags(*self._cases(pairs), leading, prices.astype(np.int64) @ mixing)

@@ -1,0 +1,211 @@
+"""Random networks that combine the oddities of real data, on every route, against HiGHS."""
+
+import copy
+import inspect
+import math
+from dataclasses import fields
+
+import numpy as np
+import pytest
+
+from pypsa_timedec import optimize_timedec
+from pypsa_timedec.core import driver
+from pypsa_timedec.core.app.consensus import App
+from pypsa_timedec.core.app.partition import Partition
+from pypsa_timedec.core.context import Aside, Context
+from pypsa_timedec.core.problem.scaled import Scaled
+from pypsa_timedec.core.routing import InteriorPoint
+from pypsa_timedec.core.undecomposed import Undecomposed
+from pypsa_timedec.core.workers.pool import Pool
+from pypsa_timedec.options import Options
+from tests.conftest import cut_into_blocks, tie_tightly
+from tests.draws import Draw, network_of
+from tests.islands import islands
+
+BATCH, SLOW = 100, pytest.mark.slow
+ROUTES = {
+    "default": {"has_horizon": False},
+    "windows": {},
+    "app alone": {"polish": False, "max_iterations": 15},
+    "flat start": {"init": "flat", "method": "app"},
+    "interior": {},
+    "undecomposed": {},
+}
+METHODS = {
+    "app": (App, "__call__"),
+    "interior": (InteriorPoint, "__call__"),
+    "screened": (Undecomposed, "__call__"),
+}
+#: Draws whose answer or route turns on less than the tolerances: how each may differ.
+PINNED = {
+    # Its prices are 1e5 times the typical one. From the stalled iterate, HiGHS may fail too.
+    13: ("a stall", "the last resort"),
+    # A sub-horizon alone lacks 1e-6, beside coefficients of that size.
+    557: ("the last resort",),
+    # APP calls it infeasible, also after its rows have given way.
+    1091: ("the last resort",),
+    # Its prices span ten orders of magnitude.
+    1295: ("suboptimal",),
+    # The optimum is zero, so that no relative gap closes.
+    1445: ("suboptimal",),
+    # The dispatch of its schedule gets no closer than 2e-5.
+    1581: ("a stall",),
+}
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning:pypsa_timedec")
+
+
+def setting(number):
+    """Return the hours, the weightings and the arguments that the draws of a batch share."""
+    rng = np.random.default_rng(number)
+    hours = int(rng.integers(5, 10))
+    weights = rng.choice([0.25, 1, 1, 3, 24, 730], hours) if number % 3 != 1 else 1.0
+    shared = {"secure": number % 2 == 0, "linearized_unit_commitment": number % 7 == 6}
+    return hours, weights, shared
+
+
+def batch(number, size=BATCH):
+    hours, weights, shared = setting(number)
+    draws = [Draw(BATCH * number + k, hours, committable=k % 3 == 0) for k in range(size)]
+    return draws, weights, shared
+
+
+def route_of(island):
+    routes = list(ROUTES)
+    if island.rows.integer.any():
+        routes = ["default", "windows", "undecomposed", "interior"]
+    return routes[island.seed // 3 % len(routes)]
+
+
+def solve(island, route):
+    """Solve as `optimize_timedec` does, with no judge. Also return the methods in their order."""
+    public = inspect.signature(optimize_timedec).parameters
+    defaults = {f.name: public[f.name].default for f in fields(Options) if f.name in public}
+    defaults |= {"has_horizon": True, "solver_name": "highs", "solver_options": {}}
+    options, scaled = Options(**defaults | ROUTES[route]), Scaled.of(copy.deepcopy(island.problem))
+    hours, length, methods = island.problem.n_snapshots, 2 + island.seed % 2, []
+
+    def choose(structure, plan, is_last_resort, choose=driver.choose):
+        methods.append("last resort" if is_last_resort else "first choice")
+        return choose(structure, plan, is_last_resort or route == "undecomposed")
+
+    def noting(name, method):
+        return lambda *arguments: methods.append(name) or method(*arguments)
+
+    with Pool(list, math.inf) as pool, pytest.MonkeyPatch.context() as monkeypatch:
+        monkeypatch.setattr(driver, "choose", choose)
+        for name, (owner, attribute) in METHODS.items():
+            monkeypatch.setattr(owner, attribute, noting(name, getattr(owner, attribute)))
+        if route == "interior":
+            tie_tightly(monkeypatch)
+            cut_into_blocks(monkeypatch, 1 + island.seed % 4)
+        context = Context(options.tolerances(scaled), options.settings(scaled), pool, Aside())
+        partition = Partition(np.arange(0, hours, length), hours, overlap=1 * (island.seed % 5 > 0))
+        return driver.solve_to_verdict(
+            scaled, options.plan(partition), context, lambda _: None
+        ), methods
+
+
+def detour(island, route, methods):
+    """Say how a draw with an optimum left its route, if it did. A fallback hides any failure."""
+    if "last resort" in methods:
+        return "the last resort"
+    has_integers = island.rows.integer.any()
+    if route == "interior":
+        return (
+            "no interior point"
+            if "interior" not in methods
+            else "a stall" * ("screened" in methods)
+        )
+    is_decomposed = route not in ("default", "undecomposed") and not has_integers
+    return "no APP" * (is_decomposed and "app" not in methods)
+
+
+def difference(island, route):
+    """Say how the outcome or its route is wrong, if it is."""
+    outcome, methods = solve(island, route)
+    wrong = wrong_answer(island, route, outcome)
+    return wrong or (math.isfinite(island.optimum) and detour(island, route, methods)) or None
+
+
+def wrong_answer(island, route, outcome):
+    rows, best = island.rows, island.optimum
+    may_stop = route == "app alone" and outcome.status == "iteration_limit"
+    if outcome.point is None:
+        expected = {math.inf: "infeasible", -math.inf: "unbounded"}.get(best)
+        is_right = may_stop or math.isnan(best) or outcome.status == expected
+        return None if is_right else f"{outcome.status}: for {best}"
+    x = outcome.scaled.values(outcome.point.x)
+    if (violation := rows.violation(x)) > 1e-3:
+        return f"a row is violated: by {violation}"
+    cost, size = rows.cost @ x, max(abs(best), outcome.scaled.scaling.money)
+    rounding, gap = (1e-5, 5.1e-3) if rows.integer.any() else (1e-6, 2e-6)
+    if best == -math.inf or outcome.lower_bound > best + rounding * size:
+        return f"a bound too high: {outcome.lower_bound} for {best}"
+    if outcome.status != "optimal":
+        return None if may_stop else f"{outcome.status}: with {cost} for {best}"
+    if cost > best + gap * size:
+        return f"a cost too high: {cost} for {best}"
+    if cost < best - 1e-5 * size and math.isfinite(best) and not rows.integer.any():
+        return f"a cost too low: {cost} for {best}"
+    return None
+
+
+@pytest.mark.parametrize(
+    ("number", "size"), [(0, 18), *(pytest.param(k, BATCH, marks=SLOW) for k in range(20))]
+)
+def test_each_draw_has_pypsas_verdict_and_optimum(number, size):
+    draws, weights, shared = batch(number, size)
+    found = {(i.seed, route_of(i)): i for i in islands(draws, weights, **shared)}
+    assert sum(math.isfinite(island.optimum) for island in found.values()) > size / 2
+    differences = {seed: difference(island, route) for (seed, route), island in found.items()}
+    # Rounding decides these, so with other versions a pinned draw may be right as well.
+    assert not {
+        seed: text
+        for seed, text in differences.items()
+        if text and text.partition(":")[0] not in PINNED.get(seed, ())
+    }
+
+
+@SLOW
+@pytest.mark.parametrize("stretch", [False, 3])
+@pytest.mark.parametrize("number", range(20, 24))
+def test_draws_side_by_side_through_the_public_call(number, stretch):
+    """The judge, the writing and stretches. Later batches have committable units."""
+    hours, weights, shared = setting(number)
+    draws = [Draw(BATCH * number + k, hours, number > 21 and k % 3 == 0) for k in range(20)]
+    for draw in draws:
+        for plant in draw.parts["Generator"].values():
+            if plant.get("committable") and plant.get("p_nom_extendable"):
+                plant["committable"] = False  # Its M would depend on the stretch.
+    optima = [island.optimum for island in islands(draws, weights, **shared)]
+    n = network_of([d for d, v in zip(draws, optima, strict=True) if math.isfinite(v)], weights)
+    best = sum(filter(math.isfinite, optima))
+    outages = None if shared["secure"] else []
+    status = n.optimize_timedec(horizon=3, stretch=stretch, branch_outages=outages, workers=1)
+    assert status == ("ok", "optimal")
+    assert n.objective == pytest.approx(best, rel=5e-3 if number > 21 else 2e-6)
+    assert n.timedec.lower_bound <= best + 1e-6 * abs(best)
+
+
+KINDS = {
+    "highs misprices a hint": (62, 1, True, "windows"),
+    "a bound above the cost by the solver's tolerance": (12, 0, True, "default"),
+    "a schedule that is feasible only within the tolerance": (375, 3, True, "default"),
+    "the solver's tolerance is several kW": (1809, 18, True, "default"),
+    "a start uses shedding, which was parked": (334, 3, False, "flat start"),
+    "a price that only breaks ties sets the scale": (97, 1, False, "default"),
+    "presolve calls a search with traces infeasible": (1554, 15, True, "undecomposed"),
+    "a unit whose minimum is above its maximum": (809, 8, True, "default"),
+    "a relaxed status of 1e-9 switches on an M of 1e9": (1399, 13, True, "interior"),
+    "rows with no limit on either side": (63, 1, False, "windows"),
+    "the move to the bounds breaks an outage that was no row": (1670, 16, False, "interior"),
+}
+
+
+@SLOW
+@pytest.mark.parametrize("kind", KINDS)
+def test_draws_that_once_differed_need_no_second_attempt(kind):
+    seed, number, committable, route = KINDS[kind]
+    hours, weights, shared = setting(number)
+    (island,) = islands([Draw(seed, hours, committable)], weights, **shared)
+    assert difference(island, route) is None

@@ -1,1 +1,0 @@
-"""Outage factors, and the search for violated post-outage limits."""

@@ -1,1 +1,0 @@
-"""Where the subproblems live: in this process, in local processes, or on Dask."""
