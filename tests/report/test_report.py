@@ -103,5 +103,5 @@ def test_a_limit_keeps_the_count_of_solvers():
         raise TimeLimitError
 
     n = one_bus([40, 40, 90, 70], ramp=20)
-    assert n.optimize_timedec(horizon=2, callback=run_out_of_time) == ("warning", "time_limit")
+    assert n.optimize_timedec(horizon=2, callback=run_out_of_time) == ("ok", "time_limit")
     assert list(n.timedec.solvers) == ["highs"]

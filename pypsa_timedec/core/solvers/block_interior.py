@@ -62,7 +62,7 @@ class BlockInterior:
 
     def solve(self, program: Program, guess: Solution | None) -> Solution:
         structure = BlockStructure(program.matrix)
-        if structure.work > DENSE_SPEEDUP * _sparse_work(program):
+        if structure.work > DENSE_SPEEDUP * max(_sparse_work(program), LEAST_SPARSE_WORK):
             raise SolverError("the dense rows do not form small blocks")
         path, tolerances = _Path(program, BlockSystem(structure)), self._settings.tolerances
         it = path.start(guess)
