@@ -160,5 +160,5 @@ def _of_ring(exposure, ring):
     by_branch = ("flows", "losses", "capacity", "limits", "overloads", "free")
     fields = {name: getattr(exposure, name)[..., own] for name in by_branch}
     return replace(
-        exposure, outages=ring.outages, outage_ids=ring.ids, branch_ids=ring.ids, **fields
+        exposure, search=ring.search, outage_ids=ring.ids, branch_ids=ring.ids, **fields
     )
