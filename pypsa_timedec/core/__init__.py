@@ -1,7 +1,7 @@
 """The solver. It takes arrays and returns arrays, and imports neither PyPSA nor linopy.
 
 The rest of the package uses only what four modules export: this one, to state a problem and solve
-it; `security`, for outages; `workers`, for who does the work; and `arrays`.
+it; `security`, for outages; `workers`, for the worker pool; and `arrays`.
 """
 
 from pypsa_timedec.core.app.consensus import AppSettings

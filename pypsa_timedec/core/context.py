@@ -1,4 +1,4 @@
-"""What surrounds a method: its tolerances, its workers, and who watches its progress."""
+"""A method's environment: its tolerances, its workers, and the observer of its progress."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from pypsa_timedec.core.workers.pool import Pool
 
 @dataclass
 class Tally:
-    """The answers of each solver, and the largest share of the free variables in one solve."""
+    """The number of solves by each solver, and the largest share of free variables in one solve."""
 
     solvers: Counter[str] = field(default_factory=Counter)
     polish_share: float = 0.0
@@ -28,7 +28,7 @@ class Tally:
 
 @dataclass(frozen=True)
 class Context:
-    """The `tolerances` of the whole, the `settings` of each solve, who works, and who watches.
+    """The overall `tolerances`, the `settings` of each solve, the workers and the observer.
 
     If `lean`, workers keep nothing between solves, which takes longer and much less memory.
     """
@@ -41,16 +41,16 @@ class Context:
     tally: Tally = field(default_factory=Tally)
 
     def has_spent(self, share: float) -> bool:
-        """Tell whether this share of the time limit is gone. Until then it changes nothing."""
+        """Tell whether this share of the time limit has elapsed."""
         started, deadline = self.settings.started, self.settings.deadline
         return time.time() - started > share * (deadline - started)
 
-    def aside(self) -> Context:
-        """Return the context for work that is no part of the history."""
+    def unrecorded(self) -> Context:
+        """Return the context for work that is not recorded in the iteration history."""
         return replace(self, observer=Aside(self.observer), tally=Tally(self.tally.solvers))
 
     @contextmanager
-    def unhurried(self) -> Iterator[Context]:
+    def without_deadline(self) -> Iterator[Context]:
         """Yield the same workers without any time limit."""
         deadline, self.pool.deadline = self.pool.deadline, np.inf
         try:
@@ -98,7 +98,7 @@ class Observer(Protocol):
 
 
 class Aside:
-    """For work that is no part of the history, though an `observer` still sees it progress."""
+    """Records nothing in the history, and only passes progress on to another `observer`."""
 
     def __init__(self, observer: Observer | None = None) -> None:
         self._observer = observer

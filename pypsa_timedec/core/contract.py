@@ -13,7 +13,7 @@ from pypsa_timedec.core.context import Context
 from pypsa_timedec.core.failures import InfeasibleError, SolveError, SolverError
 from pypsa_timedec.core.problem.cuts import no_tags
 from pypsa_timedec.core.problem.dispatch import Dispatch, Point
-from pypsa_timedec.core.problem.tidying import tidier_points
+from pypsa_timedec.core.problem.tidying import denoised_points
 from pypsa_timedec.core.problem.tolerances import DUAL_NOISE, Certificate, Tolerances
 
 Method: TypeAlias = Callable[[Dispatch, "Start", Context], "Result"]
@@ -21,7 +21,7 @@ Method: TypeAlias = Callable[[Dispatch, "Start", Context], "Result"]
 
 @dataclass(frozen=True)
 class Start:
-    """What is known before a method begins. It changes the time, and never the optimum."""
+    """A warm start. It changes the solve time, and never the optimum."""
 
     #: Values and duals near the optimum, in the problem's scaled units. They may be infeasible.
     point: Point | None = None
@@ -42,15 +42,15 @@ class Start:
 
 @dataclass(frozen=True)
 class Result:
-    """The `status` is a termination condition in linopy's words, or "error"."""
+    """The `status` is a termination condition as linopy names it, or "error"."""
 
     status: str = "suboptimal"
-    #: The best feasible point; and its cost, its violation and a lower bound.
+    #: The best feasible point, and its certificate: cost, violation and lower bound.
     point: Point | None = None
     certificate: Certificate | None = None
     #: What was done, in words.
     approach: str = ""
-    #: Where another method can go on.
+    #: The warm start for the next method.
     start: Start = field(default_factory=Start)
     #: What ended the method early, with the details that go with the status.
     failure: SolveError | None = None
@@ -63,19 +63,20 @@ class Result:
 
     @property
     def is_final(self) -> bool:
-        """Whether no other method should go on from here."""
+        """Whether the status ends the solve, so that no further method is tried."""
         return self.status in ("optimal", "time_limit", "infeasible", "unbounded", "error")
 
     @property
     def infeasibility(self) -> InfeasibleError:
-        """The proof or the suspected snapshots, as far as there are any."""
+        """The infeasibility certificate or the suspected snapshots, if there are any."""
         return self.failure if isinstance(self.failure, InfeasibleError) else InfeasibleError()
 
     def then(self, later: Result) -> Result:
-        """Return the result of both in turn. This is the one rule for keeping the better answer.
+        """Combine this result with a later one. This is the one rule for which answer is kept.
 
         The later point is kept if it is optimal, or its gap is no wider. Schedules share their
-        lower bound, so the cheaper one is kept. A point outweighs the failures that it disproves.
+        lower bound, so the cheaper one is kept. A feasible point overrides a later claim of
+        infeasibility or an error, and one with a finite bound overrides a claim of unboundedness.
         """
         old, new = self.certificate, later.certificate
         if old is None or new is None:
@@ -98,7 +99,7 @@ class Result:
         return Result(status, best.point, best.certificate, approach, later.start, failure)
 
     def point_or_raise(self) -> Point:
-        """For a method that calls another, and fails if that one does."""
+        """Return the point, or raise the failure. For a method that calls another."""
         if self.failure is not None:
             raise self.failure
         if self.point is None:
@@ -123,7 +124,7 @@ class Incumbent:
     problem: Dispatch
     tolerances: Tolerances
     approach: str = ""
-    #: Where the method stands, feasible or not.
+    #: The method's latest iterate, feasible or not.
     start: Start = field(default_factory=Start)
     #: How the method ended, unless the point is optimal.
     ending: Result = field(default_factory=Result)
@@ -166,26 +167,26 @@ class Incumbent:
             self._best = best
 
     def set_bound(self, bound: float) -> None:
-        """Take a lower bound that holds for all schedules."""
+        """Set a lower bound that holds for all schedules."""
         if self.point is not None and self.certificate is not None:
             self._best = self._as_result(self.point, self.certificate.with_bound(bound))
 
     def tidy(self) -> None:
-        """Clear as much noise from the point as leaves it no less feasible."""
+        """Remove numerical noise from the point, as far as that does not increase its violation."""
         if self.point is None or self.certificate is None:
             return
         allowed = max(self.certificate.violation, self.tolerances.exact)
-        for tidier in tidier_points(self.problem, self.point):
-            if self.problem.excess(tidier).max(initial=0.0) <= allowed:
-                self.offer(tidier)
-            if self.point is tidier:
+        for denoised in denoised_points(self.problem, self.point):
+            if self.problem.excess(denoised).max(initial=0.0) <= allowed:
+                self.offer(denoised)
+            if self.point is denoised:
                 return
 
     def _as_result(self, point: Point, found: Certificate) -> Result:
         return Result("optimal" if self.tolerances.met_by(found) else "suboptimal", point, found)
 
     def _is_secure(self, point: Point) -> bool:
-        """Each solve checks its own outages, but perhaps at other capacities than these."""
+        """Check the outages again: each solve may have checked them with other capacities."""
         problem, allowed = self.problem, self.tolerances.violation
         if not (problem.has_capacities and math.isfinite(allowed)):
             return True

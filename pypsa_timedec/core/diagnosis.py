@@ -1,4 +1,4 @@
-"""Find where an infeasible problem fails, by letting its rows give way at a price."""
+"""Find where an infeasible problem fails, by relaxing its rows with penalised slack variables."""
 
 from __future__ import annotations
 
@@ -22,20 +22,24 @@ from pypsa_timedec.core.screening.screened import Screened
 from pypsa_timedec.core.solvers.base import Settings
 from pypsa_timedec.core.workers.pool import Call
 
-#: What the user can most easily relax is the cheapest, so that unserved load comes late.
-#: Last come the rows that hold an asset within its own capacity.
+#: Penalties by kind of row. What the user can most easily relax is cheapest, so that unserved load
+#: is reported only if nothing else helps.
+#: The rows that keep an asset within its own capacity have the highest penalty.
 CUT, BUDGET, LIMIT, RAMP, SIZE = 1.0, 2.0, 5.0, 30.0, 100.0
 STORAGE, BALANCE, CAPACITY = 300.0, 1000.0, 10_000.0
-#: Once infeasibility is proven, explaining it takes no longer than the run so far, or so long.
-PATIENT_SECONDS = 5.0
-#: The snapshots on which a ray weighs most, and the rows that it blames, at most.
-SUSPECTS = 4
-#: Rows may give way by this share of the tolerance. The rest is for the solve that follows.
-SHARED_OUT = 0.95
+#: Explaining a proven infeasibility may take as long as the run so far, and at least this long.
+MIN_EXPLANATION_SECONDS = 5.0
+#: The maximum number of snapshots, and of rows, that a ray marks as suspects.
+MAX_SUSPECTS = 4
+#: Rows may be relaxed by this share of the tolerance. The rest is for the solve that follows.
+RELAXED_SHARE_OF_TOLERANCE = 0.95
 
 
 class Shortfalls(NamedTuple):
-    """How far rows, columns' limits and cuts must give way; a positive amount falls short."""
+    """By how much rows, column bounds and cuts are violated.
+
+    A row or column with a positive amount is below its lower limit.
+    """
 
     rows: Floats
     columns: Floats
@@ -49,11 +53,11 @@ class Shortfalls(NamedTuple):
 
     def beyond(self, noise: float) -> Shortfalls:
         rows, columns = (part * (np.abs(part) > noise) for part in (self.rows, self.columns))
-        broken = self.cut_amounts > noise
-        return Shortfalls(rows, columns, self.cuts[broken], self.cut_amounts[broken])
+        violated = self.cut_amounts > noise
+        return Shortfalls(rows, columns, self.cuts[violated], self.cut_amounts[violated])
 
     def granted(self, problem: Dispatch) -> Dispatch:
-        """Return the problem with its limits moved by what they lack."""
+        """Return the problem with its limits relaxed by these violations."""
         program = replace(
             problem.program,
             row_lower=problem.program.row_lower - self.rows,
@@ -65,14 +69,14 @@ class Shortfalls(NamedTuple):
 
 
 def is_proof(ray: Point | None, tolerance: float) -> bool:
-    """Tell whether a ray shows that some row lacks more than the tolerance."""
+    """Tell whether a ray shows that some row is violated by more than the tolerance."""
     return ray is not None and tolerance * np.abs(np.append(ray.y, ray.cuts.dual)).sum() < 1
 
 
 def diagnose(
     scaled: Scaled, claim: InfeasibleError, context: Context, is_proven: bool
 ) -> Shortfalls:
-    """Return what the rows lack, after a method has called the problem infeasible."""
+    """Return the unavoidable violations, after a method has called the problem infeasible."""
     return _Diagnosis(scaled, context).of(claim, is_proven)
 
 
@@ -80,9 +84,9 @@ class _Diagnosis:
     def __init__(self, scaled: Scaled, context: Context) -> None:
         self._problem, self._tolerance = scaled.problem, context.tolerances.violation
         self._pool, self._settings = context.pool, context.settings
-        patience = max(time.time() - self._settings.started, PATIENT_SECONDS)
-        deadline = min(self._settings.deadline, time.time() + patience)
-        self._hurried = replace(self._settings, deadline=deadline)
+        allowed_seconds = max(time.time() - self._settings.started, MIN_EXPLANATION_SECONDS)
+        deadline = min(self._settings.deadline, time.time() + allowed_seconds)
+        self._time_limited = replace(self._settings, deadline=deadline)
         self._prices = _prices(scaled)
         program = self._problem.program
         is_limited = np.isfinite(program.upper) | (program.lower > 0)
@@ -91,9 +95,9 @@ class _Diagnosis:
     def of(self, claim: InfeasibleError, is_proven: bool) -> Shortfalls:
         """Look for a cause beyond the tolerance in the suspected snapshots, and then in all."""
         if claim.ray is not None:
-            return self._along(claim.ray)
+            return self._from_ray(claim.ray)
         suspects = np.array(claim.snapshots, dtype=int)
-        settings = self._hurried if is_proven else self._settings
+        settings = self._time_limited if is_proven else self._settings
         if 0 < len(suspects) < self._problem.n_snapshots:
             found = self._within(suspects, settings)
             if found.worst > self._tolerance:
@@ -101,7 +105,7 @@ class _Diagnosis:
         return self._within(np.arange(self._problem.n_snapshots), settings)
 
     def _within(self, snapshots: Ints, settings: Settings) -> Shortfalls:
-        """Let capacities leave their range only if energy would be out of balance otherwise."""
+        """Relax the bounds of capacities only if an energy balance is violated otherwise."""
         for columns in (np.zeros_like(self._limited), self._limited):
             make = partial(
                 Elastic.around, self._problem, snapshots, self._prices, columns, settings
@@ -114,38 +118,40 @@ class _Diagnosis:
                 break
         return found
 
-    def _along(self, ray: Point) -> Shortfalls:
-        """A cause that a few snapshots do not show is cheap to find only from the ray."""
-        problem, blamed = self._problem, self._blamed_by(ray)
+    def _from_ray(self, ray: Point) -> Shortfalls:
+        """Search the snapshots that the ray weights most, or else read the cause from the ray."""
+        problem, suspected = self._problem, self._suspected_by(ray)
         with contextlib.suppress(TimeLimitError, SolverError, InfeasibleError):
-            found = self._within(problem.most_priced(ray, SUSPECTS), self._hurried)
+            found = self._within(problem.most_priced(ray, MAX_SUSPECTS), self._time_limited)
             if found.worst > self._tolerance:
                 return found
             if not is_proof(ray, self._tolerance):
-                settings = self._hurried if blamed.worst > self._tolerance else self._settings
+                settings = (
+                    self._time_limited if suspected.worst > self._tolerance else self._settings
+                )
                 return self._within(np.arange(problem.n_snapshots), settings)
-        return blamed
+        return suspected
 
-    def _blamed_by(self, ray: Point) -> Shortfalls:
-        """Blame the kind of row that helps most for its price, by the least that one must yield."""
+    def _suspected_by(self, ray: Point) -> Shortfalls:
+        """Pick the kind of row with the largest dual per penalty, and bound its violation below."""
         program, y = self._problem.with_cuts(ray)
-        pressure = program.matrix.T @ y
-        has_limit = np.where(pressure > 0, program.upper < np.inf, program.lower > 0)
-        pressure *= self._limited & has_limit
-        # As in `_within`, a size must not win merely because it helps in every snapshot.
-        size_price = SIZE * max(self._problem.n_snapshots / SUSPECTS, 1)
-        duals = np.concatenate([ray.y, -pressure, ray.cuts.dual])
+        dual_activity = program.matrix.T @ y
+        has_limit = np.where(dual_activity > 0, program.upper < np.inf, program.lower > 0)
+        dual_activity *= self._limited & has_limit
+        # As in `_within`, a capacity must not be chosen merely because it helps in every snapshot.
+        size_price = SIZE * max(self._problem.n_snapshots / MAX_SUSPECTS, 1)
+        duals = np.concatenate([ray.y, -dual_activity, ray.cuts.dual])
         prices = np.append(self._prices, np.repeat([size_price, CUT], [len(ray.x), len(ray.cuts)]))
         best = np.argmax(np.abs(duals) / prices)
         weight = np.abs(duals) * (prices == prices[best])
-        blamed = np.argsort(-weight)[: min(SUSPECTS, (weight > weight[best] / 2).sum())]
-        amounts = sums(blamed, np.sign(duals[blamed]) / weight.sum(), len(duals))
+        suspected = np.argsort(-weight)[: min(MAX_SUSPECTS, (weight > weight[best] / 2).sum())]
+        amounts = sums(suspected, np.sign(duals[suspected]) / weight.sum(), len(duals))
         rows, columns, cuts = np.split(amounts, np.cumsum([len(ray.y), len(ray.x)]))
         return Shortfalls(rows, columns, ray.cuts, -cuts).beyond(0.0)
 
 
 def _prices(scaled: Scaled) -> Floats:
-    """Return each row's price of giving way."""
+    """Return each row's penalty for being violated."""
     problem, program = scaled.problem, scaled.problem.program
     price = np.full(program.n_rows, LIMIT)
     is_timed = rows_touching(program.matrix, ~problem.is_investment)
@@ -164,7 +170,7 @@ class Elastic:
 
     problem: Dispatch
     settings: Settings
-    #: What each slack adds to the shortfalls of the whole problem's rows, and of its columns.
+    #: What each slack adds to the violations of the whole problem's rows, and of its columns.
     of_rows: Sparse
     of_columns: Sparse
     is_soft: Mask
@@ -173,7 +179,7 @@ class Elastic:
     def around(
         cls, problem: Dispatch, snapshots: Ints, prices: Floats, limited: Mask, settings: Settings
     ) -> Elastic:
-        """The limits of the `limited` columns give way too."""
+        """The bounds of the `limited` columns are relaxed too."""
         whole, snapshots = problem.program, np.append(snapshots, problem.n_snapshots)
         outside = ~problem.mask(snapshots)[problem.snapshot]
         rows, columns = problem.rows_of(snapshots), problem.columns_of(snapshots)
@@ -187,7 +193,7 @@ class Elastic:
         side, soft = np.nonzero(np.isfinite(limits) & np.isfinite(prices))
         signs, zero = 1.0 - 2.0 * side, np.zeros(len(columns))
         elastic = replace(program, cost=zero, curvature=zero).with_slacks(soft, signs, prices[soft])
-        # A finite range keeps the rows lazy.
+        # With finite bounds on the slacks, their rows can still be screened.
         elastic.upper[len(zero) :] = 10 * limits[np.isfinite(limits)].sum() + 1e4
 
         home = np.append(problem.home[rows], part.snapshot[sizes])[soft]
@@ -197,17 +203,17 @@ class Elastic:
         return cls(part.extended(elastic, home), settings, of_rows, of_columns, np.isfinite(prices))
 
     def shortfalls(self, tolerance: float) -> Shortfalls:
-        """Return some beyond the tolerance only if no point is within it.
+        """Return violations, which exceed the tolerance only if those of every point do.
 
-        The least sum of slacks may heap on one row what several could share.
+        Minimising the sum of slacks may put on one row a violation that several could share.
         """
         solver = Screened(self.problem, self.settings, cut_price=CUT)
         found, point = self._solved(solver, 0.0), solver.point
-        paid = self.problem.program.objective(point.x) + CUT * found.cut_amounts.sum()
+        penalty_cost = self.problem.program.objective(point.x) + CUT * found.cut_amounts.sum()
         duals = np.abs(np.append(point.y[self.is_soft], point.cuts.dual)).sum()
-        if found.worst <= tolerance or paid > tolerance * duals:
+        if found.worst <= tolerance or penalty_cost > tolerance * duals:
             return found
-        program, most = self.problem.program, SHARED_OUT * tolerance
+        program, most = self.problem.program, RELAXED_SHARE_OF_TOLERANCE * tolerance
         upper = np.where(program.cost > 0, most, program.upper)
         shared = replace(self.problem, program=replace(program, upper=upper), leeway=most)
         with contextlib.suppress(InfeasibleError):

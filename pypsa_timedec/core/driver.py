@@ -1,4 +1,4 @@
-"""See a problem through to a verdict that depends on no scale, guess or shortcut."""
+"""The main loop, which solves until the result depends on no scaling, assumption or shortcut."""
 
 from __future__ import annotations
 
@@ -38,7 +38,8 @@ def solve_to_verdict(
         # The next solve may be in other units, so only the constraints carry over.
         start = outcome.result.start.without_point()
 
-        # Presolve guessed wrong: a huge bound binds, an M is too small, or prices are far lower.
+        # A presolve assumption failed: a huge bound binds, a big M is too small, or the prices are
+        # far lower than the scaling assumed.
         if revision := assumptions.revise(outcome, partial(_lower_bound, context)):
             logger.info("Solving again: %s.", revision.reason)
             best = best.then(revision.kept)
@@ -53,14 +54,14 @@ def solve_to_verdict(
                 continue
 
         # A method has failed, or the caller rejects its dispatch. The last resort has no shortcuts.
-        doubt = _doubt(best, plan)
-        if best.point is not None and (is_last_resort or not doubt):
-            best, doubt = _delivered(best, deliver)
-        if doubt and not is_last_resort:
-            logger.info("Solving again without decomposition: %s.", doubt)
+        retry_reason = _reason_to_retry(best, plan)
+        if best.point is not None and (is_last_resort or not retry_reason):
+            best, retry_reason = _delivered(best, deliver)
+        if retry_reason and not is_last_resort:
+            logger.info("Solving again without decomposition: %s.", retry_reason)
             is_last_resort = True
             continue
-        return _verdict(best)
+        return _finalised(best)
 
 
 def _solve_once(
@@ -77,14 +78,17 @@ def _solve_once(
 
 
 def _lower_bound(context: Context, relaxation: Scaled) -> float:
-    found = Undecomposed()(relaxation.problem, Start(), context.aside()).certificate
+    found = Undecomposed()(relaxation.problem, Start(), context.unrecorded()).certificate
     return -math.inf if found is None else found.cost - found.error
 
 
 def _diagnosed(
     claim: Outcome, scaled: Scaled, plan: Plan, context: Context, is_last_resort: bool
 ) -> Outcome:
-    """Only a ray, the diagnosis or the last resort proves a lack beyond the tolerance."""
+    """Check a claim of infeasibility.
+
+    Only a Farkas ray, the diagnosis or the last resort proves a violation beyond the tolerance.
+    """
     tolerance = context.tolerances.violation
     is_proven = is_proof(claim.result.infeasibility.ray, tolerance)
     if is_proven and not plan.explain:
@@ -100,17 +104,20 @@ def _diagnosed(
     return replace(claim, is_proven=is_proven or is_last_resort)
 
 
-def _doubt(best: Outcome, plan: Plan) -> str:
-    """A search among integers, and APP alone, may stop short of the optimum by design."""
+def _reason_to_retry(best: Outcome, plan: Plan) -> str:
+    """Return why the last resort is needed, or "" if it is not.
+
+    A mixed-integer search, and APP without the polish, may end suboptimal by design.
+    """
     is_exact = plan.app.polish and not best.scaled.problem.integer.any()
-    is_doubtful = {
+    needs_retry = {
         "error": True,
         "unbounded": True,
         "infeasible": not best.is_proven,
         "suboptimal": is_exact or best.point is None,
     }.get(best.status, False)
     reason = str(best.result.failure or "") if best.status == "error" else ""
-    return (reason or f"it ended {best.status}") if is_doubtful else ""
+    return (reason or f"it ended {best.status}") if needs_retry else ""
 
 
 def _delivered(best: Outcome, deliver: Callable[[Outcome], None]) -> tuple[Outcome, str]:
@@ -121,8 +128,11 @@ def _delivered(best: Outcome, deliver: Callable[[Outcome], None]) -> tuple[Outco
     return best, ""
 
 
-def _verdict(best: Outcome) -> Outcome:
-    """The diagnosis relaxes integers, so they are the one cause that it does not see."""
+def _finalised(best: Outcome) -> Outcome:
+    """Turn an unproven claim of infeasibility, or a missing dispatch, into an error.
+
+    The diagnosis relaxes integers, so it cannot confirm an infeasibility that they cause.
+    """
     if best.status == "infeasible" and not (best.is_proven or best.scaled.problem.integer.any()):
         return best.rejected(
             "a problem that is feasible within the tolerance was called infeasible"

@@ -10,14 +10,14 @@ if TYPE_CHECKING:
 
 
 class SolveError(Exception):
-    #: The termination condition in linopy's words, or "error".
+    #: The termination condition as linopy names it, or "error".
     status: ClassVar[str]
 
 
 class InfeasibleError(SolveError):
     """No point satisfies the constraints; `snapshots` says where to look, if known.
 
-    The duals of a `ray` prove it: weighted with them, any point's violations sum to at least 1.
+    A Farkas `ray` proves it: weighted with its duals, any point's violations sum to at least 1.
     """
 
     status = "infeasible"

@@ -1,4 +1,4 @@
-"""A method's result beside the scaled problem that it is of, so that results can be compared."""
+"""A method's result together with its scaled problem, so that results can be compared."""
 
 from __future__ import annotations
 
@@ -27,15 +27,15 @@ class Outcome:
     tolerances: Tolerances = field(default_factory=lambda: Tolerances(0.0, 0.0))
     #: What each solve did, in words.
     approaches: tuple[str, ...] = ()
-    #: If "infeasible": what the rows lack, and whether that is proven to be beyond the tolerance.
+    #: If "infeasible": the violations, and whether they are proven to exceed the tolerance.
     shortfalls: Shortfalls | None = None
     is_proven: bool = False
 
     @classmethod
     def certified(cls, scaled: Scaled, tolerances: Tolerances, result: Result) -> Outcome:
-        """Check the bound, and judge a convex answer in the prices that it pays.
+        """Check the bound, and verify a convex solution at the scale of the prices that it pays.
 
-        The money scale is a guess from all prices, which options that are never used can spoil.
+        The money scale is estimated from all costs, which unused expensive options can distort.
         """
         outcome = cls(scaled, result, tolerances, (result.approach,))
         point, found = result.point, result.certificate
@@ -71,7 +71,7 @@ class Outcome:
 
     @property
     def lower_bound(self) -> float:
-        """One from duals also allows for what a violation within the tolerance saves."""
+        """A bound from duals also allows for what a violation within the tolerance saves."""
         if (found := self.certificate) is None:
             return -math.inf
         bound = found.lower_bound if self._has_integers else found.cost - found.error
@@ -79,7 +79,7 @@ class Outcome:
 
     @property
     def mean_price(self) -> float:
-        """What the dispatch pays for a unit of what costs anything, or else the least price."""
+        """The mean unit cost of the used columns that have a cost, or else the lowest cost."""
         assert self.point is not None
         program, size = self.scaled.problem.program, np.abs(self.point.x)
         prices = np.abs(program.cost) + program.curvature * size
@@ -96,11 +96,11 @@ class Outcome:
         )
 
     def with_bound(self, bound: float) -> Outcome:
-        """Take a bound in the user's money that branch and bound proved, or -inf for none."""
+        """Set a bound in the user's money that branch and bound proved, or -inf for none."""
         assert self.certificate is not None
         found = self.certificate.with_bound(bound / self.scaled.scaling.money)
-        short = "suboptimal" if self.status == "optimal" else self.status
-        status = "optimal" if self.tolerances.met_by(found) else short
+        unproven = "suboptimal" if self.status == "optimal" else self.status
+        status = "optimal" if self.tolerances.met_by(found) else unproven
         return replace(self, result=replace(self.result, status=status, certificate=found))
 
     def then(self, later: Outcome) -> Outcome:
@@ -130,9 +130,9 @@ class Outcome:
 
     def _in_money(self, unit: float) -> Outcome:
         assert self.point is not None
-        finer = self.scaled.in_money(unit)
+        rescaled = self.scaled.in_money(unit)
         ending = Result("suboptimal" if self.status == "optimal" else self.status)
         start = self.result.start.without_point()
-        judged = Incumbent(finer.problem, self.tolerances, start=start, ending=ending)
-        judged.offer(self.point.with_duals_in(unit))
-        return replace(self, scaled=finer, result=judged.result())
+        verified = Incumbent(rescaled.problem, self.tolerances, start=start, ending=ending)
+        verified.offer(self.point.with_duals_in(unit))
+        return replace(self, scaled=rescaled, result=verified.result())

@@ -1,4 +1,4 @@
-"""Where to put the windows: over what is unsettled, with their seams where all is calm."""
+"""Place windows over the snapshots that have not converged, with seams where the gap is small."""
 
 from __future__ import annotations
 
@@ -11,12 +11,12 @@ from scipy.sparse.csgraph import connected_components
 
 from pypsa_timedec.core.arrays import Floats, Ints, Mask
 from pypsa_timedec.core.problem.dispatch import Dispatch, Point
-from pypsa_timedec.core.problem.tolerances import SETTLED, Certificate, Tolerances
+from pypsa_timedec.core.problem.tolerances import SNAPSHOT_GAP_TOLERANCE, Certificate, Tolerances
 
 
 @dataclass(frozen=True)
 class LocalGaps:
-    """By snapshot, its `amount` of the gap and of violations, and whether it is `due` a solve."""
+    """Each snapshot's `amount` of the gap and violations, and whether it is `due` to be solved."""
 
     amount: Floats
     due: Mask
@@ -33,9 +33,9 @@ class LocalGaps:
 
         home = np.append(problem.home, point.cuts.tags["snapshot"])
         amount = problem.count(problem.snapshot, columns) + problem.count(home, rows)
-        due = problem.mask(home[violated | (rows > SETTLED)])
-        due |= problem.mask(problem.snapshot[columns > SETTLED])
-        # What is wrong with an investment variable concerns all snapshots.
+        due = problem.mask(home[violated | (rows > SNAPSHOT_GAP_TOLERANCE)])
+        due |= problem.mask(problem.snapshot[columns > SNAPSHOT_GAP_TOLERANCE])
+        # A gap on an investment variable concerns all snapshots.
         return cls(amount[:-1], due[:-1] | due[-1], problem.certify(point))
 
 
@@ -43,22 +43,22 @@ def place_windows(problem: Dispatch, gaps: Floats, due: Mask, length: int) -> li
     """Cover the `due` snapshots and their surroundings with windows of about `length`."""
     if length >= len(due):
         return [np.arange(len(due))]
-    jumps, due = _jumps(problem), due.copy()
-    jumps = jumps[:, due[jumps].any(axis=0)]
-    due[jumps] = True
+    distant, due = _distant_pairs(problem), due.copy()
+    distant = distant[:, due[distant].any(axis=0)]
+    due[distant] = True
     covered = maximum_filter1d(due, length // 2 * 2 + 1, mode="constant")
-    calm = _smoothed(gaps, length)
+    smoothed = _smoothed(gaps, length)
     edges = np.flatnonzero(np.diff(covered, prepend=False, append=False)).reshape(-1, 2)
-    starts = [start for first, stop in edges for start in _starts(calm, first, stop, length)]
+    starts = [start for first, stop in edges for start in _starts(smoothed, first, stop, length)]
     label = np.cumsum(np.isin(np.arange(len(due)), starts))
-    pairs = label[jumps]
+    pairs = label[distant]
     graph = sp.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), shape=(label[-1] + 1,) * 2)
     label = np.where(covered, connected_components(graph, directed=False)[1][label], -1)
     windows = [np.flatnonzero(label == k) for k in np.unique(label[covered])]
     return sorted(windows, key=len, reverse=True)
 
 
-def _jumps(problem: Dispatch) -> Ints:
+def _distant_pairs(problem: Dispatch) -> Ints:
     """Return the pairs of distant snapshots that one row makes neighbours, as in a cycle."""
     rows, (first, last) = problem.coupling, problem.span
     rows = rows[(last - first)[rows] >= np.diff(problem.program.matrix.indptr)[rows]]
@@ -66,7 +66,7 @@ def _jumps(problem: Dispatch) -> Ints:
 
 
 def _smoothed(gaps: Floats, length: int) -> Floats:
-    """Spread the gaps half a window to each side; in logarithms, so that all of it counts."""
+    """Average the gaps over half a window to each side, in logarithms so that no peak dominates."""
     spread = np.log1p(gaps / max(float(gaps.mean()), np.finfo(float).tiny))
     for _ in range(2):
         spread = uniform_filter1d(spread, length // 2 + 1, mode="wrap")
@@ -74,15 +74,17 @@ def _smoothed(gaps: Floats, length: int) -> Floats:
 
 
 def _starts(gaps: Floats, first: int, stop: int, length: int) -> list[int]:
-    """Split a run of snapshots at its calmest places, into lengths near `length`."""
+    """Split a run of snapshots where the gaps are smallest, into lengths near `length`."""
     starts = [first]
     # At the start of the horizon, half a window may have to join its end.
     step = length // 2 if first == 0 and stop == len(gaps) else length
     while stop - starts[-1] > 1.25 * step:
-        aim = starts[-1] + max(step, 1)
-        places = np.arange(max(aim - step // 2, starts[-1] + 1), min(aim + step // 4 + 1, stop))
+        target = starts[-1] + max(step, 1)
+        places = np.arange(
+            max(target - step // 2, starts[-1] + 1), min(target + step // 4 + 1, stop)
+        )
         if not places.size:
             break
-        starts.append(int(places[np.lexsort((np.abs(places - aim), gaps[places].round(3)))[0]]))
+        starts.append(int(places[np.lexsort((np.abs(places - target), gaps[places].round(3)))[0]]))
         step = length
     return starts

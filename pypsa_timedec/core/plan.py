@@ -1,4 +1,4 @@
-"""The user's choices that bear on the method."""
+"""The user's settings that affect the choice of method."""
 
 from __future__ import annotations
 
@@ -14,9 +14,9 @@ class Plan:
     #: Whether the user chose the sub-horizons, and so wants them even on a small model.
     has_own_horizon: bool = False
     app: AppSettings = field(default_factory=AppSettings)
-    #: Whether they named a gap or a time limit, and so will wait for a long search.
+    #: Whether the user set a gap or a time limit, and so accepts a long mixed-integer search.
     allows_long_search: bool = False
-    #: Whether they want to know where an infeasible problem fails.
+    #: Whether the user wants to know where an infeasible problem fails.
     explain: bool = False
     #: For a caller that needs only good duals: the length of the first windows, which may double.
     window: int | None = None

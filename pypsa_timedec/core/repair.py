@@ -16,33 +16,37 @@ from pypsa_timedec.core.problem.dispatch import Dispatch, Point
 from pypsa_timedec.core.windows import Windows, points, sweep
 
 #: How many snapshots on each side of a violation are solved again, in each attempt.
-REACHES = 0, 2, 8
-#: About so many variables are in one solve.
+RADII = 0, 2, 8
+#: The approximate number of variables in one solve.
 WINDOW_VARIABLES = 50_000
 
 
-def repair(incumbent: Incumbent, point: Point | None, context: Context, most: float = 1.0) -> None:
+def repair(
+    incumbent: Incumbent, point: Point | None, context: Context, max_share: float = 1.0
+) -> None:
     """If the incumbent has no dispatch, solve the snapshots with violated rows again.
 
-    It gives up if those are more than the share `most` of the horizon. The duals stay, and so do
-    the capacities: a failure at those says nothing of the problem.
+    It gives up if those are more than the share `max_share` of the horizon. The duals and the
+    capacities stay fixed, so a failure here does not show that the problem is infeasible.
     """
     if incumbent.point is None and point is not None:
-        with context.unhurried() as unhurried, contextlib.suppress(SolveError):
-            _repair(incumbent, point, unhurried, most)
+        with context.without_deadline() as untimed, contextlib.suppress(SolveError):
+            _repair(incumbent, point, untimed, max_share)
 
 
-def _repair(incumbent: Incumbent, point: Point, context: Context, most: float) -> None:
+def _repair(incumbent: Incumbent, point: Point, context: Context, max_share: float) -> None:
     problem = incumbent.problem.fixed(incumbent.problem.is_investment, point.x)
-    for reach in REACHES:
+    for radius in RADII:
         violated = problem.excess(point) > incumbent.tolerances.violation / 2
         ends = [np.append(end, point.cuts.tags["snapshot"])[violated] for end in problem.span]
-        due = np.flatnonzero(maximum_filter1d(problem.mask(np.append(*ends))[:-1], 2 * reach + 1))
-        if not 0 < len(due) <= most * problem.n_snapshots:
+        to_solve = np.flatnonzero(
+            maximum_filter1d(problem.mask(np.append(*ends))[:-1], 2 * radius + 1)
+        )
+        if not 0 < len(to_solve) <= max_share * problem.n_snapshots:
             return
-        windows = Windows(problem, _batches(problem, due, *ends))
-        held = windows.anchors(point.x), 0.0, windows.penalty(point)
-        answers = points(sweep(windows, point, [held], context), 0)
+        windows = Windows(problem, _batches(problem, to_solve, *ends))
+        fixed_seams = windows.anchors(point.x), 0.0, windows.penalty(point)
+        answers = points(sweep(windows, point, [fixed_seams], context), 0)
         point = replace(point, x=windows.values(point.x, {k: a.x for k, a in answers.items()}))
         incumbent.offer(point)
 

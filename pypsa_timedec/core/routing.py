@@ -83,7 +83,7 @@ class Convex:
 
 @dataclass(frozen=True)
 class InteriorPoint:
-    """It gives up if a step takes more than `most_work`."""
+    """The interior-point method. It gives up if a step takes over `most_work` multiplications."""
 
     most_work: float
 
@@ -98,7 +98,7 @@ class InteriorPoint:
 
 
 def _polish(model: Structure, plan: Plan) -> Polish:
-    """Windows settle strong coupling only by growing, so a small problem need not try them."""
+    """Windows must grow long to resolve strong coupling, so a small problem is solved whole."""
     if model.coupling and model.is_small:
         return Polish(model.n_snapshots)
     if plan.window:
@@ -107,7 +107,10 @@ def _polish(model: Structure, plan: Plan) -> Polish:
 
 
 def _for_duals(plan: Plan, window: int) -> Convex:
-    """Longer windows would add little to a bound, in time that grows faster than they do."""
+    """Return a method that finds only good duals.
+
+    Longer windows would add little to the bound, and their solve time grows superlinearly.
+    """
     count = plan.partition.n_snapshots
     starts = np.linspace(0, count, 2 * -(-count // (2 * window)), endpoint=False).astype(int)
     partition = Partition(np.unique(starts), count, 0)

@@ -12,9 +12,9 @@ from pypsa_timedec.core.problem.dispatch import Dispatch
 
 # Work is counted in multiplications.
 #: The simplex takes a pivot for every few variables, and each pivot visits all that are coupled.
-#: Capacities make it as slow as this many times the variables would.
+#: Capacity variables slow it down as much as multiplying the problem's size by this factor.
 PIVOT_WORK, CAPACITY_FACTOR = 50.0, 5.0
-#: The interior-point method loads its kernels, in about a second, and then takes so many steps.
+#: The interior-point method loads its kernels, in about a second, and then takes this many steps.
 START_UP_WORK, USUAL_STEPS = 2e10, 50
 #: With fewer integer variables than this, one search is faster than windows.
 FEW_INTEGERS = 1500
@@ -22,7 +22,7 @@ FEW_INTEGERS = 1500
 
 @dataclass(frozen=True)
 class Structure:
-    """Each property is worked out only if the choice depends on it."""
+    """Each property is computed only if the choice depends on it."""
 
     problem: Dispatch
     #: False for a relaxation, and for the dispatch of a fixed schedule.
@@ -39,7 +39,7 @@ class Structure:
 
     @cached_property
     def coupling(self) -> str:
-        """What couples the whole horizon: capacities, budgets or storage. It may be nothing."""
+        """What couples the whole horizon: capacities, budgets or storage. Empty if nothing does."""
         return "" if self.has_integers else " and ".join(strong_coupling(self.problem))
 
     @property

@@ -1,4 +1,4 @@
-"""What a worker does: solve some snapshots again and again, on changing terms at their seams."""
+"""A worker's task: solve some snapshots repeatedly, with changing cost terms at their seams."""
 
 from __future__ import annotations
 
@@ -23,8 +23,8 @@ from pypsa_timedec.core.solvers.base import Settings
 from pypsa_timedec.core.workers.pool import Call
 
 
-class Terms(NamedTuple):
-    """What the coordination sets on a subproblem's copies of the shared variables.
+class CouplingTerms(NamedTuple):
+    """The cost terms and bounds that the coordinator sets on the copies of shared variables.
 
     It adds `price @ v + weight @ (v - anchor)**2 / 2` to the cost, and may replace the bounds.
     """
@@ -50,15 +50,15 @@ class Terms(NamedTuple):
 class Reply(NamedTuple):
     """The copies' values and reduced costs, and the subproblem's own cost.
 
-    `bound` is a lower bound on that cost plus `price @ v`, and `columns` is the most that a
-    solver saw. `runaway` is a column that nothing limits, if there is one.
+    `bound` is a lower bound on that cost plus `price @ v`, and `columns` is the size of the
+    largest working program. `unbounded_column` is one that grows without limit, if any.
     """
 
     values: Floats
-    slopes: Floats
+    reduced_costs: Floats
     cost: float
     bound: float
-    runaway: int | None
+    unbounded_column: int | None
     solvers: Counter[str]
     columns: int
     seconds: float
@@ -67,7 +67,7 @@ class Reply(NamedTuple):
 
 
 class Subproblem:
-    """Every call names its terms, so a subproblem that is rebuilt needs no history."""
+    """Every call passes its terms, so a subproblem that is rebuilt needs no history."""
 
     def __init__(
         self, problem: Dispatch, copies: Ints, settings: Settings,
@@ -76,10 +76,10 @@ class Subproblem:
         self._problem, self._copies, self._settings, self._start = problem, copies, settings, start
         self._solver: Screened | None = None
 
-    def respond(self, all_terms: list[Terms], in_full: bool) -> list[Reply] | None:
+    def respond(self, all_terms: list[CouplingTerms], with_point: bool) -> list[Reply] | None:
         """Solve on each of the terms in turn; None means infeasible."""
         try:
-            return [self._reply(terms, in_full) for terms in all_terms]
+            return [self._reply(terms, with_point) for terms in all_terms]
         except InfeasibleError:
             return None
 
@@ -88,7 +88,7 @@ class Subproblem:
         snapshots = np.flatnonzero(problem.columns_of.counts[:-1]).tolist()
         return {t: Seed.of(problem, point, t) for t in snapshots}
 
-    def _reply(self, terms: Terms, in_full: bool) -> Reply:
+    def _reply(self, terms: CouplingTerms, with_point: bool) -> Reply:
         started, copies = time.perf_counter(), self._copies
         is_first, solver = self._solver is None, self._solved(terms)
         point, own = solver.point, self._problem.program
@@ -99,15 +99,15 @@ class Subproblem:
             program.reduced_costs(point.x, solver.duals)[copies],
             own.objective(point.x),
             priced.certify(point.x, solver.duals).lower_bound,
-            solver.runaway,
+            solver.unbounded_column,
             solver.solvers.take_count(),
             solver.largest_working,
             time.perf_counter() - started,
-            point if in_full else None,
+            point if with_point else None,
             self.seeds(point) if isinstance(self._start, Mapping) and is_first else {},
         )
 
-    def _solved(self, terms: Terms) -> Screened:
+    def _solved(self, terms: CouplingTerms) -> Screened:
         program = terms.applied_to(self._problem.program, self._copies)
         if self._solver is None:
             problem = replace(self._problem, program=program)
@@ -121,24 +121,30 @@ class Subproblem:
         return self._solver
 
 
-class Residents:
-    """`build` makes subproblem `k`, which starts from its last answer if there is one."""
+class SubproblemRunner:
+    """Solves subproblems on the workers.
+
+    `build` makes subproblem `k`, which starts from its last solution if there is one.
+    """
 
     def __init__(
-        self, context: Context, build: Callable[[int, Point | None], Subproblem], stay: bool
+        self,
+        context: Context,
+        build: Callable[[int, Point | None], Subproblem],
+        keep_on_workers: bool,
     ) -> None:
         self._context, self._build = context, build
-        self._name = uuid.uuid4().hex if stay and not context.lean else None
+        self._name = uuid.uuid4().hex if keep_on_workers and not context.lean else None
         self._asked: set[int] = set()
         self.points: dict[int, Point] = {}
 
     def ask(
-        self, terms: Mapping[int, list[Terms]], in_full: bool = True
+        self, terms: Mapping[int, list[CouplingTerms]], with_point: bool = True
     ) -> dict[int, list[Reply] | None]:
         """Return each subproblem's replies to its terms, or None if it is infeasible."""
-        context, in_full = self._context, in_full or self._name is None
+        context, with_point = self._context, with_point or self._name is None
         calls = [
-            Call(partial(self._make, k), "respond", (terms[k], in_full), self._key(k))
+            Call(partial(self._make, k), "respond", (terms[k], with_point), self._key(k))
             for k in terms
         ]
         self._asked.update(terms)
@@ -165,11 +171,11 @@ def solve_whole(problem: Dispatch, context: Context, start: Point | None) -> Rep
     """Solve without seams, or raise if the problem is infeasible or unbounded."""
     none = np.empty(0)
     whole = Subproblem(problem, none.astype(int), context.settings, start)
-    replies = Residents(context, lambda *_: whole, stay=False).ask({0: [Terms(none, none, none)]})[
-        0
-    ]
+    replies = SubproblemRunner(context, lambda *_: whole, keep_on_workers=False).ask(
+        {0: [CouplingTerms(none, none, none)]}
+    )[0]
     if replies is None:
         raise InfeasibleError
-    if replies[0].runaway is not None:
-        raise UnboundedError(replies[0].runaway)
+    if replies[0].unbounded_column is not None:
+        raise UnboundedError(replies[0].unbounded_column)
     return replies[0]

@@ -17,7 +17,7 @@ class Undecomposed:
     is_last_resort: bool = False
 
     def __call__(self, problem: Dispatch, start: Start, context: Context) -> Result:
-        # Only HiGHS restarts from a basis, and capacities leave it little to gain from that.
+        # Only HiGHS warm-starts from a basis, and with capacity variables that gains little.
         all_rows = self.is_last_resort or context.settings.name != "highs" or problem.has_capacities
         context = replace(context, settings=replace(context.settings, all_rows=all_rows))
         approach = "one undecomposed solve" + " with screening" * (not self.is_last_resort)

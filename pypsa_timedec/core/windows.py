@@ -1,10 +1,10 @@
-"""Windows: disjoint sets of snapshots, each solved with its seams either held or priced.
+"""Windows: disjoint sets of snapshots, each solved with its seams either fixed or priced.
 
-A window has a copy of its part of each row that crosses a seam. A copy is an anchor, plus a rise,
-less a fall:
+A window has a copy of its part of each row that crosses a seam. Each copy is the sum of an anchor
+(its reference value) and an upward deviation, minus a downward deviation:
 
-- *held*, the rise and the fall are dear, and the windows' answers fit together as a dispatch;
-- *priced*, the anchor is free to move at a price, and their duals fit together as a lower bound.
+- *fixed*: deviations are penalised, so the windows' solutions combine into a feasible dispatch;
+- *priced*: the copy moves freely at a price, so the windows' duals combine into a lower bound.
 """
 
 from __future__ import annotations
@@ -26,25 +26,28 @@ from pypsa_timedec.core.failures import InfeasibleError
 from pypsa_timedec.core.problem.bounds import activity_range
 from pypsa_timedec.core.problem.cuts import Cuts
 from pypsa_timedec.core.problem.dispatch import Dispatch, Point
-from pypsa_timedec.core.problem.parts import Parts
+from pypsa_timedec.core.problem.parts import RowParts
 from pypsa_timedec.core.problem.tolerances import AT_BOUND
-from pypsa_timedec.core.subproblem import Reply, Residents, Subproblem, Terms
+from pypsa_timedec.core.subproblem import CouplingTerms, Reply, Subproblem, SubproblemRunner
 
-#: Leaving an anchor costs this many times the highest price.
+#: Deviating from an anchor costs this many times the highest price.
 SEAM_PENALTY = 100.0
 #: The anchors, the prices and the penalty of the windows' copies.
 SeamTerms = tuple[Floats, Floats | float, float]
 
 
 class Windows:
-    """Vectors by copy follow `parts`. Capacities must be fixed: no window can settle one."""
+    """Vectors over the copies are in the order of `parts`.
+
+    Capacities must be fixed, since no single window can determine one.
+    """
 
     def __init__(self, problem: Dispatch, snapshots: list[Ints]) -> None:
         self.problem, self.snapshots, program = problem, snapshots, problem.program
         self.window_of = np.full(problem.n_snapshots + 1, -1)
         for k, own in enumerate(snapshots):
             self.window_of[own] = k
-        self.parts = Parts.of(problem, self._crossing_rows(), self.window_of)
+        self.parts = RowParts.of(problem, self._crossing_rows(), self.window_of)
         self.lower, self.upper = activity_range(self.parts.matrix, program.lower, program.upper)
         self._crosses = mask_of(self.parts.row, program.n_rows)
 
@@ -52,7 +55,7 @@ class Windows:
         return len(self.snapshots)
 
     def anchors(self, x: Floats) -> Floats:
-        """Return the copies' values at `x`, with what each row has to spare or lacks shared out."""
+        """Return the copies' values at `x`, with each row's slack or violation split among them."""
         program, parts = self.problem.program, self.parts
         rows, row = np.unique(parts.row, return_inverse=True)
         activity = program.matrix[rows] @ x
@@ -65,43 +68,45 @@ class Windows:
         return np.asarray(parts.matrix @ x + weight * (target - activity)[row])
 
     def tighten(self) -> Mask:
-        """Keep each part to what the rest of its row allows; return those whose rest is fixed."""
+        """Bound each part by what the rest of its row allows; mark those whose rest is fixed."""
         program, parts = self.problem.program, self.parts
-        rest = program.matrix[parts.row]
-        holder = self.window_of[self.problem.snapshot[rest.indices]]
-        rest.data *= holder != parts.holder[entry_rows(rest)]
-        rest.eliminate_zeros()
-        least, most = activity_range(rest, program.lower, program.upper)
+        others = program.matrix[parts.row]
+        holder = self.window_of[self.problem.snapshot[others.indices]]
+        others.data *= holder != parts.holder[entry_rows(others)]
+        others.eliminate_zeros()
+        least, most = activity_range(others, program.lower, program.upper)
         self.upper = np.clip(program.row_upper[parts.row] - least, self.lower, self.upper)
         self.lower = np.clip(program.row_lower[parts.row] - most, self.lower, self.upper)
         return np.asarray(least == most)
 
     def prices(self, point: Point) -> Floats:
-        """Return what each copy must cost, for the point's duals to stay as good in each window."""
+        """Return the price of each copy that keeps the point's duals valid in each window."""
         return -point.y[self.parts.row]
 
     def penalty(self, point: Point) -> float:
-        """Return a price for leaving an anchor that is well above all that the point pays."""
+        """Return a penalty for deviating from an anchor, well above the point's costs and duals."""
         paid = np.abs(self.problem.program.cost[np.abs(point.x) > AT_BOUND]).max(initial=1.0)
         return SEAM_PENALTY * max(float(paid), float(np.abs(point.y).max(initial=0.0)))
 
     def terms(
         self, k: int, anchors: Floats, prices: Floats | float, penalty: Floats | float
-    ) -> Terms:
-        """Let window `k`'s copies leave their anchors at `prices`, plus `penalty` either way."""
+    ) -> CouplingTerms:
+        """Let window `k`'s copies deviate at `prices`, plus `penalty` in either direction."""
         mine = np.flatnonzero(self.parts.holder == k)
-        anchor, price, dear = (
+        anchor, price, extra = (
             np.broadcast_to(v, len(self.parts))[mine] for v in (anchors, prices, penalty)
         )
-        room = np.maximum([self.upper[mine] - anchor, anchor - self.lower[mine]], 0.0)
-        zero, none = np.zeros(2 * len(mine)), np.zeros(3 * len(mine))
-        bounds = np.append(anchor, zero), np.append(anchor, room)
-        return Terms(np.concatenate([price, dear + price, dear - price]), none, none, bounds)
+        headroom = np.maximum([self.upper[mine] - anchor, anchor - self.lower[mine]], 0.0)
+        zero, zeros = np.zeros(2 * len(mine)), np.zeros(3 * len(mine))
+        bounds = np.append(anchor, zero), np.append(anchor, headroom)
+        return CouplingTerms(
+            np.concatenate([price, extra + price, extra - price]), zeros, zeros, bounds
+        )
 
     def subproblem(self, k: int) -> tuple[Dispatch, Ints]:
-        """Return the problem of window `k`, and the columns of its anchors, rises and falls.
+        """Return the problem of window `k`, and the columns of its anchors and deviations.
 
-        A new row holds each part to its copy as its own row would.
+        A new row links each part to its copy, with the same sense as the original row.
         """
         (columns, rows), parts = self._contents(k), self.parts[self.parts.holder == k]
         problem, whole = self.problem.select(columns, rows), self.problem.program
@@ -154,7 +159,7 @@ class Windows:
         return problem.coupling[reduce_rows(np.logical_or, rows, away)]
 
     def _contents(self, k: int) -> tuple[Ints, Ints]:
-        """Return the columns of window `k`, and the rows that are its alone."""
+        """Return the columns of window `k`, and the rows that lie entirely within it."""
         problem, own = self.problem, self.snapshots[k]
         rows = problem.rows_of(own)
         columns = problem.columns_of(np.append(own, problem.n_snapshots))
@@ -170,14 +175,14 @@ def sweep(
         return Subproblem(*windows.subproblem(k), context.settings, windows.start(k, start))
 
     asked = {k: [windows.terms(k, *terms) for terms in all_terms] for k in range(len(windows))}
-    answers = Residents(context, build, stay=False).ask(asked)
-    # A held seam gives way at a price, so a window fails only by its own rows.
+    answers = SubproblemRunner(context, build, keep_on_workers=False).ask(asked)
+    # A fixed seam may be violated at a penalty, so only a window's own rows make it infeasible.
     if failed := [k for k, replies in answers.items() if replies is None]:
         raise InfeasibleError(windows.snapshots[failed[0]].tolist())
     return [replies for replies in answers.values() if replies is not None]
 
 
 def points(replies: list[list[Reply]], turn: int) -> dict[int, Point]:
-    """Return the windows' answers to one of the terms, unless something in them runs away."""
+    """Return the windows' answers to one of the terms, except those that are unbounded."""
     chosen = (of_window[turn] for of_window in replies)
-    return {k: r.point for k, r in enumerate(chosen) if r.point and r.runaway is None}
+    return {k: r.point for k, r in enumerate(chosen) if r.point and r.unbounded_column is None}

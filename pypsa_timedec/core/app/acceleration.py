@@ -15,18 +15,18 @@ from pypsa_timedec.core.arrays import Floats, Ints
 
 class Predictor(Protocol):
     def predict(self, hat: Iterate, iterate: Iterate, penalties: Penalties) -> Iterate:
-        """Return the next hats, given the `iterate` that followed from `hat`."""
+        """Return the next predicted values, given the `iterate` that followed from `hat`."""
 
 
-class Plain:
-    """APP: the hats are the last iterates."""
+class NoAcceleration:
+    """Plain APP: the predicted values are the last iterate."""
 
     def predict(self, hat: Iterate, iterate: Iterate, penalties: Penalties) -> Iterate:
         return iterate
 
 
 class Nesterov:
-    """The paper's A-APP. It restarts when the residual rises, or it stalls on linear costs."""
+    """The paper's A-APP. It restarts when the residual rises, since it would stall on LPs."""
 
     def __init__(self) -> None:
         self._alpha = 1.0
@@ -56,7 +56,7 @@ class Anderson:
     It relies on `rho = 2 gamma = 2 beta`, for which APP is an averaged fixed-point map.
     """
 
-    RELAXATION, MEMORY, DAMPING, SETBACK = 1.5, 10, 1e-3, 1.05
+    RELAXATION, MEMORY, DAMPING, RESTART_GROWTH = 1.5, 10, 1e-3, 1.05
 
     def __init__(self) -> None:
         self._iterates: deque[Floats] = deque(maxlen=self.MEMORY + 1)
@@ -66,15 +66,15 @@ class Anderson:
     def predict(self, hat: Iterate, iterate: Iterate, penalties: Penalties) -> Iterate:
         if not np.array_equal(penalties.rho, self._rho):
             self._rho = penalties.rho
-            self._forget()
+            self._reset()
         a, b, multiplier = change = self.RELAXATION * (np.array(iterate) - np.array(hat))
         weight = np.sqrt(self._rho)
         step = np.concatenate([weight * (a + b) / 2, multiplier / weight])
-        if len(self._steps) > 1 and np.linalg.norm(step) > self.SETBACK * np.linalg.norm(
+        if len(self._steps) > 1 and np.linalg.norm(step) > self.RESTART_GROWTH * np.linalg.norm(
             self._steps[-1]
         ):
             safe = self._iterates[-1]
-            self._forget()
+            self._reset()
             return Iterate(*safe)
         self._iterates.append(np.array(hat) + change)
         self._steps.append(step)
@@ -86,7 +86,7 @@ class Anderson:
             *(self._iterates[-1] - np.tensordot(mix, np.diff(self._iterates, axis=0), 1))
         )
 
-    def _forget(self) -> None:
+    def _reset(self) -> None:
         self._iterates.clear()
         self._steps.clear()
 
@@ -97,7 +97,7 @@ class PenaltyRule(Protocol):
     def adapt(self, hat: Iterate, iterate: Iterate) -> None: ...
 
 
-class Fixed:
+class FixedPenalties:
     """The user's values. Those left out keep `rho = 2 gamma = 2 beta`, which converges."""
 
     def __init__(
@@ -115,26 +115,26 @@ class Fixed:
         pass
 
 
-class Balanced:
-    """Residual balancing: stiffer where copies disagree, softer where they drift together."""
+class ResidualBalancing:
+    """Raises the penalty where copies disagree, and lowers it where they move together."""
 
     def __init__(self, extent: Ints) -> None:
-        self._first = tuning.FIRST_RHO / extent
+        self._first = tuning.INITIAL_RHO / extent
         self._set(self._first)
         self._calls = 0
-        self._apart, self._drift = np.zeros(len(extent)), np.zeros(len(extent))
+        self._primal_residual, self._dual_residual = np.zeros(len(extent)), np.zeros(len(extent))
 
     def adapt(self, hat: Iterate, iterate: Iterate) -> None:
         self._calls += 1
-        self._apart += (iterate.a - iterate.b) ** 2
-        self._drift += (iterate.a + iterate.b - hat.a - hat.b) ** 2
-        if self._calls % tuning.PERIOD or self._calls > tuning.LAST:
+        self._primal_residual += (iterate.a - iterate.b) ** 2
+        self._dual_residual += (iterate.a + iterate.b - hat.a - hat.b) ** 2
+        if self._calls % tuning.RHO_UPDATE_PERIOD or self._calls > tuning.LAST_RHO_UPDATE:
             return
-        stiffer = self._apart > tuning.IMBALANCE**2 * self._drift + 1e-14
-        softer = self._drift > tuning.IMBALANCE**2 * self._apart + 1e-14
-        rho = self.penalties.rho * tuning.STEP ** (stiffer.astype(int) - softer)
-        self._set(np.clip(rho, self._first / tuning.RANGE, self._first * tuning.RANGE))
-        self._apart[:] = self._drift[:] = 0.0
+        increase = self._primal_residual > tuning.IMBALANCE**2 * self._dual_residual + 1e-14
+        decrease = self._dual_residual > tuning.IMBALANCE**2 * self._primal_residual + 1e-14
+        rho = self.penalties.rho * tuning.RHO_FACTOR ** (increase.astype(int) - decrease)
+        self._set(np.clip(rho, self._first / tuning.RHO_RANGE, self._first * tuning.RHO_RANGE))
+        self._primal_residual[:] = self._dual_residual[:] = 0.0
 
     def _set(self, rho: Floats) -> None:
         self.penalties = Penalties(rho, rho / 2, rho / 2)

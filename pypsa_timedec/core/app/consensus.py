@@ -1,4 +1,4 @@
-"""Bring the sub-horizons to agree, by APP: start, and iterate."""
+"""The APP iteration, which makes the sub-horizons agree on their shared variables."""
 
 from __future__ import annotations
 
@@ -10,12 +10,12 @@ import numpy as np
 from pypsa_timedec.core.app import tuning
 from pypsa_timedec.core.app.acceleration import (
     Anderson,
-    Balanced,
-    Fixed,
+    FixedPenalties,
     Nesterov,
+    NoAcceleration,
     PenaltyRule,
-    Plain,
     Predictor,
+    ResidualBalancing,
 )
 from pypsa_timedec.core.app.decomposition import Decomposition
 from pypsa_timedec.core.app.exchange import Exchange
@@ -37,31 +37,34 @@ from pypsa_timedec.core.repair import repair
 
 @dataclass
 class Stopping:
-    """With `impatient`, a polish follows and takes over as soon as APP slows down."""
+    """With `hands_over_early`, a polish follows and takes over as soon as APP slows down."""
 
     tolerances: Tolerances
-    impatient: bool
+    hands_over_early: bool
     _last: float = field(default=math.inf, init=False)
     _best: float = field(default=math.inf, init=False)
-    _waited: int = field(default=0, init=False)
+    _stalled_iterations: int = field(default=0, init=False)
     _checked: bool = field(default=False, init=False)
 
     def looks_converged(self, step: Step) -> bool:
-        """Copies can agree on a dispatch that is too dear, so the gap counts too."""
+        """Copies can agree on a dispatch that is too expensive, so the gap counts too."""
         return step.mismatch <= self.tolerances.violation and step.gap <= self.tolerances.gap
 
     def hands_over(self, step: Step) -> bool:
-        slow, self._last = step.mismatch > tuning.WORTHWHILE * self._last, step.mismatch
-        return self.impatient and slow
+        slow, self._last = (
+            step.mismatch > tuning.REQUIRED_MISMATCH_REDUCTION * self._last,
+            step.mismatch,
+        )
+        return self.hands_over_early and slow
 
     def suspects_infeasibility(self, step: Step) -> bool:
         """True once at most, when the mismatch has stalled."""
-        self._waited += 1
+        self._stalled_iterations += 1
         if step.mismatch < self._best / 2:
-            self._best, self._waited = step.mismatch, 0
+            self._best, self._stalled_iterations = step.mismatch, 0
         if (
             self._checked
-            or self._waited < tuning.PATIENCE
+            or self._stalled_iterations < tuning.STALL_ITERATIONS
             or step.mismatch <= self.tolerances.violation
         ):
             return False
@@ -87,7 +90,7 @@ class AppSettings:
 
     @property
     def is_tuned_by_user(self) -> bool:
-        """Whoever sets APP's own arguments wants to see it run."""
+        """Whether the user set one of APP's own arguments, and so expects APP to run."""
         return self.has_penalties or self.flat or self.multiplier is not None
 
 
@@ -99,7 +102,7 @@ class App:
     def __call__(self, problem: Dispatch, start: Start, context: Context) -> Result:
         approach = f"{self.settings.name.upper()} at the seams"
         with Incumbent(start.applied_to(problem), context.tolerances, approach, start) as best:
-            Consensus(self.partition, self.settings, best, context).reach()
+            Consensus(self.partition, self.settings, best, context).run()
         is_cut_short, point = best.ending.status == "time_limit", best.start.point
         if point is not None and (
             is_cut_short or not (self.settings.polish and problem.is_coupled)
@@ -121,23 +124,25 @@ class Consensus:
             partition = replace(partition, overlap=0)
         decomposition = Decomposition(problem, partition)
         self._shared = shared = decomposition.shared
-        self._rule: PenaltyRule = Balanced(shared.extent)
+        self._rule: PenaltyRule = ResidualBalancing(shared.extent)
         if app.has_penalties:
-            self._rule = Fixed(*app.penalties, shared.unit**2 / problem.money)
+            self._rule = FixedPenalties(*app.penalties, shared.unit**2 / problem.money)
         accelerated = Nesterov() if app.has_penalties else Anderson()
-        self._predictor: Predictor = Plain() if app.name == "app" else accelerated
+        self._predictor: Predictor = NoAcceleration() if app.name == "app" else accelerated
         self._stopping = Stopping(context.tolerances, app.polish and not app.has_penalties)
-        rough = self._stopping.impatient and not problem.program.curvature.any()
+        approximate_quadratic = (
+            self._stopping.hands_over_early and not problem.program.curvature.any()
+        )
         settings, will_iterate = (
-            replace(context.settings, rough=rough),
+            replace(context.settings, approximate_quadratic=approximate_quadratic),
             len(shared) * app.max_iterations > 0,
         )
         self._exchange = Exchange(
             decomposition, context, settings, will_iterate, incumbent.start.point
         )
 
-    def reach(self) -> None:
-        """Leave the last iterate with the incumbent, unless a sub-horizon alone is unbounded."""
+    def run(self) -> None:
+        """Store the last iterate in the incumbent, unless a sub-horizon alone is unbounded."""
         incumbent, exchange = self._incumbent, self._exchange
         try:
             incumbent.ending = Result(self._iterate())
@@ -156,7 +161,7 @@ class Consensus:
         else:
             if status := self._ends_with(exchange.solve("start", zero, zero, zero, zero)):
                 return status
-            hat = independent_start(exchange.copies, exchange.slopes)
+            hat = independent_start(exchange.copies, exchange.reduced_costs)
         if app.multiplier is not None:
             hat = hat._replace(
                 multiplier=app.multiplier * self._shared.unit / self._incumbent.problem.money
@@ -166,7 +171,7 @@ class Consensus:
             step = exchange.solve(app.name, seam_price(hat, penalties), penalties.rho, hat.a, hat.b)
             if status := self._ends_with(step):
                 return status
-            self._look_closer(step)
+            self._check_progress(step)
             hat = self._predict(hat)
         return "iteration_limit"
 
@@ -177,23 +182,25 @@ class Consensus:
         self._rule.adapt(hat, iterate)
         return self._predictor.predict(hat, iterate, penalties)
 
-    def _look_closer(self, step: Step) -> None:
-        """A polish on the side tells why a mismatch stalls; a time limit needs a dispatch."""
+    def _check_progress(self, step: Step) -> None:
+        """Test a stalled mismatch for infeasibility; keep feasible iterates if time is short."""
         context = self._context
         if self._stopping.suspects_infeasibility(step):
-            aside = replace(context, observer=Aside(), tally=Tally())
+            unrecorded = replace(context, observer=Aside(), tally=Tally())
             start = Start.at(self._exchange.gather())
-            if failure := Polish(self._window)(self._incumbent.problem, start, aside).failure:
+            if failure := Polish(self._window)(self._incumbent.problem, start, unrecorded).failure:
                 raise failure
-        elif step.mismatch <= context.tolerances.violation and context.has_spent(tuning.HURRY):
+        elif step.mismatch <= context.tolerances.violation and context.has_spent(
+            tuning.TIME_SHARE_BEFORE_FALLBACK
+        ):
             self._incumbent.offer(self._exchange.gather())
 
     def _ends_with(self, step: Step) -> str | None:
         """Record a pass, and return a status if it is the last."""
         if self._context.observer.record(step):
             return "user_interrupt"
-        settled = not len(self._shared) or self._converged(step)
-        return "suboptimal" if settled or self._stopping.hands_over(step) else None
+        converged = not len(self._shared) or self._converged(step)
+        return "suboptimal" if converged or self._stopping.hands_over(step) else None
 
     def _converged(self, step: Step) -> bool:
         if not self._stopping.looks_converged(step):

@@ -5,7 +5,7 @@ Subproblems share two kinds of variable, each as a pair of copies:
 - a column that both hold: an investment variable, or one in an overlap that appears in a row across
   snapshots (a ramp, a level);
 - one sub-horizon's part of a long row, which none holds whole (a cycle, a delay, a budget).
-  The row's home holds the other copy of each part, and enforces the row.
+  The sub-horizon that owns the row (its home) holds the other copy of each part, and enforces it.
 
 The holders of a column share its cost, so that it is counted once.
 """
@@ -23,12 +23,12 @@ from pypsa_timedec.core.arrays import Floats, Ints, entry_rows, mask_of, placed,
 from pypsa_timedec.core.problem.bounds import activity_range
 from pypsa_timedec.core.problem.cuts import Cuts
 from pypsa_timedec.core.problem.dispatch import Dispatch, Point
-from pypsa_timedec.core.problem.parts import Parts
+from pypsa_timedec.core.problem.parts import RowParts
 
 
 @dataclass(frozen=True)
 class SharedVariables:
-    """`holders` has the sub-horizon of the side `a` in its first line, and of `b` in its second."""
+    """`holders` has the sub-horizon of the side `a` in its first row, and of `b` in its second."""
 
     holders: Ints
     lower: Floats
@@ -54,7 +54,7 @@ class Decomposition:
     def __init__(self, problem: Dispatch, partition: Partition) -> None:
         self.problem, self.partition = problem, partition
         self._long_rows = self._find_long_rows()
-        parts = Parts.of(problem, self._long_rows, np.append(partition.owner, -1))
+        parts = RowParts.of(problem, self._long_rows, np.append(partition.owner, -1))
         self._parts = parts[parts.holder != self._home_of(parts)]
         self._columns, earlier = self._find_shared_columns()
         self.shared = self._describe(earlier)
@@ -78,7 +78,7 @@ class Decomposition:
     def stitch(self, points: list[Point]) -> Point:
         """Take each value from its owner, and each dual as the sum over its row's copies.
 
-        A is_investment column has no owner, and takes the mean.
+        An investment column has no owner, and takes the mean.
         """
         problem, program = self.problem, self.problem.program
         x, y, cuts = np.zeros(program.n_columns), np.zeros(program.n_rows), []
@@ -95,7 +95,7 @@ class Decomposition:
         first, last = self.problem.span
         return coupling[last[coupling] >= partition.ends[partition.owner[first[coupling]]]]
 
-    def _home_of(self, parts: Parts) -> Ints:
+    def _home_of(self, parts: RowParts) -> Ints:
         return self.partition.owner[self.problem.home[parts.row]]
 
     def _find_shared_columns(self) -> tuple[Ints, Ints]:
@@ -148,7 +148,7 @@ class Decomposition:
         matrix.eliminate_zeros()
 
     def _with_parts(self, problem: Dispatch, columns: Ints, rows: Ints, copies: Copies) -> Dispatch:
-        """Add a column for each part: at home it enters the long row, and away a row defines it."""
+        """Add a column per part. At home it enters the long row; elsewhere a row defines it."""
         parts, count = self._parts[copies.shared - len(self._columns)], len(copies.shared)
         at_home, away = np.flatnonzero(copies.side == 1), np.flatnonzero(copies.side == 0)
         in_long_rows = placed(np.searchsorted(rows, parts.row[at_home]), at_home, len(rows), count)

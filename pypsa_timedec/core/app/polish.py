@@ -1,9 +1,9 @@
 """The polish: sweeps of windows, which close the gap between a dispatch and a lower bound.
 
-Each window is solved twice. With its seams held, it improves the dispatch; with its seams
-priced, it improves the duals. Errors at a seam fade inwards, so the next sweep, whose seams lie
-elsewhere, starts from better terms. The gap is a sum of local terms, which shows where windows
-are still needed. They double in length each time, so this ends, and it ends at the optimum.
+Each window is solved twice. With its seams fixed, it improves the dispatch; with its seams
+priced, it improves the duals. Errors decay away from a seam, so the next sweep, whose seams lie
+elsewhere, starts from better values. The gap is a sum of local terms, which shows where windows
+are still needed. They double in length each time, so the polish terminates, at the optimum.
 """
 
 from __future__ import annotations
@@ -38,7 +38,7 @@ class Polish:
         if start.point is None:  # Windows need values and prices at their seams.
             return Undecomposed()(problem, start, context)
         with Incumbent(problem, context.tolerances, start=start) as best:
-            # No window can settle a capacity.
+            # No single window can determine a capacity.
             length = problem.n_snapshots if problem.has_capacities else self.length
             _Sweeps(best, start.point, context, length).run(self.longest)
         if best.ending.status == "time_limit":
@@ -54,7 +54,7 @@ class _Sweeps:
         self._priced = point
         self._dispatch, self._length = point.x, length
         self._longest_window = 0
-        self._assess()
+        self._update_gaps()
 
     @property
     def _is_whole(self) -> bool:
@@ -73,11 +73,11 @@ class _Sweeps:
                 else f"windows of up to {self._longest_window} snapshots"
             )
             replies = self._solve_whole() if self._is_whole else self._sweep(snapshots)
-            self._assess()
+            self._update_gaps()
             self._record(snapshots, replies)
             self._length *= 2
 
-    def _assess(self) -> None:
+    def _update_gaps(self) -> None:
         point = replace(self._priced, x=self._dispatch)
         self._gaps = LocalGaps.at(self._problem, point, self._context.settings.tolerances)
         self._incumbent.start = Start.at(point)
@@ -108,10 +108,10 @@ class _Sweeps:
         windows, start = Windows(self._problem, snapshots), self._priced
         anchors, prices = windows.anchors(self._dispatch), windows.prices(start)
         penalty = windows.penalty(replace(start, x=self._dispatch))
-        held_and_priced: list[SeamTerms] = [(anchors, 0.0, penalty), (anchors, prices, 0.0)]
-        replies = sweep(windows, start, held_and_priced, self._context)
-        held = {k: point.x for k, point in points(replies, 0).items()}
-        self._dispatch = windows.values(self._dispatch, held)
+        fixed_and_priced: list[SeamTerms] = [(anchors, 0.0, penalty), (anchors, prices, 0.0)]
+        replies = sweep(windows, start, fixed_and_priced, self._context)
+        fixed = {k: point.x for k, point in points(replies, 0).items()}
+        self._dispatch = windows.values(self._dispatch, fixed)
         self._priced = windows.stitch(start, points(replies, 1))
         return replies
 

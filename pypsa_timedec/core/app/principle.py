@@ -48,9 +48,9 @@ def flat_start(lower: Floats, upper: Floats) -> Iterate:
     )
 
 
-def independent_start(copies: Floats, slopes: Floats) -> Iterate:
-    """Start from uncoupled solutions, at the price that gives both copies the same slope.
+def independent_start(copies: Floats, reduced_costs: Floats) -> Iterate:
+    """Start from uncoupled solutions, at the price that equalises both copies' reduced costs.
 
     A storage level then costs the later side about what it is worth to both.
     """
-    return Iterate(copies[0].copy(), copies[1].copy(), (slopes[1] - slopes[0]) / 2)
+    return Iterate(copies[0].copy(), copies[1].copy(), (reduced_costs[1] - reduced_costs[0]) / 2)

@@ -1,26 +1,28 @@
-"""The constants of APP and of the polish, in typical loads and typical prices."""
+"""The constants of APP and of the polish, in scaled units (typical loads and typical prices)."""
 
 # `acceleration.py`
 #: In scaled units: a typical price per typical power.
-FIRST_RHO = 0.5
-#: A penalty changes by `STEP` when one residual is `IMBALANCE` times the other, within `RANGE`.
-IMBALANCE, STEP, RANGE = 5.0, 4.0, 1e4
-#: It may do so every `PERIOD` iterations until the `LAST`, after which APP is sure to converge.
-PERIOD, LAST = 5, 300
+INITIAL_RHO = 0.5
+#: A penalty changes by `RHO_FACTOR` when one residual is `IMBALANCE` times the other. It stays
+#: within a factor of `RHO_RANGE` of its initial value.
+IMBALANCE, RHO_FACTOR, RHO_RANGE = 5.0, 4.0, 1e4
+#: Penalties are updated at this interval up to this iteration. With constant penalties after that,
+#: APP is guaranteed to converge.
+RHO_UPDATE_PERIOD, LAST_RHO_UPDATE = 5, 300
 
 # `consensus.py`
 #: The polish takes over unless an iteration cuts the mismatch by this factor.
-WORTHWHILE = 0.1
+REQUIRED_MISMATCH_REDUCTION = 0.1
 #: A mismatch that has not halved in this many iterations may never vanish.
-PATIENCE = 25
+STALL_ITERATIONS = 25
 #: Once this share of a time limit is spent, each feasible iterate is fetched and kept.
-HURRY = 0.1
+TIME_SHARE_BEFORE_FALLBACK = 0.1
 
 # `exchange.py`
 #: Of several infeasible sub-horizons, this many are diagnosed.
-DIAGNOSED = 3
+MAX_DIAGNOSED = 3
 
 # `polish.py`
-#: Once the tolerances are met, a sweep that only sharpens prices must be small: no more than
+#: Once the tolerances are met, a sweep that only refines prices must be small: no more than
 #: this many variables, or than this share of the horizon.
 FEW_VARIABLES, SMALL_SHARE = 30_000, 0.25

@@ -26,7 +26,7 @@ from pypsa_timedec.core.problem.dispatch import Dispatch, Point
 
 @dataclass(frozen=True)
 class Commitment:
-    """It is given a `convex` method, and one that need find only good duals, `for_duals`."""
+    """`convex` solves each dispatch; `for_duals` solves the relaxation, for its duals only."""
 
     convex: Method
     for_duals: Method
@@ -43,10 +43,10 @@ class Commitment:
         best.approach = "the relaxation, rounded up"
         relaxed = _relaxed(relaxation, schedules, context)
         windows = WindowSearch(schedules, relaxed, context, self.day, self.allows_long_search)
-        # Whatever goes wrong in a window, the whole horizon is still there to be searched.
+        # If a window fails, the whole horizon can still be searched.
         with (
             contextlib.suppress(SolverError, UnboundedError),
-            _at_time_limit(relaxation, schedules),
+            _fallback_at_time_limit(relaxation, schedules),
         ):
             windows.run(is_large_fleet=relaxation.is_by_units)
             context.settings.seconds_left()
@@ -87,33 +87,33 @@ def _scheduled(
 
 
 def _relaxed(relaxation: Relaxation, schedules: Schedules, context: Context) -> Point:
-    """Return the relaxation's optimum, and note its bound."""
-    with _at_time_limit(relaxation, schedules):
-        if context.has_spent(tuning.HURRY):
-            _guess(relaxation, schedules)
+    """Return the relaxation's optimum, and record its bound."""
+    with _fallback_at_time_limit(relaxation, schedules):
+        if context.has_spent(tuning.TIME_SHARE_BEFORE_FALLBACK):
+            _schedule_by_merit_order(relaxation, schedules)
         context.observer.begin("relax")
         for relaxed in relaxation.rounds():
-            schedules.note_bound_of(relaxed)
+            schedules.record_bound_of(relaxed)
             context.observer.begin("relax")
     return relaxed
 
 
 @contextlib.contextmanager
-def _at_time_limit(relaxation: Relaxation, schedules: Schedules) -> Iterator[None]:
-    """A deadline on the way still leaves a schedule."""
+def _fallback_at_time_limit(relaxation: Relaxation, schedules: Schedules) -> Iterator[None]:
+    """Make sure that there is a schedule if the deadline passes within this block."""
     try:
         yield
     except TimeLimitError:
         if relaxation.latest is not None and not schedules.has_rounded(relaxation.latest):
-            schedules.round(relaxation.latest, insist=True)
+            schedules.round(relaxation.latest, force=True)
         if schedules.incumbent.point is None:
-            _guess(relaxation, schedules)
+            _schedule_by_merit_order(relaxation, schedules)
         raise
 
 
-def _guess(relaxation: Relaxation, schedules: Schedules) -> None:
-    """Schedule by a quick rule, however little time is left."""
+def _schedule_by_merit_order(relaxation: Relaxation, schedules: Schedules) -> None:
+    """Round the merit-order commitment, however little time is left."""
     with contextlib.suppress(InfeasibleError, SolverError, UnboundedError):
         if not schedules.has_rounded(guess := relaxation.guess):
-            schedules.note_bound_of(guess)
-            schedules.round(guess, insist=True)
+            schedules.record_bound_of(guess)
+            schedules.round(guess, force=True)

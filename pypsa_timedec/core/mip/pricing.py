@@ -31,7 +31,7 @@ from pypsa_timedec.core.workers.pool import Call
 
 
 class Blocks:
-    """The units' `own` rows, and by column the block that those tie it to, or -1."""
+    """Marks each unit's `own` rows, and gives each column in them its `block`, or else -1."""
 
     def __init__(self, problem: Dispatch) -> None:
         self._problem, matrix = problem, problem.program.matrix
@@ -42,16 +42,16 @@ class Blocks:
         self.own = reduce_rows(np.maximum, by_snapshot, by_snapshot.data) <= tuning.OWN_TERMS
         self.own &= rows_touching(matrix, problem.integer) & ~rows_touching(matrix, problem.is_flow)
         rows = matrix[self.own]
-        self._leader = rows.indices[rows.indptr[:-1]]
-        ties = np.ones(rows.nnz), (self._leader[entry_rows(rows)], rows.indices)
+        self._first_column = rows.indices[rows.indptr[:-1]]
+        ties = np.ones(rows.nnz), (self._first_column[entry_rows(rows)], rows.indices)
         graph = sp.coo_array(ties, shape=(matrix.shape[1],) * 2)
         block = connected_components(graph, directed=False)[1]
         self.block = np.where(mask_of(rows.indices, len(block)), block, -1)
 
     def __len__(self) -> int:
-        return len(np.unique(self.block[self._leader]))
+        return len(np.unique(self.block[self._first_column]))
 
-    def respond(self, point: Point, context: Context) -> Point:
+    def best_response(self, point: Point, context: Context) -> Point:
         """Return the point with each block's optimum at its prices, and the duals of that.
 
         Whatever the prices, these duals prove a lower bound.
@@ -66,7 +66,7 @@ class Blocks:
     def nearest(self, wanted: Floats, units: Units, context: Context) -> Floats:
         """Return the schedule nearest to these statuses that each unit can run; NaN for the rest.
 
-        Too much power is more often harmless than too little, so being off counts for more.
+        A surplus of power is safer than a deficit, so turning a unit off is penalised more.
         """
         program, x = self._problem.program, np.full(len(wanted), np.nan)
         cost = np.zeros(program.n_columns)
@@ -92,7 +92,7 @@ class Blocks:
 
     def _batches(self) -> tuple[list[Ints], list[Ints]]:
         """Return the columns of each batch of blocks, and its rows."""
-        columns, row_block = np.flatnonzero(self.block >= 0), self.block[self._leader]
+        columns, row_block = np.flatnonzero(self.block >= 0), self.block[self._first_column]
         batch = np.cumsum(np.bincount(row_block)) // tuning.BATCH_ROWS
         return (
             grouped(columns, batch[self.block[columns]]),

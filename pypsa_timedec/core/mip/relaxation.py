@@ -22,7 +22,7 @@ from pypsa_timedec.core.problem.tolerances import AT_BOUND, Tolerances
 
 
 class Relaxation:
-    """It is cut along its longer side: into units, or by the `convex` solver into windows."""
+    """Decomposed by unit for a large fleet, and otherwise into windows by the `convex` method."""
 
     def __init__(self, problem: Dispatch, units: Units, convex: Method, context: Context) -> None:
         self._problem, self._units, self._convex, self._context = problem, units, convex, context
@@ -34,10 +34,13 @@ class Relaxation:
 
     @cached_property
     def guess(self) -> Point:
-        """What the merit order uses is on, and what gains at its prices. The duals are valid."""
+        """Commit the units that the merit order uses, or that profit at its prices.
+
+        The duals give a valid bound.
+        """
         self._context.observer.begin("relax")
-        with self._context.unhurried() as unhurried:
-            merit, response = self._merit_order(unhurried)
+        with self._context.without_deadline() as untimed:
+            merit, response = self._merit_order(untimed)
         is_used = np.abs(merit.x[self._units.output]) > AT_BOUND
         return with_either_on(self._units, is_used.astype(float), response)
 
@@ -65,25 +68,25 @@ class Relaxation:
             merit = self._by_windows(merit_order(self._problem, self._units, blocks), context)
             y[~blocks.own] = merit.y
             merit = replace(merit, y=y)
-            self._start = merit, blocks.respond(merit, context)
+            self._start = merit, blocks.best_response(merit, context)
         return self._start
 
     def _by_windows(self, problem: Dispatch, context: Context) -> Point:
-        # Its duals are what counts, so its dispatch need not fit across seams.
+        # Only the duals are needed, so the dispatch need not be feasible across seams.
         context = replace(context, tolerances=Tolerances(math.inf, self._gap))
-        return solve_aside(self._convex, problem, context).point_or_raise()
+        return solve_unrecorded(self._convex, problem, context).point_or_raise()
 
 
-def solve_aside(convex: Method, problem: Dispatch, context: Context) -> Result:
-    """Solve with integers relaxed, and off the history."""
-    result = convex(problem, Start(), context.aside())
+def solve_unrecorded(convex: Method, problem: Dispatch, context: Context) -> Result:
+    """Solve with integers relaxed, without recording the solve in the history."""
+    result = convex(problem, Start(), context.unrecorded())
     if (ray := result.infeasibility.ray) is None:
         return result
-    # The ray is on other rows than PyPSA's, so it only points to a snapshot.
+    # The ray refers to the tightened rows, not PyPSA's, so only its main snapshot is reported.
     worst = int(problem.span[1][np.argmax(np.abs(ray.y))])
     return replace(result, failure=InfeasibleError([min(worst, problem.n_snapshots - 1)]))
 
 
 def is_large_fleet(problem: Dispatch, units: Units) -> bool:
-    """Tell whether the relaxation is better cut into units than into windows."""
+    """Tell whether the relaxation is better decomposed by unit than into windows."""
     return len(units) > problem.n_snapshots**2 and not problem.program.curvature.any()

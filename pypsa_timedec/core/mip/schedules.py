@@ -1,4 +1,4 @@
-"""The best schedule and the best bound so far, and the ways to a schedule's dispatch."""
+"""The best schedule and the best bound so far, and the dispatch of a given schedule."""
 
 from __future__ import annotations
 
@@ -14,9 +14,9 @@ from pypsa_timedec.core.contract import Incumbent, Method, Result
 from pypsa_timedec.core.failures import InfeasibleError, SolverError
 from pypsa_timedec.core.mip import tuning
 from pypsa_timedec.core.mip.pricing import Blocks
-from pypsa_timedec.core.mip.relaxation import solve_aside
+from pypsa_timedec.core.mip.relaxation import solve_unrecorded
 from pypsa_timedec.core.mip.rounding import rounded_up, without_false_switches
-from pypsa_timedec.core.mip.search import Goal, Schedule, Search
+from pypsa_timedec.core.mip.search import Goal, Search, SearchResult
 from pypsa_timedec.core.mip.tightening import tightened
 from pypsa_timedec.core.mip.units import Units
 from pypsa_timedec.core.problem.dispatch import Point
@@ -25,7 +25,7 @@ from pypsa_timedec.core.workers.pool import Call
 
 
 class Schedules:
-    """All but the dispatch is solved on `problem`, a tighter form of some `rows`."""
+    """All but the dispatch is solved on `problem`, a tightened form of the original's `rows`."""
 
     def __init__(
         self, incumbent: Incumbent, convex: Method, context: Context, tighten: bool
@@ -39,25 +39,25 @@ class Schedules:
         self._bound, self.was_cut_short = -math.inf, False
         self._rounded: list[Point] = []
 
-    def note_bound_of(self, relaxed: Point) -> None:
-        self.learn_bound(self.problem.certify(relaxed).lower_bound)
+    def record_bound_of(self, relaxed: Point) -> None:
+        self.update_bound(self.problem.certify(relaxed).lower_bound)
         self.record("relax", [np.flatnonzero(self._everywhere)], [])
 
     def has_rounded(self, relaxed: Point) -> bool:
-        """Tell whether rounding this point has nothing more to give."""
+        """Tell whether rounding this point has been tried already."""
         return any(relaxed is point for point in self._rounded)
 
-    def round(self, relaxed: Point, insist: bool = False) -> None:
-        """Turn on what is partly on. To `insist`, leave off what a unit's own rows forbid."""
+    def round(self, relaxed: Point, force: bool = False) -> None:
+        """Round the statuses up. With `force`, also try the nearest schedule that units can run."""
         x = rounded_up(self.problem, self.units, relaxed.x)
         with contextlib.suppress(SolverError, InfeasibleError):
             self.dispatch(x)
-            for wanted in (x, np.ones_like(x)) if insist else ():
+            for wanted in (x, np.ones_like(x)) if force else ():
                 if self.incumbent.point is None:
-                    with self._context.unhurried() as unhurried:
-                        nearest = Blocks(self.problem).nearest(wanted, self.units, unhurried)
+                    with self._context.without_deadline() as untimed:
+                        nearest = Blocks(self.problem).nearest(wanted, self.units, untimed)
                     self.dispatch(np.where(np.isnan(nearest), x, nearest))
-        if insist or self.incumbent.point is not None:
+        if force or self.incumbent.point is not None:
             self._rounded.append(relaxed)
 
     def search_all(self, relaxed: Point | None) -> None:
@@ -73,13 +73,13 @@ class Schedules:
         )
         search = Search(self.problem, self.units, relaxed, hint, context.settings, goal)
         try:
-            found: Schedule = context.pool.run([Call(lambda: search, "run")], timed=False)[0]
+            found: SearchResult = context.pool.run([Call(lambda: search, "run")], timed=False)[0]
         except InfeasibleError:
             if incumbent.point is None:
                 raise
             raise SolverError("a problem with a known schedule was called infeasible") from None
         context.tally.solvers.update(found.solvers)
-        self.learn_bound(found.bound + self.problem.constant)
+        self.update_bound(found.bound + self.problem.constant)
         self.record("commit", [np.flatnonzero(self._everywhere)], [found])
         if found.x is not None:
             self.dispatch(found.x)
@@ -88,15 +88,15 @@ class Schedules:
     def dispatch(self, x: Floats) -> Mask:
         """Offer the best dispatch of this schedule; if there is none, return where it fails.
 
-        Like writing, this goes on past a time limit: a schedule is nothing without it.
+        This ignores the time limit, since a schedule is of no use without its dispatch.
         """
         problem, context = self.incumbent.problem, self._context
         x = without_false_switches(
             problem, self.units, np.where(problem.integer, np.round(x) + 0.0, x)
         )
-        broken = (problem.program.excess(x) > AT_BOUND) & problem.among_integers
-        if broken.any():
-            return problem.mask(np.append(*(end[broken] for end in problem.span)))[:-1]
+        violated = (problem.program.excess(x) > AT_BOUND) & problem.among_integers
+        if violated.any():
+            return problem.mask(np.append(*(end[violated] for end in problem.span)))[:-1]
         context.observer.begin("dispatch")
         fixed = self._with_statuses_of(x)
         if fixed.status == "infeasible":
@@ -108,11 +108,11 @@ class Schedules:
         self.record("dispatch", [np.flatnonzero(self._everywhere)], [])
         return self._everywhere
 
-    def learn_bound(self, bound: float) -> None:
+    def update_bound(self, bound: float) -> None:
         self._bound = max(self._bound, bound)
         self.incumbent.set_bound(self._bound)
 
-    def record(self, stage: str, windows: list[Ints], schedules: list[Schedule]) -> None:
+    def record(self, stage: str, windows: list[Ints], schedules: list[SearchResult]) -> None:
         unknown = Certificate(math.nan, self._bound, math.nan, math.nan)
         seconds = [schedule.seconds for schedule in schedules]
         self.was_cut_short |= any(schedule.is_cut_short for schedule in schedules)
@@ -122,17 +122,17 @@ class Schedules:
         self._context.observer.record(step)
 
     def _with_statuses_of(self, x: Floats) -> Result:
-        """A search is less exact than a dispatch, so rows may give way by the trace it took."""
+        """A search has looser tolerances, so rows are relaxed by its tiny violations if needed."""
         problem = self.incumbent.problem.fixed(self.problem.integer, x)
         tolerances = self.incumbent.tolerances
         tolerances = replace(tolerances, gap=min(tolerances.gap, tuning.DISPATCH_GAP))
-        with self._context.unhurried() as unhurried:
-            context = replace(unhurried, tolerances=tolerances)
-            result = solve_aside(self._convex, problem, context)
+        with self._context.without_deadline() as untimed:
+            context = replace(untimed, tolerances=tolerances)
+            result = solve_unrecorded(self._convex, problem, context)
             x = np.clip(x, problem.program.lower, problem.program.upper)
             if result.status == "infeasible" and (
                 0 < problem.program.excess(x).max() <= tolerances.violation / 2
             ):
                 problem = replace(problem, program=problem.program.moved_to(x))
-                return solve_aside(self._convex, problem, context)
+                return solve_unrecorded(self._convex, problem, context)
         return result

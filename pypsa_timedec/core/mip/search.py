@@ -1,4 +1,4 @@
-"""What a worker does for commitment: one mixed-integer solve, with its rows screened."""
+"""A worker's task in unit commitment: one mixed-integer solve, with its rows screened."""
 
 from __future__ import annotations
 
@@ -29,17 +29,17 @@ from pypsa_timedec.core.solvers.chain import SolverChain
 class Goal(NamedTuple):
     """A search may stop within `gap` of the optimum, in units of cost, or after `seconds`.
 
-    A quick one changes only the statuses in the neighbourhood `rins`, and so proves no bound.
-    One with a finite `lift` need find no schedule, only prove that much above the relaxation.
+    A heuristic one changes only the statuses in the neighbourhood `rins`, and so proves no bound.
+    One with a finite `bound_gain` needs no schedule, only a bound that much above the relaxation.
     """
 
     gap: float
     seconds: float = math.inf
     rins: Rins | None = None
-    lift: float = math.inf
+    bound_gain: float = math.inf
     #: Or within this share of the relaxation's cost, if that is not known beforehand.
     relative_gap: float = 0.0
-    #: The snapshots whose integers must be whole, if not all.
+    #: The snapshots whose integers must be integral, if not all.
     snapshots: Mask | None = None
 
     @property
@@ -52,16 +52,16 @@ class Goal(NamedTuple):
         return problem.integer & self.snapshots[problem.snapshot]
 
 
-class Schedule(NamedTuple):
+class SearchResult(NamedTuple):
     """The best values, if there was time to find any.
 
-    `lift` is by how much the integers raise the relaxation's cost at least.
+    `bound_gain` is a lower bound on how much integrality raises the relaxation's cost.
     Values of a search that `is_cut_short` may overload a branch: only their integers count.
     """
 
     x: Floats | None
     bound: float
-    lift: float
+    bound_gain: float
     solvers: Counter[str]
     seconds: float
     is_cut_short: bool
@@ -78,28 +78,30 @@ class Search:
     settings: Settings
     goal: Goal
 
-    def attempt(self) -> Schedule:
+    def attempt(self) -> SearchResult:
         """Run on a window, whose failure says nothing of the whole problem."""
         try:
             return self.run()
         except (InfeasibleError, UnboundedError, SolverError):
-            return Schedule(None, -np.inf, 0.0, Counter(), 0.0, is_cut_short=False)
+            return SearchResult(None, -np.inf, 0.0, Counter(), 0.0, is_cut_short=False)
 
-    def run(self) -> Schedule:
+    def run(self) -> SearchResult:
         """Return what has been found when the goal is met, or the time is up."""
         started, seconds = time.time(), min(self.goal.seconds, self.settings.solve_seconds)
         settings = replace(self.settings, deadline=min(self.settings.deadline, started + seconds))
-        solvers, x, bound, lift = SolverChain(settings), None, -np.inf, 0.0
+        solvers, x, bound, bound_gain = SolverChain(settings), None, -np.inf, 0.0
         with contextlib.suppress(TimeLimitError):
-            relaxed, floor = self._relaxed(settings, solvers)
+            relaxed, relaxed_cost = self._relaxed(settings, solvers)
             gap = self.goal.gap + self.goal.relative_gap * max(
-                abs(floor + self.problem.constant), 1.0
+                abs(relaxed_cost + self.problem.constant), 1.0
             )
             search = replace(self, settings=settings, goal=self.goal._replace(gap=gap))
             x, bound = search._best(relaxed, solvers)
-            bound, lift = max(bound, floor), max(bound - floor, 0.0)
+            bound, bound_gain = max(bound, relaxed_cost), max(bound - relaxed_cost, 0.0)
         ended = time.time()
-        return Schedule(x, bound, lift, solvers.used, ended - started, ended >= settings.deadline)
+        return SearchResult(
+            x, bound, bound_gain, solvers.used, ended - started, ended >= settings.deadline
+        )
 
     def _relaxed(self, settings: Settings, solvers: SolverChain) -> tuple[Point, float]:
         """Return the relaxation's optimum and a bound. The start will do if it is near enough."""
@@ -118,23 +120,26 @@ class Search:
 
     def _best(self, relaxed: Point, solvers: SolverChain) -> Found:
         problem, x, due = self.problem, relaxed.x, self.goal.integers_of(self.problem)
-        if _is_whole(x[due]):
+        if _is_integral(x[due]):
             return Found(x, -np.inf)
         if self.goal.rins is not None:
-            held = self.goal.rins.held(problem, self.units, relaxed, self.hint, due)
-            few = problem.fixed(held, np.round(x))
+            fixed_statuses = self.goal.rins.fixed_statuses(
+                problem, self.units, relaxed, self.hint, due
+            )
+            restricted = problem.fixed(fixed_statuses, np.round(x))
             with contextlib.suppress(InfeasibleError, SolverError):
                 return Found(
-                    _Branching(replace(self, problem=few), relaxed, solvers).best().x, -np.inf
+                    _Branching(replace(self, problem=restricted), relaxed, solvers).best().x,
+                    -np.inf,
                 )
         return _Branching(self, relaxed, solvers).best()
 
 
 class _Branching:
-    """Searches with the branch limits that dispatches have come near, until it misses none."""
+    """Branch and bound with screened branch limits, repeated until no limit is violated."""
 
     def __init__(self, search: Search, relaxed: Point, solvers: SolverChain) -> None:
-        self._search, self._relaxed, self._routes = search, relaxed, solvers
+        self._search, self._relaxed, self._solvers = search, relaxed, solvers
         self._problem = problem = search.problem
         program, self._integer = problem.program, search.goal.integers_of(problem)
         self._columns = (program.lower < program.upper) & ~problem.is_flow
@@ -142,7 +147,7 @@ class _Branching:
         self._rows = RowSet(problem, stays, 10 * search.settings.tolerances.violation)
         self._program = self._rows.take_binding(self._rows.take_cuts(program, relaxed.cuts))
         for x in (relaxed.x, search.hint):
-            self._learn_from(x)
+            self._add_near_rows(x)
 
     def best(self) -> Found:
         goal, objective = self._search.goal, self._problem.program.objective
@@ -152,36 +157,36 @@ class _Branching:
             return self._branch(self._search.hint if best is None else best)
 
         with contextlib.suppress(TimeLimitError):
-            answers = screened(branch, lambda found: self._learn_from(found.x))
+            answers = screened(branch, lambda found: self._add_near_rows(found.x))
             for rounds, (found, is_secure) in enumerate(answers, 1):
                 bound = max(bound, found.bound)
-                if found.x is None or goal.lift < math.inf:
+                if found.x is None or goal.bound_gain < math.inf:
                     break
                 latest = found.x
                 x = latest if is_secure else self._secured(latest)
                 if x is not None and (best is None or objective(x) < objective(best)):
                     best = x
-                # What the missed limits cost is often too little to search again for.
+                # The violated limits often add too little cost to justify another search.
                 if best is not None and (
                     objective(best) <= objective(latest) + goal.gap
-                    or (goal.is_quick and rounds >= tuning.HASTY_ROUNDS)
+                    or (goal.is_quick and rounds >= tuning.MAX_HEURISTIC_ROUNDS)
                 ):
                     break
         return Found(latest if best is None else best, bound)
 
     def _feasible_hint(self) -> Floats | None:
         hint, problem = self._search.hint, self._problem
-        if hint is None or not _is_whole(hint[self._integer]):
+        if hint is None or not _is_integral(hint[self._integer]):
             return None
         breaks_rows = (problem.program.excess(hint) > AT_BOUND).any()
         return None if breaks_rows or not problem.is_secure(hint, AT_BOUND) else hint
 
-    def _learn_from(self, x: Floats | None) -> bool:
+    def _add_near_rows(self, x: Floats | None) -> bool:
         """Add the rows that `x` comes near, and tell whether it violates any of the new ones."""
         if x is None:
             return False
-        self._program, is_broken = self._rows.take_near(self._program, x, NEAR / 2)
-        return is_broken
+        self._program, is_violated = self._rows.take_near(self._program, x, NEAR / 2)
+        return is_violated
 
     def _secured(self, x: Floats) -> Floats | None:
         """Return the best dispatch of this schedule within all limits, if there is one."""
@@ -190,10 +195,10 @@ class _Branching:
         y = np.pad(known, (0, self._program.n_rows - len(known)))
         start = self._rows.point(self._program, x, y)
         try:
-            x = _dispatch(fixed, start, self._search.settings, self._routes).x
+            x = _dispatch(fixed, start, self._search.settings, self._solvers).x
         except InfeasibleError:
             return None
-        self._learn_from(x)
+        self._add_near_rows(x)
         return x
 
     def _branch(self, hint: Floats | None) -> Found:
@@ -201,17 +206,17 @@ class _Branching:
         program, rows = self._program, self._rows.active
         x = np.clip(self._relaxed.x, program.lower, program.upper)
         working = dense_form(program, problem.flows, x, columns, rows).program
-        floor = working.objective(x[columns])
+        relaxed_cost = working.objective(x[columns])
         task = IntegerProgram(
             program=working,
             integer=self._integer[columns],
             gap=goal.gap,
-            size=abs(floor),
+            size=abs(relaxed_cost),
             hint=None if hint is None else hint[columns],
-            cutoff=floor + goal.lift,
-            is_hasty=goal.is_quick,
+            cutoff=relaxed_cost + goal.bound_gain,
+            is_heuristic=goal.is_quick,
         )
-        found = self._routes.search(task)
+        found = self._solvers.search(task)
         bound = found.bound + program.objective(np.where(columns, 0.0, x))
         if found.x is None:
             return Found(None, bound)
@@ -221,7 +226,7 @@ class _Branching:
         return Found(x, bound)
 
 
-def _is_whole(values: Floats) -> bool:
+def _is_integral(values: Floats) -> bool:
     return bool((np.abs(values - np.round(values)) < AT_BOUND).all())
 
 
@@ -232,6 +237,6 @@ def _dispatch(
     solver = Screened(problem, settings, start)
     solver.solve()
     solvers.used.update(solver.solvers.used)
-    if solver.runaway is not None:
-        raise UnboundedError(solver.runaway)
+    if solver.unbounded_column is not None:
+        raise UnboundedError(solver.unbounded_column)
     return solver.point

@@ -1,8 +1,8 @@
-"""The relaxation of a large fleet, in which most units are plainly on or plainly off.
+"""The relaxation of a large fleet, in which most units are clearly on or clearly off.
 
-Those statuses are held, and the rest make a small linear program. At its prices each unit then
+Those statuses are fixed, and the rest form a small linear program. At its prices each unit then
 looks for a better schedule, which proves a bound and shows the statuses to release. While too
-many are held, supply may miss demand at a price near the last (Marsten's boxstep method).
+many are fixed, supply may miss demand at a price near the last (Marsten's boxstep method).
 """
 
 from __future__ import annotations
@@ -44,7 +44,7 @@ def merit_order(problem: Dispatch, units: Units, blocks: Blocks) -> Dispatch:
 
 
 def with_either_on(units: Units, statuses: Floats, response: Point) -> Point:
-    """Return the units' response, with these statuses on as well. That seldom lacks power."""
+    """Return the units' response, with these statuses on as well. This is seldom short of power."""
     x = response.x.copy()
     x[units.status] = np.maximum(x[units.status], statuses)
     return replace(response, x=x)
@@ -59,8 +59,8 @@ class Sifting:
         self._problem, self._units, self._blocks = problem, units, blocks
         self._point, program = merit, problem.program
         is_on = np.abs(merit.x[units.output]) > AT_BOUND
-        self._held_at = np.clip(is_on, program.lower[units.status], program.upper[units.status])
-        switching = units.around(self._held_at > 0, 1) & units.around(self._held_at == 0, 1)
+        self._fixed_at = np.clip(is_on, program.lower[units.status], program.upper[units.status])
+        switching = units.around(self._fixed_at > 0, 1) & units.around(self._fixed_at == 0, 1)
         self._free = units.around(self._near_margin(merit) | switching, 1)
         self._release(response, np.ones(len(units), dtype=bool))
 
@@ -78,12 +78,12 @@ class Sifting:
         stays = ~rows_touching(problem.program.matrix, problem.is_flow) | problem.is_permanent
         rows = RowSet(problem, stays, settings.tolerances.violation)
         program = rows.start_from(problem.program, self._point, problem.mask(problem.snapshot))
-        for _ in range(tuning.MOST_ROUNDS):
+        for _ in range(tuning.MAX_SIFTING_ROUNDS):
             program = self._solve_secure(program, rows, solvers)
             context.tally.solvers.update(solvers.take_count())
-            # The response is quick, and without it the solve would be lost at a deadline.
-            with context.unhurried() as unhurried:
-                response = self._blocks.respond(self._point, unhurried)
+            # The best response is quick, and without it the solve would be lost at a deadline.
+            with context.without_deadline() as untimed:
+                response = self._blocks.best_response(self._point, untimed)
             if tolerances.met_by(problem.certify(point := replace(self._point, y=response.y))):
                 yield point
                 return
@@ -92,12 +92,12 @@ class Sifting:
         raise SolverError("the relaxation made no progress")
 
     def _near_margin(self, merit: Point) -> Mask:
-        """Return the dearest entries that run and the cheapest that do not, in each snapshot."""
+        """Return each snapshot's most expensive entries that run, and cheapest that do not."""
         problem, units = self._problem, self._units
         program, y = problem.with_cuts(merit)
-        slope, size = program.reduced_costs(merit.x, y), np.maximum(units.most, AT_BOUND)
+        reduced_cost, size = program.reduced_costs(merit.x, y), np.maximum(units.most, AT_BOUND)
         loss, time = (
-            slope[units.output] + slope[units.status] / size,
+            reduced_cost[units.output] + reduced_cost[units.status] / size,
             problem.snapshot[units.status],
         )
         side = 2 * time + (loss < 0)
@@ -117,33 +117,33 @@ class Sifting:
         return np.asarray(sums(block, gain, len(block))[block[self._units.status]] > DUAL_NOISE)
 
     def _release(self, response: Point, entries: Mask) -> None:
-        differs = np.abs(response.x[self._units.status] - self._held_at) > AT_BOUND
+        differs = np.abs(response.x[self._units.status] - self._fixed_at) > AT_BOUND
         self._free |= self._units.around(entries & differs, 1)
 
     def _solve_secure(self, program: Program, rows: RowSet, solvers: SolverChain) -> Program:
-        """Solve until no branch limit is missed; return the program with the cuts that it took."""
+        """Solve until no branch limit is violated; return the program with the added cuts."""
         everywhere = self._problem.mask(self._problem.snapshot)
 
-        def add_missed(found: tuple[Floats, Floats, Floats]) -> bool:
+        def add_violated(found: tuple[Floats, Floats, Floats]) -> bool:
             nonlocal program
             program, violated = rows.screen(program, *found[:2], everywhere, everywhere=True)
             return bool(violated.any())
 
-        x, y, missing = solve_screened(
-            lambda: self._solve(program, rows.active, solvers), add_missed
+        x, y, violation = solve_screened(
+            lambda: self._solve(program, rows.active, solvers), add_violated
         )
         self._point = rows.point(program, x, y)
-        self._box = self._box * np.where(missing > AT_BOUND, 2, 1)
+        self._box = self._box * np.where(violation > AT_BOUND, 2, 1)
         return program
 
     def _solve(
         self, program: Program, rows: Mask, solvers: SolverChain
     ) -> tuple[Floats, Floats, Floats]:
-        """Return values, duals, and by how much each soft row is missed."""
+        """Return values, duals, and by how much each soft row is violated."""
         problem, x = self._problem, self._point.x.copy()
-        held: Ints = self._units.status[~self._free]
-        x[held] = self._held_at[~self._free]
-        columns = ~mask_of(held, len(x)) & ~problem.is_flow
+        fixed: Ints = self._units.status[~self._free]
+        x[fixed] = self._fixed_at[~self._free]
+        columns = ~mask_of(fixed, len(x)) & ~problem.is_flow
         working = dense_form(
             program, problem.flows, x, columns, rows | mask_of(self._soft, len(rows))
         )

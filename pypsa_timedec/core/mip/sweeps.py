@@ -1,4 +1,4 @@
-"""Mixed-integer solves on windows, in parallel, on terms that the relaxation sets."""
+"""Mixed-integer solves on windows, in parallel, with seam prices from the relaxation."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 from pypsa_timedec.core.arrays import Floats, Ints, Mask
 from pypsa_timedec.core.context import Context
 from pypsa_timedec.core.mip import tuning
-from pypsa_timedec.core.mip.search import Goal, Schedule, Search
+from pypsa_timedec.core.mip.search import Goal, Search, SearchResult
 from pypsa_timedec.core.mip.units import Units
 from pypsa_timedec.core.problem.dispatch import Dispatch, Point
 from pypsa_timedec.core.windows import Windows
@@ -18,16 +18,16 @@ from pypsa_timedec.core.workers.pool import Call
 
 
 @dataclass(frozen=True)
-class Swept:
+class SweepResult:
     """The values with the windows' schedules in them, and what each window answered."""
 
     x: Floats
     windows: list[Ints]
-    schedules: list[Schedule]
+    schedules: list[SearchResult]
 
     @property
-    def lift(self) -> float:
-        return sum(schedule.lift for schedule in self.schedules)
+    def bound_gain(self) -> float:
+        return sum(schedule.bound_gain for schedule in self.schedules)
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,9 @@ class Sweeps:
     units: Units
     context: Context
 
-    def priced(self, problem: Dispatch, snapshots: list[Ints], x: Floats, goal: Goal) -> Swept:
+    def priced(
+        self, problem: Dispatch, snapshots: list[Ints], x: Floats, goal: Goal
+    ) -> SweepResult:
         """Price every seam, and obey the statuses that are fixed beyond it."""
         windows = Windows(problem, snapshots)
         prices = np.where(windows.tighten(), 0.0, windows.prices(self.relaxation))
@@ -47,27 +49,34 @@ class Sweeps:
         terms = self._anchors(windows), prices, band * np.abs(prices)
         return self._sweep(windows, x, terms, [goal] * len(windows), None)
 
-    def proving(
-        self, problem: Dispatch, snapshots: list[Ints], lifts: list[float], gap: float
-    ) -> Swept:
-        """Try to prove these lifts. The prices are pure, so that the windows' bounds add up."""
+    def for_bounds(
+        self, problem: Dispatch, snapshots: list[Ints], bound_gains: list[float], gap: float
+    ) -> SweepResult:
+        """Try to prove these gains. Seams have no penalty, so that the windows' bounds add up."""
         windows = Windows(problem, snapshots)
         windows.tighten()
-        prices, goals = windows.prices(self.relaxation), [Goal(gap, lift=v) for v in lifts]
+        prices, goals = (
+            windows.prices(self.relaxation),
+            [Goal(gap, bound_gain=v) for v in bound_gains],
+        )
         terms = self._anchors(windows), prices, 0 * prices
         return self._sweep(windows, self.relaxation.x, terms, goals, None)
 
-    def held(
+    def fixed(
         self, problem: Dispatch, snapshots: list[Ints], x: Floats, goal: Goal, best: Point | None
-    ) -> Swept:
-        """Hold the seams at `x`, and so improve on that schedule or mend it.
+    ) -> SweepResult:
+        """Fix the seams at `x`, to improve or repair that schedule.
 
-        A quick search only prices a dense budget, if the `best` dispatch meets that with ease.
+        A heuristic search prices a dense budget instead, unless it is tight in the `best` dispatch.
         """
         windows = Windows(problem, snapshots)
         prices, penalty = windows.prices(self.relaxation), windows.penalty(self.relaxation)
         paid = np.inf if best is None else np.abs(windows.prices(best))
-        is_priced = goal.is_quick & _dense(windows) & (paid <= tuning.STRAINED * np.abs(prices))
+        is_priced = (
+            goal.is_quick
+            & _dense(windows)
+            & (paid <= tuning.TIGHT_BUDGET_PRICE_RATIO * np.abs(prices))
+        )
         terms = windows.anchors(x), prices * is_priced, np.where(is_priced, 0.0, penalty)
         return self._sweep(windows, x, terms, [goal] * len(windows), x)
 
@@ -81,7 +90,7 @@ class Sweeps:
         terms: tuple[Floats, Floats, Floats],
         goals: list[Goal],
         hint: Floats | None,
-    ) -> Swept:
+    ) -> SweepResult:
         context, count = self.context, len(windows)
         turns = -(-count // len(context.pool))
         seconds = tuning.TIME_SHARE * context.settings.seconds_left() / turns
@@ -92,9 +101,9 @@ class Sweeps:
             share = len(windows.snapshots[k]) / problem.n_snapshots
             own = goals[k]._replace(gap=goals[k].gap * share, seconds=seconds)
             start = windows.start(k, self.relaxation)
-            near = None
+            window_hint = None
             if hint is not None:
-                near = np.clip(
+                window_hint = np.clip(
                     windows.start(k, replace(self.relaxation, x=hint)).x,
                     program.lower,
                     program.upper,
@@ -104,18 +113,18 @@ class Sweeps:
             )
             units = self.units.on(columns, len(x))
             return Search(
-                replace(problem, program=program), units, start, near, context.settings, own
+                replace(problem, program=program), units, start, window_hint, context.settings, own
             )
 
         calls = [Call(partial(search, k), "attempt") for k in range(count)]
-        # Searches keep the deadline themselves, and so can hand in what they have found by then.
+        # Searches check the deadline themselves, and so can return what they have found by then.
         schedules = context.pool.run(
             calls, lambda done: context.observer.progress(done, count), timed=False
         )
         for schedule in schedules:
             context.tally.solvers.update(schedule.solvers)
         found = {k: a.x for k, a in enumerate(schedules) if a.x is not None}
-        return Swept(windows.values(x, found), windows.snapshots, schedules)
+        return SweepResult(windows.values(x, found), windows.snapshots, schedules)
 
 
 def _dense(windows: Windows) -> Mask:

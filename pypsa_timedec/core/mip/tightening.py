@@ -1,9 +1,11 @@
 """Rows that allow the same schedules as PyPSA's, but far fewer fractional ones.
 
-A row that has room to spare whenever its unit starts gets that much of the start added, and
-likewise of the stop. This gives the start-up and ramp inequalities that Knueven, Ostrowski and
+If a row has slack whenever its unit starts, the start variable is added to it with that slack as
+its coefficient, and likewise for the stop.
+
+This gives the start-up and ramp inequalities that Knueven, Ostrowski and
 Watson compare in "On mixed-integer programming formulations for the unit commitment problem"
-(2020). A row that no schedule can break is left out; PyPSA writes several for every unit.
+(2020). A row that no schedule can violate is left out; PyPSA writes several for every unit.
 """
 
 from __future__ import annotations
@@ -23,7 +25,7 @@ ROUNDING = 1e-9
 def tightened(problem: Dispatch, units: Units) -> tuple[Dispatch, Ints]:
     """Return the tight problem, and the rows that it keeps.
 
-    Its schedules meet all rows, once they have no start or stop that does not happen.
+    Its schedules satisfy all original rows, once spurious starts and stops are removed.
     """
     program, rows = problem.program, Inequalities.of(problem.program)
     rows = rows[(np.isinf(program.row_lower) | np.isinf(program.row_upper))[rows.row]]
@@ -31,18 +33,18 @@ def tightened(problem: Dispatch, units: Units) -> tuple[Dispatch, Ints]:
         return problem, np.arange(program.n_rows)
     steps, (limits, limited) = _Steps(problem, units, rows), _upper_limits(units, rows)
 
-    # By how much the output stays below its most, at a start and before a stop.
+    # By how much the output stays below its maximum, at a start and before a stop.
     has_limit, next_stop = mask_of(limited, len(units)), at(units.stop, units.after, -1)
     at_start = _clean(units.most - steps.most_at_start()) * (has_limit & (units.start >= 0))
     at_stop = _clean(units.most - steps.most_before_stop()) * (has_limit & (next_stop >= 0))
-    at_stop = _clean(at_stop - at_start * ~_outlasts_its_start(problem, units, rows))
-    slope = limits.coefficient(units.output[limited])
-    off, starting, stopping, running = steps.room(units.most - at_start, units.most - at_stop)
+    at_stop = _clean(at_stop - at_start * ~_has_min_up_time(problem, units, rows))
+    on_output = limits.coefficient(units.output[limited])
+    off, starting, stopping, running = steps.slack(units.most - at_start, units.most - at_stop)
 
     matrix = (
         program.matrix
-        + _terms(problem, limits, units.start[limited], slope * at_start[limited])
-        + _terms(problem, limits, next_stop[limited], slope * at_stop[limited])
+        + _terms(problem, limits, units.start[limited], on_output * at_start[limited])
+        + _terms(problem, limits, next_stop[limited], on_output * at_stop[limited])
         + _terms(problem, steps.rows, units.start[steps.entry], _clean(starting))
         + _terms(problem, steps.rows, units.stop[steps.entry], _clean(stopping))
     )
@@ -52,8 +54,8 @@ def tightened(problem: Dispatch, units: Units) -> tuple[Dispatch, Ints]:
     upper[units.output] = np.minimum(
         upper[units.output], np.where(at_stop > 0, np.maximum(units.most, 0.0), np.inf)
     )
-    is_idle = np.min([off, starting, stopping, running], axis=0) > -ROUNDING
-    kept = np.flatnonzero(~mask_of(steps.rows.row[is_idle], program.n_rows))
+    is_redundant = np.min([off, starting, stopping, running], axis=0) > -ROUNDING
+    kept = np.flatnonzero(~mask_of(steps.rows.row[is_redundant], program.n_rows))
     tight = replace(problem, program=replace(program, matrix=matrix, upper=upper))
     return tight.select(np.arange(program.n_columns), kept), kept
 
@@ -92,8 +94,8 @@ class _Steps:
         is_next = self._units.after[entry] == self.entry
         return self._most(entry, self._output_before * is_next, self._left[2])
 
-    def room(self, most_at_start: Floats, most_before_stop: Floats) -> Floats:
-        """Return each row's least room while its unit is off, starts, stops and runs."""
+    def slack(self, most_at_start: Floats, most_before_stop: Floats) -> Floats:
+        """Return each row's minimum slack while its unit is off, starts, stops and runs."""
         units, now, before = self._units, self.entry, self._units.before[self.entry]
         most_before_stop = np.where(
             units.after[before] == now, most_before_stop[before], units.most[before]
@@ -124,7 +126,7 @@ def _upper_limits(units: Units, rows: Inequalities) -> tuple[Inequalities, Ints]
     return rows[fits], entry[fits]
 
 
-def _outlasts_its_start(problem: Dispatch, units: Units, rows: Inequalities) -> Mask:
+def _has_min_up_time(problem: Dispatch, units: Units, rows: Inequalities) -> Mask:
     """Return the entries at which a start keeps the unit on for the next snapshot too."""
     size, rows = problem.program.n_columns, rows[rows.limit <= 0]
     never_negative = (rows.matrix.data > 0) & (problem.program.lower[rows.matrix.indices] >= 0)
@@ -142,5 +144,5 @@ def _terms(problem: Dispatch, rows: Inequalities, columns: Ints, weights: Floats
     return sp.csr_array(((rows.sign * weights)[used], places), shape=problem.program.matrix.shape)
 
 
-def _clean(room: Floats) -> Floats:
-    return np.where(room > ROUNDING, room, 0.0)
+def _clean(slack: Floats) -> Floats:
+    return np.where(slack > ROUNDING, slack, 0.0)

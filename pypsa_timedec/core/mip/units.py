@@ -1,4 +1,4 @@
-"""Recognise committable units by their rows, so that whatever is derived follows from those."""
+"""Recognise committable units by their rows, so that whatever is derived is implied by them."""
 
 from __future__ import annotations
 
@@ -138,14 +138,17 @@ def _output_limits(problem: Dispatch, rows: Inequalities) -> tuple[Ints, Ints, F
     binary, other = rows.column(_binaries(problem)[columns]), rows.column(~problem.integer[columns])
     fits = (binary >= 0) & (other >= 0) & (problem.snapshot[binary] == problem.snapshot[other])
     rows, binary, other = rows[fits], binary[fits], other[fits]
-    slope = rows.coefficient(other)
-    ratio = -rows.coefficient(binary) / slope
+    on_other = rows.coefficient(other)
+    ratio = -rows.coefficient(binary) / on_other
 
-    status, first = np.unique(binary[slope > 0], return_index=True)
-    output, entry = other[slope > 0][first], positions_of(status, len(problem.integer))[binary]
+    status, first = np.unique(binary[on_other > 0], return_index=True)
+    output, entry = other[on_other > 0][first], positions_of(status, len(problem.integer))[binary]
     least = np.where(problem.program.lower[output] >= 0, 0.0, -np.inf)
     most = np.full(len(status), np.inf)
-    for tighten, limit, side in [(np.maximum, least, slope < 0), (np.minimum, most, slope > 0)]:
+    for tighten, limit, side in [
+        (np.maximum, least, on_other < 0),
+        (np.minimum, most, on_other > 0),
+    ]:
         chosen = side & (other == at(output, entry, -1))
         tighten.at(limit, entry[chosen], ratio[chosen])
     is_unit = np.isfinite(least) & (np.bincount(output, minlength=1)[output] == 1)
@@ -155,7 +158,7 @@ def _output_limits(problem: Dispatch, rows: Inequalities) -> tuple[Ints, Ints, F
 def _switches(problem: Dispatch, rows: Inequalities, status: Ints) -> tuple[Ints, Ints, Ints]:
     """Return each status's start, its stop, and its entry before.
 
-    A switch is a binary that earns nothing, and that nothing but a change of status forces up.
+    A switch (a start or stop) is a binary of non-negative cost that only a status change forces up.
     """
     program, entry = problem.program, positions_of(status, len(problem.integer))
     forcing = np.bincount(rows.matrix.indices[rows.matrix.data < 0], minlength=program.n_columns)

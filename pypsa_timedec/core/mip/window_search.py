@@ -2,7 +2,7 @@
 
 Days are scheduled in runs of four, each after the statuses before it are fixed. Windows of four
 days, and then of eight, revise them by RINS. While the gap is too wide, windows with priced seams
-raise the bound, and windows with held seams improve the schedule. They double in length each time.
+raise the bound, and windows with fixed seams improve the schedule. Their length doubles each time.
 """
 
 from __future__ import annotations
@@ -38,27 +38,27 @@ class WindowSearch:
             Sweeps(relaxed, schedules.units, context),
             allows_long_search,
         )
-        self._floor = self._problem.certify(relaxed).lower_bound
-        self._gap = tuning.SEARCH_SHARE * context.tolerances.gap * max(abs(self._floor), 1.0)
+        self._relaxed_cost = self._problem.certify(relaxed).lower_bound
+        self._gap = tuning.SEARCH_SHARE * context.tolerances.gap * max(abs(self._relaxed_cost), 1.0)
         self._longest = 0
 
     def run(self, is_large_fleet: bool) -> None:
-        """A small fleet rounds too badly to be worth a dispatch, unless time may run out."""
-        if is_large_fleet or self._context.has_spent(tuning.HURRY):
+        """Rounding is poor for a small fleet, so it is tried only if time may run out."""
+        if is_large_fleet or self._context.has_spent(tuning.TIME_SHARE_BEFORE_FALLBACK):
             self._schedules.round(self._sweeps.relaxation)
-        if is_large_fleet and not self._is_comfortable():
-            # What is fractional is little enough for one search.
+        if is_large_fleet and not self._is_well_within_gap():
+            # So few statuses are fractional that one search can cover them all.
             self._improve(self._problem.n_snapshots, 0, Goal(2 * self._gap, rins=Rins(0, 0)))
         if self._incumbent.is_optimal:
             return
         if self._incumbent.point is None or not is_large_fleet:
-            self._note_length(2 * self._day)
+            self._record_length(2 * self._day)
             self._make_feasible(self._day_by_day())
         self._look_further_ahead()
         if self._incumbent.point is not None:
             self._close_gap()
 
-    def _is_comfortable(self) -> bool:
+    def _is_well_within_gap(self) -> bool:
         """Tell whether the schedule uses no more than half of the gap tolerance."""
         found = self._incumbent.certificate
         return found is not None and found.gap <= self._incumbent.tolerances.gap / 2
@@ -73,12 +73,13 @@ class WindowSearch:
             unmet, length = self._schedules.dispatch(x), 2 * length
 
     def _look_further_ahead(self) -> None:
-        """Days are short-sighted, so even a schedule that barely passes gets a second look."""
+        """Daily windows are myopic, so even a schedule just within the gap is searched again."""
         incumbent, run, goal = self._incumbent, tuning.RUN * self._day, Goal(self._gap, rins=Rins())
-        if not self._is_comfortable():
+        if not self._is_well_within_gap():
             self._improve(run, self._day, goal)
         if not incumbent.is_optimal and 2 * self._day < self._problem.n_snapshots:
-            # What is left concerns the slowest units, and spare ones would take most of the time.
+            # The remaining gap is due to the slowest units, and searching spare units would take
+            # most of the time.
             self._improve(2 * run, 0, goal._replace(rins=Rins(spare_units=0)))
 
     def _close_gap(self) -> None:
@@ -97,7 +98,7 @@ class WindowSearch:
         is_tractable = share * self._problem.integer.sum() <= tuning.MANY_INTEGERS
         return is_tractable or self._allows_long_search or self._incumbent.point is None
 
-    def _note_length(self, length: int) -> None:
+    def _record_length(self, length: int) -> None:
         self._longest = max(self._longest, min(length, self._problem.n_snapshots))
         self._incumbent.approach = (
             f"mixed-integer windows of up to {self._longest} snapshots, priced by the relaxation"
@@ -116,10 +117,10 @@ class WindowSearch:
                 time[max(start - before, 0) : start + day + after] for start in starts
             ]
             goal = Goal(self._gap, rins=Rins(), snapshots=today)
-            swept = self._sweeps.priced(problem, windows, x, goal)
-            x = without_false_switches(problem, self._schedules.units, swept.x)
+            result = self._sweeps.priced(problem, windows, x, goal)
+            x = without_false_switches(problem, self._schedules.units, result.x)
             problem = problem.fixed(goal.integers_of(problem), np.round(x))
-            self._schedules.record("commit", swept.windows, swept.schedules)
+            self._schedules.record("commit", result.windows, result.schedules)
         return x
 
     def _raise_bound(self, length: int) -> None:
@@ -135,15 +136,15 @@ class WindowSearch:
         # Among several windows, some will fall short of their targets.
         share *= 2 if len(windows) > 1 else 1.05
         targets = [share * float(extra_cost[window].sum()) for window in windows]
-        swept = self._sweeps.proving(self._problem, windows, targets, self._gap)
-        self._schedules.learn_bound(self._floor + swept.lift)
-        self._schedules.record("bound", swept.windows, swept.schedules)
+        result = self._sweeps.for_bounds(self._problem, windows, targets, self._gap)
+        self._schedules.update_bound(self._relaxed_cost + result.bound_gain)
+        self._schedules.record("bound", result.windows, result.schedules)
 
     def _share_to_prove(self) -> float:
         """Return the share of the gap to the relaxation that exceeds the tolerance."""
         found = self._incumbent.certificate
         assert found is not None
-        return 1 - self._incumbent.tolerances.gap * found.size / (found.cost - self._floor)
+        return 1 - self._incumbent.tolerances.gap * found.size / (found.cost - self._relaxed_cost)
 
     def _extra_cost(self) -> Floats:
         """Return by snapshot what the schedule loses at the relaxation's prices."""
@@ -157,14 +158,14 @@ class WindowSearch:
             self._schedules.dispatch(self._search(windows, best.x, goal))
 
     def _search(self, windows: list[Ints], x: Floats, goal: Goal) -> Floats:
-        """Search each window again, with its seams held at `x`."""
+        """Search each window again, with its seams fixed at `x`."""
         self._context.observer.begin("commit")
-        self._note_length(max(map(len, windows)))
+        self._record_length(max(map(len, windows)))
         best = self._incumbent.point
         best = best and replace(best, y=best.y[self._schedules.rows])
-        swept = self._sweeps.held(self._problem, windows, x, goal, best)
-        self._schedules.record("commit", swept.windows, swept.schedules)
-        return swept.x
+        result = self._sweeps.fixed(self._problem, windows, x, goal, best)
+        self._schedules.record("commit", result.windows, result.schedules)
+        return result.x
 
 
 def _split(time: Ints, length: int, shift: int) -> list[Ints]:

@@ -11,13 +11,14 @@ from pypsa_timedec.core.problem.bounds import activity_range
 from pypsa_timedec.core.problem.dispatch import Dispatch
 
 #: A change travels one sub-horizon in each iteration of APP, and half a window in each sweep.
-#: That suits what is forgotten within this many snapshots.
+#: That suits coupling whose effect decays within this many snapshots.
 SHORT_MEMORY = 24
-#: With more stores than this, some are always between their bounds, so no seam is ever calm.
+#: With more stores than this, some are always between their bounds, so no seam decouples.
 FEW_STORES = 3
 #: From this many branches, distribution factors make a snapshot far smaller than its sparse form.
 LARGE_GRID = 2500
-#: On such a grid, one screened solve takes a store for every so many branches, and a week.
+#: On such a grid, one screened solve can handle one store per this many branches, and seasonal
+#: storage over a horizon of up to this many snapshots.
 BRANCHES_PER_STORE, SHORT_HORIZON = 25, 168
 
 
@@ -74,7 +75,7 @@ def budgets(problem: Dispatch) -> Ints:
     terms = program.matrix[rows]
     least, most = activity_range(terms, program.lower, program.upper)
     can_bind = (least < program.row_lower[rows]) | (most > program.row_upper[rows])
-    # A minimum up time is a sum that rolls on, so each of its terms is in many such rows.
+    # A minimum up time is a rolling sum, so each of its terms is in many such rows.
     uses = np.bincount(terms.indices, minlength=program.n_columns)[terms.indices]
     return rows[can_bind & (reduce_rows(np.maximum, terms, uses) < SHORT_MEMORY // 2)]
 

@@ -12,7 +12,7 @@ from numpy.lib.recfunctions import structured_to_unstructured
 from pypsa_timedec.core.arrays import Floats, Ints, Mask, Sparse, renumber, sums
 from pypsa_timedec.core.problem.program import Program
 
-#: What a cut guards. `variant` tells apart the cuts that agree in the other fields.
+#: Identifies a cut. `variant` tells apart the cuts that agree in the other fields.
 TAG = np.dtype(
     [(name, np.int64) for name in ("snapshot", "scenario", "outage", "branch", "variant")]
 )

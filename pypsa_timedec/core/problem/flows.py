@@ -52,7 +52,7 @@ class Kirchhoff(Shared):
 class Flows:
     """The flow columns of one topology and the rows that determine them.
 
-    Both tables have one line for each state of the grid: a snapshot in a scenario.
+    Both tables have one row for each state of the grid: a snapshot in a scenario.
     """
 
     kirchhoff: Kirchhoff
@@ -68,8 +68,8 @@ class Flows:
     def complete_duals(self, program: Program, y: Floats) -> None:
         """Set the Kirchhoff rows' duals in `y` to those that leave flows no reduced cost."""
         y[self.rows] = 0.0
-        pull = (program.matrix.T @ y)[self.columns]
-        y[self.rows] = -self.kirchhoff.factors.solve(pull.T, trans="T").T
+        dual_activity = (program.matrix.T @ y)[self.columns]
+        y[self.rows] = -self.kirchhoff.factors.solve(dual_activity.T, trans="T").T
 
     def substitute(self, program: Program, rows: Sparse, columns: Ints) -> Sparse:
         """Return the effect of `columns` on `rows` that runs through these flows."""

@@ -12,7 +12,7 @@ from pypsa_timedec.core.problem.dispatch import Dispatch
 
 
 @dataclass(frozen=True)
-class Parts:
+class RowParts:
     """Each part has the terms of one `row` in the snapshots of one `holder`."""
 
     matrix: Sparse
@@ -23,7 +23,7 @@ class Parts:
     extent: Ints
 
     @classmethod
-    def of(cls, problem: Dispatch, rows: Ints, holder_of: Ints) -> Parts:
+    def of(cls, problem: Dispatch, rows: Ints, holder_of: Ints) -> RowParts:
         """Split `rows` by the holder of each snapshot; terms with the holder -1 are left out."""
         entries, size = problem.program.matrix[rows], len(holder_of)
         snapshot = problem.snapshot[entries.indices]
@@ -40,8 +40,8 @@ class Parts:
     def __len__(self) -> int:
         return len(self.row)
 
-    def __getitem__(self, chosen: Ints | Mask) -> Parts:
-        return Parts(*(field[chosen] for field in vars(self).values()))
+    def __getitem__(self, chosen: Ints | Mask) -> RowParts:
+        return RowParts(*(field[chosen] for field in vars(self).values()))
 
     def on(self, columns: Ints) -> Sparse:
         """Return the parts as rows over the sorted `columns`, which hold all their terms."""

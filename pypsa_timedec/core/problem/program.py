@@ -1,4 +1,4 @@
-"""A convex program, and the optimality test that judges every answer."""
+"""A convex program, and the optimality test that verifies a solution."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ class Program:
         return self.cost + self.curvature * x - self.matrix.T @ y
 
     def excess(self, x: Floats) -> Floats:
-        """Return how far each row is outside its bounds; negative is room to spare."""
+        """Return how far each row is outside its bounds; a negative value is slack."""
         activity = self.matrix @ x
         below = self.row_lower - activity
         activity -= self.row_upper
@@ -56,15 +56,15 @@ class Program:
         """Return what each column could still save on its own."""
         gaps = np.empty(len(x))
         for part in chunks(len(x)):
-            at, slope, curvature = x[part], reduced_costs[part], self.curvature[part]
-            reach = np.where(slope > 0, at - self.lower[part], self.upper[part] - at)
-            slope = np.abs(slope)
+            at, reduced_cost, curvature = x[part], reduced_costs[part], self.curvature[part]
+            reach = np.where(reduced_cost > 0, at - self.lower[part], self.upper[part] - at)
+            reduced_cost = np.abs(reduced_cost)
             # Rounding must not be multiplied by an unlimited range.
-            np.minimum(reach, np.abs(at) + 1, out=reach, where=slope <= DUAL_NOISE)
+            np.minimum(reach, np.abs(at) + 1, out=reach, where=reduced_cost <= DUAL_NOISE)
             curved = np.flatnonzero(curvature)
-            reach[curved] = np.minimum(reach[curved], slope[curved] / curvature[curved])
-            slope[curved] -= curvature[curved] * reach[curved] / 2
-            gaps[part] = slope * reach
+            reach[curved] = np.minimum(reach[curved], reduced_cost[curved] / curvature[curved])
+            reduced_cost[curved] -= curvature[curved] * reach[curved] / 2
+            gaps[part] = reduced_cost * reach
         return gaps
 
     def row_gaps(self, x: Floats, y: Floats) -> Floats:
@@ -75,7 +75,7 @@ class Program:
         return gaps
 
     def certify(self, x: Floats, y: Floats) -> Certificate:
-        """Judge `x` by weak duality, whatever produced it."""
+        """Verify `x` by weak duality, whatever produced it."""
         columns = self.column_gaps(x, self.reduced_costs(x, y)).sum()
         return Certificate.of(self.objective(x), columns, self.row_gaps(x, y), self.excess(x))
 
@@ -100,9 +100,9 @@ class Program:
             row_upper=self.row_upper[rows],
         )
 
-    def restrict(self, columns: Ints, rows: Ints, held: Floats) -> Program:
-        """As `select`, with the other columns at `held`, which is zero on `columns`."""
-        program, shift = self.select(columns, rows), (self.matrix @ held)[rows]
+    def restrict(self, columns: Ints, rows: Ints, fixed: Floats) -> Program:
+        """As `select`, with the other columns at `fixed`, which is zero on `columns`."""
+        program, shift = self.select(columns, rows), (self.matrix @ fixed)[rows]
         return replace(
             program, row_lower=program.row_lower - shift, row_upper=program.row_upper - shift
         )

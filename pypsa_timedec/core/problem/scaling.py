@@ -14,8 +14,8 @@ from pypsa_timedec.core.problem.tolerances import HUGE
 
 #: A cost that only breaks ties is up to this many times smaller than those that count.
 TIE_BREAKER = 1e3
-#: A smaller coefficient is a trace, as of the sun at dusk, and tells nothing about units.
-FAINTEST = 2.0**-10
+#: A smaller coefficient is negligible, like solar output at dusk, and says nothing about units.
+SMALLEST_COEFFICIENT = 2.0**-10
 
 
 @dataclass(frozen=True)
@@ -56,9 +56,13 @@ class Scaling:
         for flows in unscaled.flows:
             columns[flows.columns] = power
         relaxed = is_status & ~unscaled.integer
-        if (np.abs(program.matrix.data[relaxed[program.matrix.indices]]) > power / FAINTEST).any():
-            # No M can be cut from a relaxed status, so a trace of one must be above the tolerances.
-            columns[relaxed] = FAINTEST
+        if (
+            np.abs(program.matrix.data[relaxed[program.matrix.indices]])
+            > power / SMALLEST_COEFFICIENT
+        ).any():
+            # The big M of a relaxed status cannot be reduced, so even a tiny status must exceed the
+            # tolerances.
+            columns[relaxed] = SMALLEST_COEFFICIENT
         rows = np.empty(program.n_rows)
         for chunk in chunks(program.n_rows):
             rows[chunk] = _row_units(program.matrix[chunk], columns, power, is_status)
@@ -94,17 +98,17 @@ def power_of_two(sizes: Floats | float) -> Floats:
 
 
 def _typical_price(running: Floats, capital: Floats) -> float:
-    """Return a low one of the costs for a snapshot: load shedding must not set the scale.
+    """Return a low quantile of the costs per snapshot: load shedding must not set the scale.
 
     The costs of capacities and statuses can raise it: running costs may only break ties.
     """
-    low_running, low_capital = _low_one(running), _low_one(capital)
+    low_running, low_capital = _low_quantile(running), _low_quantile(capital)
     if not (low_running and low_capital):
         return low_running or low_capital or 1.0
     return float(np.clip(low_capital, low_running, TIE_BREAKER * low_running))
 
 
-def _low_one(values: Floats) -> float:
+def _low_quantile(values: Floats) -> float:
     if not (distinct := np.unique(values[values > 0])).size:
         return 0.0
     low, middle = np.quantile(distinct, [0.3, 0.5], method="lower")
@@ -122,7 +126,7 @@ def _typical_power(program: Program, balances: Ints) -> float:
 
 
 def _statuses(unscaled: Unscaled) -> Mask:
-    """Return the integers and their relaxations. They count, and are the same in any units."""
+    """Return the integers and their relaxations. They are dimensionless."""
     program = unscaled.program
     is_share = np.isin(program.lower, (0, 1)) & np.isin(program.upper, (0, 1))
     is_share[program.matrix[unscaled.balances].indices] = False
@@ -132,7 +136,7 @@ def _statuses(unscaled: Unscaled) -> Mask:
 def _column_units(program: Program, balances: Ints, power: float, is_status: Mask) -> Floats:
     """Spread the unit of power from the balances, row by row, to every column it reaches.
 
-    Statuses pass on their unit of 1 last: their coefficients run from a trace to a big M.
+    Statuses pass on their unit of 1 last: their coefficients range from tiny values to a big M.
     """
     unit = np.zeros(program.n_columns)
     _adopt(unit, program.matrix[balances], np.full(len(balances), power), ~is_status)
@@ -146,7 +150,7 @@ def _spread(unit: Floats, rows: Sparse, among: Mask) -> Sparse:
     """Fill in the zeros of `unit` as far as `rows` reach. Return the rows that are left open."""
     while True:
         rows = rows[np.flatnonzero(rows_touching(rows, among & (unit == 0)))]
-        terms = np.abs(rows.data).clip(min=FAINTEST) * unit[rows.indices]
+        terms = np.abs(rows.data).clip(min=SMALLEST_COEFFICIENT) * unit[rows.indices]
         if not terms.any():
             return rows
         _adopt(unit, rows, reduce_rows(np.maximum, rows, terms), among)
@@ -154,7 +158,9 @@ def _spread(unit: Floats, rows: Sparse, among: Mask) -> Sparse:
 
 def _adopt(unit: Floats, rows: Sparse, row_unit: Floats, among: Mask) -> None:
     """Give columns without a unit the largest one in which no term outgrows its row's."""
-    offered = np.repeat(row_unit, np.diff(rows.indptr)) / np.abs(rows.data).clip(min=FAINTEST)
+    offered = np.repeat(row_unit, np.diff(rows.indptr)) / np.abs(rows.data).clip(
+        min=SMALLEST_COEFFICIENT
+    )
     least = np.full(len(unit), np.inf)
     np.minimum.at(least, rows.indices, np.where(offered > 0, offered, np.inf))
     np.copyto(unit, least, where=among & (unit == 0) & np.isfinite(least))

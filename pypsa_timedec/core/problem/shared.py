@@ -14,7 +14,7 @@ _HERE: MutableMapping[str, Shared] = weakref.WeakValueDictionary()
 class Shared:
     """Unpickles to the instance that is already in the process, if there is one.
 
-    Cached properties do not travel: each process computes them once, when needed.
+    Cached properties are not pickled: each process computes them once, when needed.
     """
 
     @property

@@ -13,8 +13,8 @@ from pypsa_timedec.core.problem.dispatch import Dispatch, Point
 from pypsa_timedec.core.problem.tolerances import AT_BOUND, DUAL_NOISE
 
 
-def tidier_points(problem: Dispatch, point: Point) -> Iterator[Point]:
-    """Yield the point with its noise cleared: first boldly, and then with more care."""
+def denoised_points(problem: Dispatch, point: Point) -> Iterator[Point]:
+    """Yield the point with its noise cleared: first with a loose threshold, then tighter ones."""
     lower, upper = _limits(problem)
     for share in (1.0, 1e-2, 1e-4, 1e-6):
         x = point.x.copy()
@@ -32,7 +32,7 @@ def without_noise(duals: Floats, share: float = 1.0) -> Floats:
 def netted_duals(problem: Dispatch, point: Point) -> Floats:
     """Return the duals with the price of a column's lower limit set off against its upper one's.
 
-    Where the two limits all but meet, as for solar power at dusk, only the difference is
+    Where the two limits nearly coincide, as for solar power at dusk, only the difference is
     determined, and an interior point leaves both prices large.
     """
     program, y = problem.program, point.y.copy()
@@ -45,14 +45,17 @@ def netted_duals(problem: Dispatch, point: Point) -> Floats:
     limited, column = np.unique(column, return_inverse=True)
 
     # A limit pushes its column up or down, and so does the column's own bound.
-    push, slope = y[rows] * coefficient, problem.reduced_costs(point)[limited]
-    up = sums(column, push.clip(min=0.0), len(slope)) + slope.clip(min=0.0)
-    down = -sums(column, push.clip(max=0.0), len(slope)) - slope.clip(max=0.0)
+    push, reduced_cost = y[rows] * coefficient, problem.reduced_costs(point)[limited]
+    up = sums(column, push.clip(min=0.0), len(reduced_cost)) + reduced_cost.clip(min=0.0)
+    down = -sums(column, push.clip(max=0.0), len(reduced_cost)) - reduced_cost.clip(max=0.0)
     both = np.minimum(up, down)
     relief = y[rows] * both[column] / np.where(push > 0, up[column], down[column])
 
     # Both prices are real if they pay for a capacity, as when a minimum output sets its size.
-    paid = sp.csr_array((relief, (column, np.arange(len(rows)))), (len(slope), len(rows))) @ terms
+    paid = (
+        sp.csr_array((relief, (column, np.arange(len(rows)))), (len(reduced_cost), len(rows)))
+        @ terms
+    )
     amount = np.abs(point.x[paid.indices])
     lost = np.abs(paid.data) * np.where(paid.data < 0, amount.clip(min=1.0), amount)
     lost *= (problem.is_investment & ~problem.integer)[paid.indices]

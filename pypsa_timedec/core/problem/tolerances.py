@@ -10,10 +10,10 @@ from pypsa_timedec.core.arrays import Floats
 
 #: A reduced cost or a dual below this is the solver's rounding.
 DUAL_NOISE = 1e-7
-#: A value this near to a bound rests on it.
+#: A value this near to a bound counts as at the bound.
 AT_BOUND = 1e-6
 #: What one snapshot may add to the gap before its prices count as wrong.
-SETTLED = 1e-6
+SNAPSHOT_GAP_TOLERANCE = 1e-6
 #: A bound beyond this many typical loads is a way to write "no limit".
 HUGE = 1e6
 #: A cost beyond this many typical prices is a way to write "never".
@@ -52,7 +52,7 @@ class Certificate:
         return self.error / self.size
 
     def with_bound(self, bound: float) -> Certificate:
-        """Take a bound that something other than duals proved. It is never clipped to the cost."""
+        """Set a bound that something other than duals proved. It is never clipped to the cost."""
         return replace(
             self, lower_bound=bound, error=max(self.cost - bound, 0.0), has_shared_bound=True
         )
@@ -64,7 +64,7 @@ class Tolerances:
 
     violation: float
     gap: float
-    #: An error that will do whatever the cost.
+    #: An absolute error that is accepted whatever the cost.
     absolute_gap: float = 0.0
 
     def met_by(self, certificate: Certificate) -> bool:
@@ -77,5 +77,5 @@ class Tolerances:
         return 1e-4 * self.violation
 
     def for_one_solve(self) -> Tolerances:
-        """Each solve is held to much more than the whole, as their errors add up."""
+        """Each solve needs much tighter tolerances than the whole, as their errors add up."""
         return Tolerances(min(self.violation / 2, 1e-7), min(self.gap / 10, 1e-8))

@@ -1,4 +1,4 @@
-"""Which columns the solver sees. Those far from the margin are parked at their bound."""
+"""Which columns the solver sees. Those far from the margin are fixed at a bound."""
 
 from __future__ import annotations
 
@@ -22,81 +22,90 @@ class ColumnSet:
         never = ((cost > DEAR) & (program.lower == 0)) | ((cost < -DEAR) & (program.upper == 0))
         self.active = self.movable & ~never
         present = int(np.count_nonzero(self._count(self.movable)))
-        self._spare = min(tuning.SPARE, tuning.SPARE_IN_ALL // max(present, 1) + 1)
-        # A parked storage level would be released only one snapshot per round.
+        self._spare = min(tuning.SPARE, tuning.MAX_SPARE_COLUMNS_IN_TOTAL // max(present, 1) + 1)
+        # A fixed storage level would be released only one snapshot per round.
         rows = problem.coupling
         short = np.diff(program.matrix.indptr)[rows] <= tuning.STORAGE_TERMS
         balances = program.matrix[
             rows[short & (program.row_lower[rows] == program.row_upper[rows])]
         ]
-        self._unparkable = mask_of(balances.indices, program.n_columns) & ~problem.is_investment
-        self._unparkable |= auxiliary | problem.integer
-        self._parkings_left = np.where(self._unparkable, 0, tuning.PARKINGS).astype(np.int8)
+        self._never_fixed = mask_of(balances.indices, program.n_columns) & ~problem.is_investment
+        self._never_fixed |= auxiliary | problem.integer
+        self._fixings_left = np.where(self._never_fixed, 0, tuning.MAX_FIXINGS).astype(np.int8)
 
     @property
-    def parked(self) -> Mask:
+    def fixed_at_bound(self) -> Mask:
         return self.movable & ~self.active
 
-    def change(self, program: Program, changed: Mask, x: Floats, slope: Floats) -> None:
+    def change(self, program: Program, changed: Mask, x: Floats, reduced_cost: Floats) -> None:
         """Take new bounds, and release the `changed` columns.
 
-        A is_investment one rests while it can, since it would tie all snapshots together.
+        An investment column stays at its bound while that is optimal, since it couples all
+        snapshots.
         """
         self._lower, self._upper = program.lower, program.upper
         self.movable = (program.lower < program.upper) & ~self._is_flow
-        resting = self._is_investment & (x == program.lower) & (slope > DUAL_NOISE)
-        self.active = (self.active | changed) & self.movable & ~resting
+        at_bound = self._is_investment & (x == program.lower) & (reduced_cost > DUAL_NOISE)
+        self.active = (self.active | changed) & self.movable & ~at_bound
 
     def release(self, snapshots: Mask) -> None:
         """Let all columns of `snapshots` move."""
         self.active |= self.movable & snapshots[self._snapshot]
 
-    def admit(self, x: Floats, slope: Floats, earlier_slope: Floats) -> Mask:
-        """Release parked columns that would lower the cost, and return their snapshots.
+    def price_in(self, x: Floats, reduced_cost: Floats, earlier_reduced_cost: Floats) -> Mask:
+        """Release fixed columns that would lower the cost, and return their snapshots.
 
-        Those go first whose reduced cost crossed zero soonest on its way from `earlier_slope`.
+        Those go first whose reduced cost crosses zero soonest, coming from `earlier_reduced_cost`.
         """
         inward = np.where(x == self._lower, 1.0, -1.0)
-        columns = np.flatnonzero(self.parked & (inward * slope < -DUAL_NOISE / 10))
-        was = np.maximum((inward * earlier_slope)[columns], 0.0)
+        columns = np.flatnonzero(self.fixed_at_bound & (inward * reduced_cost < -DUAL_NOISE / 10))
+        earlier = np.maximum((inward * earlier_reduced_cost)[columns], 0.0)
         snapshot = self._snapshot[columns]
-        quota = self._spare + self._count(self.active & ~self._unparkable)
-        crossing = was / (was + np.abs(slope[columns]))
+        quota = self._spare + self._count(self.active & ~self._never_fixed)
+        crossing = earlier / (earlier + np.abs(reduced_cost[columns]))
         self.active[columns[rank_within(snapshot, crossing) < quota[snapshot]]] = True
         return mask_of(snapshot, self._n_snapshots)
 
-    def anticipate(self, x: Floats, slope: Floats, benefit: Floats, violations: Ints) -> None:
+    def release_for_violations(
+        self, x: Floats, reduced_cost: Floats, benefit: Floats, violations: Ints
+    ) -> None:
         """Release the columns that can do most against each snapshot's `violations`.
 
-        `benefit` is how much raising each column helps. What the columns at the margin do
-        as well is no help, since they would have to give way.
+        `benefit` is how much raising each column helps. It is measured relative to the marginal
+        columns, whose output would fall in exchange.
         """
         marginal = self.active & (x > self._lower) & (x < self._upper)
         total = np.bincount(self._snapshot[marginal], benefit[marginal], self._n_snapshots)
         benefit = benefit - (total / np.maximum(self._count(marginal), 1))[self._snapshot]
-        help_ = np.where(x == self._lower, benefit, -benefit)
-        useful = (help_ > 0) & (violations > 0)[self._snapshot] & (np.abs(slope) < DEAR)
-        columns = np.flatnonzero(self.parked & useful)
-        relief = help_[columns] ** 2 * np.minimum(self._upper - self._lower, 1.0)[columns]
+        effect = np.where(x == self._lower, benefit, -benefit)
+        useful = (effect > 0) & (violations > 0)[self._snapshot] & (np.abs(reduced_cost) < DEAR)
+        columns = np.flatnonzero(self.fixed_at_bound & useful)
+        relief = effect[columns] ** 2 * np.minimum(self._upper - self._lower, 1.0)[columns]
         snapshot = self._snapshot[columns]
         self.active[
             columns[rank_within(snapshot, -relief) < tuning.PER_VIOLATION * violations[snapshot]]
         ] = True
 
-    def refocus(self, x: Floats, slope: Floats, snapshots: Mask) -> None:
-        """In `snapshots`, keep the columns nearest the margin, and park the rest in `x`."""
+    def reselect(self, x: Floats, reduced_cost: Floats, snapshots: Mask) -> None:
+        """In `snapshots`, keep the columns nearest the margin; fix the rest at a bound in `x`."""
         here = self.movable & snapshots[self._snapshot]
-        self.active |= here & (x > self._lower) & (x < self._upper)  # A start may use a dear one.
-        low = (x - self._lower < AT_BOUND) & (slope >= 0)
-        resting = here & (low | ((self._upper - x < AT_BOUND) & (slope <= 0)))
-        marginal = self._count(here & ~resting & ~self._unparkable)
-        columns = np.flatnonzero(resting & ((self._parkings_left > 0) | ~self.active))
+        # A warm start may use a column of prohibitive cost.
+        self.active |= here & (x > self._lower) & (x < self._upper)
+        low = (x - self._lower < AT_BOUND) & (reduced_cost >= 0)
+        at_bound = here & (low | ((self._upper - x < AT_BOUND) & (reduced_cost <= 0)))
+        marginal = self._count(here & ~at_bound & ~self._never_fixed)
+        columns = np.flatnonzero(at_bound & ((self._fixings_left > 0) | ~self.active))
         snapshot = self._snapshot[columns]
-        near = rank_within(snapshot, np.abs(slope[columns])) < self._spare + 2 * marginal[snapshot]
-        near &= np.abs(slope[columns]) < np.where(self._is_investment[columns], DUAL_NOISE, DEAR)
+        near = (
+            rank_within(snapshot, np.abs(reduced_cost[columns]))
+            < self._spare + 2 * marginal[snapshot]
+        )
+        near &= np.abs(reduced_cost[columns]) < np.where(
+            self._is_investment[columns], DUAL_NOISE, DEAR
+        )
         leaving = columns[~near & self.active[columns]]
         self.active[columns] = near
-        self._parkings_left[leaving] -= 1
+        self._fixings_left[leaving] -= 1
         x[leaving] = np.where(low[leaving], self._lower[leaving], self._upper[leaving])
 
     def _count(self, columns: Mask) -> Ints:

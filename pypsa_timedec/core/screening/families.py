@@ -1,7 +1,7 @@
-"""Rows across snapshots that say the same of one asset, such as a generator's upward ramps.
+"""Families: the same constraint of one asset in all snapshots, such as its upward ramp limits.
 
-Where costs are equal, a ramp that is held in one hour is only broken in the next instead. So a
-family that is violated round after round joins as a whole.
+Where costs are equal, enforcing a ramp limit in one hour only moves the violation to the next. So
+a family that is violated round after round is activated as a whole.
 """
 
 from __future__ import annotations
@@ -21,17 +21,24 @@ class Families:
     def __init__(self, problem: Dispatch, is_patient: bool) -> None:
         self._problem = problem
         self._rows = problem.coupling[~problem.is_permanent[problem.coupling]]
-        self._offences = np.zeros(len(self._rows), dtype=int)
-        self._patience = tuning.PATIENCE if is_patient and not problem.integer.any() else 1
+        self._violation_counts = np.zeros(len(self._rows), dtype=int)
+        self._rounds_to_join = (
+            tuning.VIOLATIONS_BEFORE_JOINING if is_patient and not problem.integer.any() else 1
+        )
 
-    def stubborn(self, violated: Mask) -> Mask:
-        """Note a round's `violated` rows, and return all rows of the families that must join."""
-        offenders, stubborn = violated[self._rows], np.zeros(len(violated), dtype=bool)
-        if offenders.any():
-            self._offences[np.unique(self._family[offenders])] += 1
-        if self._offences.any():
-            stubborn[self._rows] = self._offences[self._family] >= self._patience
-        return stubborn
+    def repeatedly_violated(self, violated: Mask) -> Mask:
+        """Record a round's `violated` rows, and return all rows of the families to activate."""
+        violated_rows, repeatedly_violated = (
+            violated[self._rows],
+            np.zeros(len(violated), dtype=bool),
+        )
+        if violated_rows.any():
+            self._violation_counts[np.unique(self._family[violated_rows])] += 1
+        if self._violation_counts.any():
+            repeatedly_violated[self._rows] = (
+                self._violation_counts[self._family] >= self._rounds_to_join
+            )
+        return repeatedly_violated
 
     @cached_property
     def _family(self) -> Ints:

@@ -23,27 +23,29 @@ from pypsa_timedec.core.problem.tolerances import AT_BOUND, DUAL_NOISE
 from pypsa_timedec.core.screening import tuning
 from pypsa_timedec.core.screening.families import Families
 
-Answer = TypeVar("Answer")
+SolutionT = TypeVar("SolutionT")
 
 
 def screened(
-    solve: Callable[[], Answer], add_missed: Callable[[Answer], bool]
-) -> Iterator[tuple[Answer, bool]]:
-    """Solve, add what the answer misses, and repeat. Yield each, and if it is complete."""
+    solve: Callable[[], SolutionT], add_violated: Callable[[SolutionT], bool]
+) -> Iterator[tuple[SolutionT, bool]]:
+    """Solve, add the violated rows, and repeat. Yield each solution, and whether it is the last."""
     is_complete = False
     while not is_complete:
         answer = solve()
-        is_complete = not add_missed(answer)
+        is_complete = not add_violated(answer)
         yield answer, is_complete
 
 
-def solve_screened(solve: Callable[[], Answer], add_missed: Callable[[Answer], bool]) -> Answer:
-    """Return the first answer that misses nothing."""
-    return next(answer for answer, is_complete in screened(solve, add_missed) if is_complete)
+def solve_screened(
+    solve: Callable[[], SolutionT], add_violated: Callable[[SolutionT], bool]
+) -> SolutionT:
+    """Return the first solution for which nothing more is added."""
+    return next(answer for answer, is_complete in screened(solve, add_violated) if is_complete)
 
 
 class Nearness(NamedTuple):
-    """By row, its `excess` over its limit, and that limit's `size`, in which capacities count."""
+    """By row, its `excess` over its limit, and that limit's `size`, including capacity terms."""
 
     excess: Floats
     size: Floats
@@ -64,7 +66,7 @@ class Nearness(NamedTuple):
         return Nearness(self.excess[rows], self.size[rows])
 
     def within(self, share: float, margin: float = 0.0) -> Mask:
-        """Return the rows whose room is at most this share of their limit, plus a margin."""
+        """Return the rows whose slack is at most this share of their limit, plus a margin."""
         return self.excess >= -share * self.size - margin
 
     def worst(self, snapshot: Ints, quota: Ints, tolerance: float = 0.0) -> Mask:
@@ -113,7 +115,7 @@ class RowSet:
         return program
 
     def take_near(self, program: Program, x: Floats, margin: float) -> tuple[Program, bool]:
-        """Activate all rows that `x` comes near, with no quota; tell if it breaks one of them."""
+        """Activate all rows that `x` comes near, with no quota; tell if it violates one."""
         problem, tolerance = self._problem, self._tolerance
         nearness = self._nearness(program, x)
         rows = nearness.within(tuning.NEAR, -tolerance) & ~self.active & ~self.kirchhoff
@@ -121,8 +123,8 @@ class RowSet:
             self._known
         )
         self.active |= rows
-        is_broken = (np.append(nearness.excess[rows], cuts.excess(x)) > tolerance).any()
-        return self.take_cuts(program, cuts), bool(is_broken)
+        is_violated = (np.append(nearness.excess[rows], cuts.excess(x)) > tolerance).any()
+        return self.take_cuts(program, cuts), bool(is_violated)
 
     def take_binding(self, program: Program) -> Program:
         """Add the cuts that are known to bind."""
@@ -138,9 +140,10 @@ class RowSet:
     def screen(
         self, program: Program, x: Floats, y: Floats, unscreened: Mask, everywhere: bool = False
     ) -> tuple[Program, Mask]:
-        """Return the program with new cuts, and the snapshots in which `x` breaks an inactive row.
+        """Return the program with new cuts, and the snapshots in which `x` violates inactive rows.
 
-        Near rows join and idle ones leave in those snapshots, or `everywhere` if there are any.
+        Nearly binding rows are added and slack ones dropped in those snapshots, or, with
+        `everywhere`, in all snapshots as soon as one has a violation.
         """
         tolerance, cuts = self._tolerance, self._new_cuts(x, unscreened)
         known, snapshot = self._nearness(program, x), cuts.tags["snapshot"]
@@ -161,7 +164,9 @@ class RowSet:
         """An outage that limits a branch in one snapshot is likely to do so in others."""
         problem = self._problem
         pairs = np.unique(in_snapshots(self._tags, np.zeros(1, dtype=int)))
-        room = tuning.SHARED * problem.rows_of.counts - problem.count(self._tags["snapshot"])
+        room = tuning.SHARED_CUTS_PER_ROW * problem.rows_of.counts - problem.count(
+            self._tags["snapshot"]
+        )
         tags = in_snapshots(pairs, np.flatnonzero(room[:-1] >= 1))
         cuts = problem.cuts_tagged(tags).without(self._known)
         nearness = Nearness.of_cuts(cuts, x, x * problem.is_investment)
@@ -175,8 +180,8 @@ class RowSet:
         self.active &= ~idle
         self._stays |= idle
         wanted = here & ~self.active & rows.within(tuning.NEAR, -self._tolerance)
-        offenders = wanted & (rows.excess > self._tolerance) if self._is_patient else wanted
-        wanted |= self._families.stubborn(offenders) & ~self.active
+        violated_rows = wanted & (rows.excess > self._tolerance) if self._is_patient else wanted
+        wanted |= self._families.repeatedly_violated(violated_rows) & ~self.active
         on_flows = np.flatnonzero(wanted & self._on_flows)
         wanted[on_flows] = self._within_quota(self.home[on_flows], rows.at(on_flows))
         self.active |= wanted

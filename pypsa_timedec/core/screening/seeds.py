@@ -1,8 +1,8 @@
 """Start each snapshot from the solution of the most similar one that has been solved.
 
 That solution shows which limits and outages bind, and which units are near the margin. It is
-copied entry by entry, in the order in which both snapshots have their variables and rows. Where
-they differ in those, the start is worse, and the optimum is the same.
+copied entry by entry, in the order in which both snapshots have their variables and rows. If
+those differ, the start is worse, but the optimum is the same.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""The program that a solver sees: some rows and columns, with all else held where it is."""
+"""The program that a solver sees: some rows and columns, with all other columns fixed."""
 
 from __future__ import annotations
 
@@ -36,10 +36,10 @@ def dense_form(
     full: Program, flows: tuple[Flows, ...], x: Floats, columns: Mask, rows: Mask
 ) -> Working:
     """Use distribution factors; `columns` and `rows` hold no flow or Kirchhoff row."""
-    held = np.where(columns, 0.0, x)
+    fixed = np.where(columns, 0.0, x)
     for part in flows:
-        part.complete(full, held)
-    working = _select(full, held, np.flatnonzero(columns), np.flatnonzero(rows))
+        part.complete(full, fixed)
+    working = _select(full, fixed, np.flatnonzero(columns), np.flatnonzero(rows))
     matrix, whole_rows = working.program.matrix, full.matrix[working.rows]
     for part in flows:
         matrix = matrix + part.substitute(full, whole_rows, working.columns)
@@ -48,11 +48,11 @@ def dense_form(
     return replace(working, program=replace(working.program, matrix=matrix))
 
 
-def _select(full: Program, held: Floats, columns: Ints, rows: Ints) -> Working:
-    return Working(full.restrict(columns, rows, held), columns, rows)
+def _select(full: Program, fixed: Floats, columns: Ints, rows: Ints) -> Working:
+    return Working(full.restrict(columns, rows, fixed), columns, rows)
 
 
-def tied_to(snapshots: Mask, problem: Dispatch, rows: Mask, columns: Mask) -> Mask:
+def coupled_to(snapshots: Mask, problem: Dispatch, rows: Mask, columns: Mask) -> Mask:
     """Add to `snapshots` all that some of `rows` tie to them, through moving `columns`."""
     if snapshots[-1] or (columns & problem.is_investment).any():
         return np.ones_like(snapshots)
@@ -68,7 +68,7 @@ def tied_to(snapshots: Mask, problem: Dispatch, rows: Mask, columns: Mask) -> Ma
 
 
 class Box:
-    """Infinite until a program proves unbounded, and finite from then on."""
+    """Artificial bounds on unbounded columns, which are infinite until a solve is unbounded."""
 
     def __init__(self) -> None:
         self._size = np.inf
@@ -87,8 +87,8 @@ class Box:
         self._size = tuning.BOX_SIZE + 10 * sizes[np.isfinite(sizes)].max(initial=0.0)
         return self.solve(solvers, program, guess)
 
-    def runaway(self, program: Program, x: Floats) -> int | None:
-        """Return the cheapest of the columns that only the box holds back, if there are any."""
+    def unbounded_column(self, program: Program, x: Floats) -> int | None:
+        """Return the cheapest of the columns that only the box limits, if there are any."""
         limit = np.where(x > 0, program.upper, program.lower)
         columns = np.flatnonzero(np.isinf(limit) & (np.abs(x) > self._size / 2))
         return int(columns[np.argmin((program.cost * x)[columns])]) if columns.size else None

@@ -19,12 +19,12 @@ from pypsa_timedec.core.failures import TimeLimitError
 from pypsa_timedec.core.problem.program import Program
 from pypsa_timedec.core.problem.tolerances import Tolerances
 
-Result = TypeVar("Result")
+SolveReturn = TypeVar("SolveReturn")
 
-#: With fewer entries than this, a convex program is solved before anyone could lose patience.
+#: With fewer entries than this, a convex program is solved too quickly to need interrupting.
 QUICK_ENTRIES = 5_000
 #: The seconds that a solver gets to stop. After that, it is left to stop in the background.
-GRACE = 1.0
+GRACE_SECONDS = 1.0
 
 
 class Basis(NamedTuple):
@@ -44,7 +44,7 @@ class Basis(NamedTuple):
         return basis
 
     def fitted_to(self, program: Program) -> Basis:
-        """Drop or append the last columns and rows: new columns rest, new rows are loose."""
+        """Drop or append the last columns and rows: new columns are nonbasic, new rows basic."""
         return Basis(
             _fit(self.columns, program.n_columns, False), _fit(self.rows, program.n_rows, True)
         )
@@ -91,7 +91,7 @@ class IntegerProgram:
     #: If finite, only a bound is wanted, and need not be higher than this.
     cutoff: float = math.inf
     #: Whether a good schedule will do, if the gap proves hard to close.
-    is_hasty: bool = False
+    is_heuristic: bool = False
 
 
 class Found(NamedTuple):
@@ -115,10 +115,10 @@ class Settings:
     #: The time limit among the user's solver options, which is for each solve.
     solve_seconds: float = math.inf
     #: Whether curvature may be approximated, because a polish follows.
-    rough: bool = False
-    #: Whether so much is held that the simplex is quickest on what presolve leaves.
+    approximate_quadratic: bool = False
+    #: Whether so many columns are fixed that the simplex is quickest on what presolve leaves.
     presolve: bool = False
-    #: Whether a second solve costs about as much as the first, which then gets all rows but cuts.
+    #: Whether to start with all rows except cuts, because a re-solve costs as much as the first.
     all_rows: bool = False
 
     def seconds_left(self) -> float:
@@ -151,15 +151,15 @@ def same_constraints(one: Program, other: Program) -> bool:
     return all(map(np.array_equal, arrays(one), arrays(other)))
 
 
-def hears_ctrl_c() -> bool:
+def receives_ctrl_c() -> bool:
     """Tell whether this thread gets the signal; a worker ignores it."""
     is_main = threading.current_thread() is threading.main_thread()
     return is_main and callable(signal.getsignal(signal.SIGINT))
 
 
-def interruptibly(solve: Callable[[], Result], stop: threading.Event) -> Result:
+def interruptibly(solve: Callable[[], SolveReturn], stop: threading.Event) -> SolveReturn:
     """Run `solve` in another thread, and set `stop` if the wait for it is interrupted."""
-    answer: Future[Result] = Future()
+    answer: Future[SolveReturn] = Future()
 
     def run() -> None:
         try:
@@ -169,10 +169,10 @@ def interruptibly(solve: Callable[[], Result], stop: threading.Event) -> Result:
 
     threading.Thread(target=run, daemon=True).start()
     try:
-        # On Windows, a wait without a timeout is deaf too.
+        # On Windows, a wait without a timeout cannot be interrupted either.
         while not wait([answer], 0.1).done:
             pass
     finally:
         stop.set()
-        wait([answer], GRACE)
+        wait([answer], GRACE_SECONDS)
     return answer.result()

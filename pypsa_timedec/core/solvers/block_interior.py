@@ -16,28 +16,28 @@ from pypsa_timedec.core.problem.program import Program
 from pypsa_timedec.core.solvers.base import Settings, Solution
 from pypsa_timedec.core.solvers.block_system import BlockStructure, BlockSystem
 
-MOST_STEPS = 80
-#: It aims at this share of the tolerances, since the last digits sharpen the prices.
+MAX_STEPS = 80
+#: It aims at this share of the tolerances, since the last digits improve the prices.
 MARGIN = 1e-2
 #: The steps without progress after which it returns its best iterate.
-PATIENCE = 4
+MAX_STALLED_STEPS = 4
 #: A start with a smaller complementarity would be too near to its bounds.
-LEAST_FIRST_MU = 1e-4
+MIN_INITIAL_MU = 1e-4
 #: A step goes this share of the way to the nearest bound.
 TO_BOUNDARY = 0.995
 #: Every variable has at least this curvature in the Newton system.
 PRIMAL_REGULARISATION = 1e-10
 #: The shares by which the diagonal of the normal equations grows, until they can be factorised.
 DUAL_REGULARISATIONS = 1e-15, 1e-13, 1e-11, 1e-9
-#: A sparse factorisation does one multiplication in the time of so many dense ones.
+#: A sparse factorisation does one multiplication in the time of this many dense ones.
 DENSE_SPEEDUP = 100.0
 #: Below this many multiplications, a sparse factorisation beats the interpreter's overhead.
 LEAST_SPARSE_WORK = 1e6
 SIGN = np.array([[1.0], [-1.0]])
 
 
-class Iterate(NamedTuple):
-    """The first line of `slack` and `z` is for lower bounds. An infinite one has 1 and 0."""
+class DenseIterate(NamedTuple):
+    """Row 0 of `slack` and `z` is for lower bounds. An infinite bound has slack 1 and dual 0."""
 
     v: Floats
     y: Floats
@@ -66,16 +66,16 @@ class BlockInterior:
             raise SolverError("the dense rows do not form small blocks")
         path, tolerances = _Path(program, BlockSystem(structure)), self._settings.tolerances
         it = path.start(guess)
-        best, least, waited = it, np.inf, 0
+        best, best_error, stalled = it, np.inf, 0
         with np.errstate(all="ignore"):
-            for _ in range(MOST_STEPS):
+            for _ in range(MAX_STEPS):
                 self._settings.seconds_left()
                 violation, gap = path.linearise(it)
                 error = max(violation / tolerances.violation, gap / tolerances.gap)
-                waited = 0 if error < least / 2 or least > 1 else waited + 1
-                if error < least:
-                    best, least = it, error
-                if least < MARGIN or waited >= PATIENCE or not np.isfinite(error):
+                stalled = 0 if error < best_error / 2 or best_error > 1 else stalled + 1
+                if error < best_error:
+                    best, best_error = it, error
+                if best_error < MARGIN or stalled >= MAX_STALLED_STEPS or not np.isfinite(error):
                     break
                 if (following := path.step(it)) is None:
                     break
@@ -86,21 +86,24 @@ class BlockInterior:
 class _Path:
     def __init__(self, program: Program, system: BlockSystem) -> None:
         self._program, self._system, self._size = program, system, program.n_columns
-        self._loose = loose = np.flatnonzero(program.row_lower < program.row_upper)
+        self._inequalities = inequalities = np.flatnonzero(program.row_lower < program.row_upper)
         self._rhs = np.where(program.row_lower < program.row_upper, 0.0, program.row_lower)
-        self._cost = np.append(program.cost, np.zeros(len(loose)))
-        self._curvature = np.append(program.curvature, np.zeros(len(loose)))
+        self._cost = np.append(program.cost, np.zeros(len(inequalities)))
+        self._curvature = np.append(program.curvature, np.zeros(len(inequalities)))
         self._bounds = np.hstack(
-            [[program.lower, program.upper], [program.row_lower[loose], program.row_upper[loose]]]
+            [
+                [program.lower, program.upper],
+                [program.row_lower[inequalities], program.row_upper[inequalities]],
+            ]
         )
         self._is_bound = np.isfinite(self._bounds)
         self._n_bounds = max(int(self._is_bound.sum()), 1)
 
-    def start(self, guess: Solution | None) -> Iterate:
-        """Move the guess inside its bounds: the further, the further it is from the optimum."""
+    def start(self, guess: Solution | None) -> DenseIterate:
+        """Move the guess inside its bounds, by a margin that grows with its error."""
         lower, upper = self._bounds
         x, y, _ = guess or Solution(np.zeros(self._size), np.zeros(len(self._rhs)))
-        v = np.append(x, self._system.times(x)[self._loose])
+        v = np.append(x, self._system.times(x)[self._inequalities])
         reduced = self._cost + self._curvature * v - self._transposed_times(y)
         mu = max(float(np.abs(reduced).max()) / 10, 1.0)
         if guess is not None:
@@ -108,14 +111,14 @@ class _Path:
             violation += np.abs(self._rhs - self._times(v)).sum()
             distance = np.clip(np.where(reduced > 0, v - lower, upper - v), 0.0, 1 + np.abs(v))
             error = violation * (1 + np.abs(y).max()) + np.abs(reduced) @ distance
-            mu = float(np.clip(2 * error / self._n_bounds, LEAST_FIRST_MU, mu))
+            mu = float(np.clip(2 * error / self._n_bounds, MIN_INITIAL_MU, mu))
         margin = np.minimum(mu / (np.abs(reduced) + np.sqrt(mu)), (upper - lower) / 2)
         v = np.clip(v, lower + margin, upper - margin)
         slack = np.where(self._is_bound, SIGN * (v - self._bounds), 1.0)
-        return Iterate(v, y, slack, self._is_bound * mu / slack)
+        return DenseIterate(v, y, slack, self._is_bound * mu / slack)
 
-    def linearise(self, it: Iterate) -> tuple[float, float]:
-        """Note the residuals, and return the violation and the relative gap."""
+    def linearise(self, it: DenseIterate) -> tuple[float, float]:
+        """Store the residuals, and return the violation and the relative gap."""
         self._residual = self._rhs - self._times(it.v)
         self._reduced = reduced = self._cost + self._curvature * it.v - self._transposed_times(it.y)
         # The gap as `Program.certify` counts it: what each variable could still save.
@@ -126,7 +129,7 @@ class _Path:
         cost = self._program.objective(it.v[: self._size])
         return float(np.abs(self._residual).max(initial=0.0)), float(error / max(abs(cost), 1.0))
 
-    def step(self, it: Iterate) -> Iterate | None:
+    def step(self, it: DenseIterate) -> DenseIterate | None:
         """Return None if the Newton system cannot be factorised."""
         ratio = it.z / it.slack
         self._weights = 1 / (self._curvature + ratio[0] + ratio[1] + PRIMAL_REGULARISATION)
@@ -141,7 +144,7 @@ class _Path:
 
     def _factorise(self) -> bool:
         extra = np.full(len(self._rhs), 1e-14)
-        extra[self._loose] += self._weights[self._size :]
+        extra[self._inequalities] += self._weights[self._size :]
         for share in DUAL_REGULARISATIONS:
             try:
                 self._system.factorise(self._weights[: self._size], extra, share)
@@ -150,7 +153,7 @@ class _Path:
             return True
         return False
 
-    def _direction(self, it: Iterate, target: Floats, refine: bool) -> Iterate:
+    def _direction(self, it: DenseIterate, target: Floats, refine: bool) -> DenseIterate:
         """Return the Newton direction towards `slack * z = target`."""
         push = target / it.slack
         dv, dy = self._weights * (push[0] - push[1] - self._reduced), np.zeros(len(it.y))
@@ -161,21 +164,21 @@ class _Path:
             change = self._system.solve(unmet)
             dv, dy = dv + self._weights * self._transposed_times(change), dy + change
         d_slack = self._is_bound * SIGN * dv
-        return Iterate(dv, dy, d_slack, push - it.z - it.z * d_slack / it.slack)
+        return DenseIterate(dv, dy, d_slack, push - it.z - it.z * d_slack / it.slack)
 
     def _times(self, v: Floats) -> Floats:
         result = self._system.times(v[: self._size])
-        result[self._loose] -= v[self._size :]
+        result[self._inequalities] -= v[self._size :]
         return result
 
     def _transposed_times(self, y: Floats) -> Floats:
-        return np.append(self._system.transposed_times(y), -y[self._loose])
+        return np.append(self._system.transposed_times(y), -y[self._inequalities])
 
 
-def _moved(it: Iterate, d: Iterate, share: float) -> Iterate:
+def _moved(it: DenseIterate, d: DenseIterate, share: float) -> DenseIterate:
     """Go this share of the way to the nearest bound, but no more than a full step."""
     primal = share / max(-float((d.slack / it.slack).min()), share)
     dual = share / max(-float(np.nanmin(d.z / it.z, initial=0.0)), share)
-    return Iterate(
+    return DenseIterate(
         it.v + primal * d.v, it.y + dual * d.y, it.slack + primal * d.slack, it.z + dual * d.z
     )

@@ -46,7 +46,7 @@ class BlockStructure:
         )
 
 
-class Block(NamedTuple):
+class DenseBlock(NamedTuple):
     """The `dense` matrix on some rows and columns, and by level the `linking` rows on those."""
 
     rows: Ints
@@ -68,7 +68,7 @@ class BlockSystem:
             met = np.unique(np.searchsorted(stops, links.indices, side="right")).tolist()
             linking = {k: links[:, self._levels[k]].T.tocsr() for k in met}
             dense = np.asfortranarray(matrix[rows][:, columns].toarray())
-            self._blocks.append(Block(rows, columns, dense, linking))
+            self._blocks.append(DenseBlock(rows, columns, dense, linking))
 
     def times(self, x: Floats) -> Floats:
         result = np.empty(self._n_rows)
@@ -128,7 +128,7 @@ class BlockSystem:
         return y
 
     def _among_links(self, weights: Floats) -> tuple[list[Floats], list[Floats]]:
-        """Return each level's own square of the matrix, and the rectangle above that."""
+        """Return each level's diagonal block of the matrix, and the block above that."""
         squares: list[Floats] = []
         above: list[Floats] = []
         links = self._links

@@ -1,4 +1,4 @@
-"""Choose a solver for each program, check its answer, and try another if it stumbles."""
+"""Choose a solver for each program, check its answer, and try another if it fails."""
 
 from __future__ import annotations
 
@@ -21,12 +21,12 @@ from pypsa_timedec.core.solvers.simplifying import Presolved, in_segments
 
 #: Beyond this many rows, an interior point beats a simplex that has no basis to start from.
 SIMPLEX_LIMIT = 60_000
-#: The same where no later round gains from a basis.
+#: The same limit with all rows active, when no later round gains from a basis.
 SIMPLEX_LIMIT_WITH_ALL_ROWS = 5_000
-#: The same in entries, for a program with dense blocks.
+#: The same limit in nonzeros, for a program with dense blocks.
 SIMPLEX_LIMIT_IN_ENTRIES = 3_000_000
-#: If no answer is within the tolerance, one within this multiple of it still serves.
-USABLE = 1e3
+#: If no answer is within the tolerance, one within this multiple of it is still accepted.
+USABLE_VIOLATION_FACTOR = 1e3
 BUILT_IN: dict[str, type[Solver]] = {
     "highs": Highs,
     "piqp": Piqp,
@@ -35,7 +35,7 @@ BUILT_IN: dict[str, type[Solver]] = {
 }
 
 
-class Answer(NamedTuple):
+class InexactSolution(NamedTuple):
     gap: float
     violation: float
     solution: Solution
@@ -55,7 +55,7 @@ class SolverChain:
         return used
 
     def solve(self, program: Program, guess: Solution) -> Solution:
-        if self._settings.rough and program.curvature.any():
+        if self._settings.approximate_quadratic and program.curvature.any():
             # The segments move with the point, so their basis is not kept.
             x, y, _ = self.solve(*in_segments(program, guess))
             return Solution(x[: program.n_columns], y[: program.n_rows])
@@ -72,11 +72,11 @@ class SolverChain:
         if name != "highs":
             with contextlib.suppress(SolverError):
                 found = self._search_by(name, task)
-            is_done = found.bound > -np.inf or (task.is_hasty and found.x is not None)
+            is_done = found.bound > -np.inf or (task.is_heuristic and found.x is not None)
             if is_done or time.time() >= ends:
                 return found
             task = replace(task, hint=task.hint if found.x is None else found.x)
-        # HiGHS takes no curvature beside integers, but a tangent's bound holds for the curve too.
+        # HiGHS takes no quadratic cost with integers, but a tangent's bound holds for it too.
         program, at = task.program, np.zeros(task.program.n_columns)
         at = at if task.hint is None else task.hint
         tangent = replace(program, cost=program.cost + program.curvature * at, curvature=0 * at)
@@ -99,28 +99,29 @@ class SolverChain:
             if program.excess(np.empty(0)).max(initial=0.0) > tolerances.violation:
                 raise InfeasibleError
             return Solution(np.empty(0), np.zeros(program.n_rows), Basis.of_rows(program))
-        answers: list[Answer] = []
-        complaints = []
+        answers: list[InexactSolution] = []
+        errors = []
         for name, warm in self._order(program, guess):
             try:
                 x, y, basis = self._solver(name).solve(program, guess if warm else None)
             except SolverError as error:
-                complaints.append(str(error))
+                errors.append(str(error))
                 continue
             except UnboundedError:
                 if not np.isfinite([program.lower, program.upper]).all():
                     raise
-                complaints.append(f"{name} called a bounded program unbounded")
+                errors.append(f"{name} called a bounded program unbounded")
                 continue
             except InfeasibleError:
                 if not any(answer.violation <= tolerances.violation for answer in answers) and (
                     name == "highs" or self._is_infeasible(program)
                 ):
                     raise
-                complaints.append(f"{name} called a feasible program infeasible")
+                errors.append(f"{name} called a feasible program infeasible")
                 continue
             self.used["highs" if name == "hipo" else name] += 1
-            # A near miss, such as an answer read from a file with few digits, warms up the next.
+            # An inexact answer, such as one read from a file with few digits, warm-starts the next
+            # solver.
             x, y = np.clip(x, program.lower, program.upper), program.valid_duals(y)
             guess, found = Solution(x, y, basis), program.certify(x, y)
             # The next solver would take tens of times as long on dense blocks, for one more digit.
@@ -128,16 +129,20 @@ class SolverChain:
                 found
             ):
                 return guess
-            answers.append(Answer(found.gap, found.violation, guess))
-        usable = [answer for answer in answers if answer.violation <= USABLE * tolerances.violation]
+            answers.append(InexactSolution(found.gap, found.violation, guess))
+        usable = [
+            answer
+            for answer in answers
+            if answer.violation <= USABLE_VIOLATION_FACTOR * tolerances.violation
+        ]
         if not usable:
-            raise SolverError("; ".join(complaints) or "no solver found a feasible point")
+            raise SolverError("; ".join(errors) or "no solver found a feasible point")
         return min(
             usable, key=lambda a: max(a.gap / tolerances.gap, a.violation / tolerances.violation)
         ).solution
 
     def _is_infeasible(self, program: Program) -> bool:
-        """Ask the simplex for a second opinion."""
+        """Confirm another solver's claim of infeasibility with the simplex."""
         zero = np.zeros(program.n_columns)
         try:
             self._solver("highs").solve(replace(program, cost=zero, curvature=zero), None)

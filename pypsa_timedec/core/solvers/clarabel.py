@@ -1,4 +1,4 @@
-"""Clarabel: slower than PIQP, steadier, and able to prove infeasibility."""
+"""Clarabel: slower than PIQP, more robust, and able to prove infeasibility."""
 
 from __future__ import annotations
 
@@ -15,8 +15,8 @@ from pypsa_timedec.core.solvers.base import (
     QUICK_ENTRIES,
     Settings,
     Solution,
-    hears_ctrl_c,
     interruptibly,
+    receives_ctrl_c,
 )
 
 FAILURES = {
@@ -65,7 +65,7 @@ class Clarabel:
 
 
 def _solved(solver: clarabel.DefaultSolver) -> clarabel.DefaultSolution:
-    if not hears_ctrl_c():
+    if not receives_ctrl_c():
         return solver.solve()
     stop = threading.Event()
     if hasattr(solver, "set_termination_callback"):  # From version 0.11.

@@ -24,8 +24,8 @@ from pypsa_timedec.core.solvers.base import (
     IntegerProgram,
     Settings,
     Solution,
-    hears_ctrl_c,
     interruptibly,
+    receives_ctrl_c,
 )
 
 DEFAULTS: dict[str, Any] = {
@@ -48,18 +48,18 @@ FOR_INTEGERS: dict[str, Any] = WITH_PRESOLVE | {
     "mip_heuristic_run_root_reduced_cost": False,
     "mip_heuristic_run_feasibility_jump": False,
 }
-#: The schedule that HiGHS rounds from its cuts at the root is seldom bettered later.
-FOR_HASTE: dict[str, Any] = {
+#: The schedule that HiGHS rounds from its cuts at the root is seldom improved later.
+FOR_HEURISTIC: dict[str, Any] = {
     "mip_max_nodes": 1,
     "mip_allow_restart": False,
     "mip_pool_soft_limit": 100,
     "mip_pool_age_limit": 3,
     "mip_lp_age_limit": 3,
 }
-#: Beside a smaller coefficient, presolve may call a feasible search infeasible.
-MISLEADING = 1e-5
-#: A hasty search may leave this many times the gap that was asked for.
-LENIENCE = 10.0
+#: With a smaller coefficient, presolve may call a feasible MIP infeasible.
+TINY_COEFFICIENT = 1e-5
+#: A heuristic search may leave this many times the gap that was asked for.
+HEURISTIC_GAP_FACTOR = 10.0
 #: The cuts at the root give nearly all of a bound.
 FOR_BOUNDS: dict[str, Any] = {
     "mip_max_nodes": 1,
@@ -127,7 +127,7 @@ class Highs:
             _pass_basis(highs, program, guess.x, basis)
             # Devex pricing: exact steepest-edge weights would cost more than the solve.
             highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)
-            if guess.basis is None and _is_all_but_singular(highs):
+            if guess.basis is None and _is_nearly_singular(highs):
                 return self.solve(program, None)
         _run(highs, is_quick=program.matrix.nnz < QUICK_ENTRIES)
         status = highs.getModelStatus()
@@ -140,14 +140,15 @@ class Highs:
         return Solution(x, y, _final_basis(highs, program))
 
     def search(self, task: IntegerProgram) -> Found:
-        found, gap = self._branch(task), LENIENCE * task.gap
-        if not task.is_hasty:
+        found, gap = self._branch(task), HEURISTIC_GAP_FACTOR * task.gap
+        if not task.is_heuristic:
             return found
-        # A first schedule must be fair. To better a known one is not worth a search without end.
+        # A first schedule must be reasonably good. Improving a known one does not justify an
+        # unlimited search.
         cost = np.inf if found.x is None else task.program.objective(found.x)
         if found.x is None or (task.hint is None and cost > found.bound + gap):
             with contextlib.suppress(TimeLimitError):
-                return self._branch(replace(task, is_hasty=False, gap=gap, hint=found.x))
+                return self._branch(replace(task, is_heuristic=False, gap=gap, hint=found.x))
         return found
 
     def _branch(self, task: IntegerProgram, presolve: str = "on") -> Found:
@@ -155,8 +156,8 @@ class Highs:
         # Its own 1e-6 is several kW in scaled units, and lets in schedules without a dispatch.
         preset["mip_feasibility_tolerance"] = max(self._settings.tolerances.violation, 1e-9)
         preset |= FOR_BOUNDS | {"objective_bound": task.cutoff} if task.cutoff < np.inf else {}
-        if task.is_hasty:
-            preset |= FOR_HASTE | {"mip_heuristic_run_rins": task.hint is not None}
+        if task.is_heuristic:
+            preset |= FOR_HEURISTIC | {"mip_heuristic_run_rins": task.hint is not None}
         preset = {name: value for name, value in preset.items() if has_option(name)}
         highs = self._loaded(task.program, preset)
         columns = np.flatnonzero(task.integer).astype(np.int32)
@@ -168,8 +169,8 @@ class Highs:
         if status in NO_POINT:
             if task.cutoff < np.inf:
                 return Found(None, task.cutoff)
-            has_traces = (np.abs(task.program.matrix.data) < MISLEADING).any()
-            if has_traces and presolve == "on" and not task.is_hasty:
+            has_tiny_coefficients = (np.abs(task.program.matrix.data) < TINY_COEFFICIENT).any()
+            if has_tiny_coefficients and presolve == "on" and not task.is_heuristic:
                 return self._branch(task, presolve="off")
             raise InfeasibleError
         is_feasible = highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible
@@ -214,7 +215,7 @@ class Hipo(Highs):
 
 
 def _run(highs: Core, is_quick: bool) -> None:
-    if is_quick or not hears_ctrl_c():
+    if is_quick or not receives_ctrl_c():
         highs.run()
         return
     stop = threading.Event()
@@ -255,7 +256,7 @@ def _basis_near(program: Program, guess: Solution) -> Basis | None:
 
 
 def _pass_basis(highs: Core, program: Program, x: Floats, basis: Basis) -> None:
-    """What is not basic rests at the bound nearest to `x`."""
+    """Nonbasic columns and rows are set to the bound nearest to `x`."""
 
     def statuses(
         value: Floats, lower: Floats, upper: Floats, basic: Mask
@@ -272,8 +273,8 @@ def _pass_basis(highs: Core, program: Program, x: Floats, basis: Basis) -> None:
     highs.setBasis(start)
 
 
-def _is_all_but_singular(highs: Core) -> bool:
-    """A guessed basis can double a value at each ramp of a chain, and the overflow kills HiGHS."""
+def _is_nearly_singular(highs: Core) -> bool:
+    """A guessed basis can double a value at each ramp of a chain, until overflow crashes HiGHS."""
     no_step: dict[str, Any] = {"solver": "simplex", "simplex_iteration_limit": 0}
     usual = {name: highs.getOptionValue(name)[1] for name in no_step}
     _set(highs, no_step)

@@ -60,7 +60,7 @@ class Piqp:
         y[equal], y[~equal] = -result.y, result.z_l - result.z_u
         if not (np.isfinite(result.x).all() and np.isfinite(y).all()):
             raise SolverError(f"PIQP ended with '{status.name}'")
-        # Its verdicts of infeasibility are heuristic, so the caller judges the point.
+        # Its detection of infeasibility is heuristic, so the caller verifies the point.
         return Solution(result.x * width, y)
 
     def _configured(self) -> piqp.SparseSolver:

@@ -24,11 +24,11 @@ class Presolved:
         self._original = original
         lengths = np.diff(original.matrix.indptr)
         bounded, self._folded, gone = fold(original, np.flatnonzero(lengths == 1), tolerance)
-        idle = (
+        redundant = (
             (lengths == 0) & (original.row_lower <= tolerance) & (original.row_upper >= -tolerance)
         )
-        idle |= np.isneginf(original.row_lower) & np.isposinf(original.row_upper)
-        self._rows = np.flatnonzero(~idle & ~mask_of(gone, original.n_rows))
+        redundant |= np.isneginf(original.row_lower) & np.isposinf(original.row_upper)
+        self._rows = np.flatnonzero(~redundant & ~mask_of(gone, original.n_rows))
         rows = original.matrix[self._rows]
         matters = (
             mask_of(rows.indices, original.n_columns)
@@ -50,16 +50,16 @@ class Presolved:
 
     def _without(self, rows: Ints, basis: Basis) -> Basis:
         """A column leaves the basis when a binding row becomes its bound."""
-        held = self._original.matrix[rows[~basis.rows[rows]]].indices
-        return Basis(basis.columns & ~mask_of(held, len(basis.columns)), basis.rows)
+        bounded_columns = self._original.matrix[rows[~basis.rows[rows]]].indices
+        return Basis(basis.columns & ~mask_of(bounded_columns, len(basis.columns)), basis.rows)
 
     def _unfolded(self, part: Basis, y: Floats) -> Basis:
-        """A column that presses on such a bound takes that row's place in the basis."""
+        """A column at such a bound with a nonzero dual takes that row's place in the basis."""
         basis = Basis.of_rows(self._original).with_part(self._columns, self._rows, part)
         for rows in self._folded.rows:
-            resting = np.flatnonzero((rows >= 0) & ~basis.columns)
-            pressing = resting[y[rows[resting]] != 0]
-            basis.columns[pressing], basis.rows[rows[pressing]] = True, False
+            nonbasic = np.flatnonzero((rows >= 0) & ~basis.columns)
+            binding = nonbasic[y[rows[nonbasic]] != 0]
+            basis.columns[binding], basis.rows[rows[binding]] = True, False
         return basis
 
 

@@ -55,7 +55,7 @@ class Cluster:
         return _connected(self.client)
 
     def threads(self) -> dict[str, int]:
-        """Return each worker's, by its address."""
+        """Return each worker's number of threads, by its address."""
         with self.connected():
             return dict(self.client.nthreads())
 
@@ -65,7 +65,7 @@ class Cluster:
             return self.threads() or self._wait_for_first()
 
     def free_bytes(self) -> dict[str, float]:
-        """Return each worker's: within its own limit, and its share of its machine's."""
+        """Return each worker's free memory, within its own limit and its share of the machine."""
         with self.connected():
             found = self.client.run(_free_bytes, on_error="ignore")
         neighbours = Counter(machine for machine, _, _ in found.values())
@@ -146,7 +146,7 @@ class DaskWorker:
 
 @contextlib.contextmanager
 def _connected(client: Client) -> Iterator[None]:
-    """Name a lost scheduler, which Dask reports as one of many unrelated errors."""
+    """Raise a clear error for a lost scheduler, which Dask reports in many unrelated ways."""
     lost = ConnectionError(
         "The Dask client is closed or has lost its scheduler. Connect a new `Client`."
     )

@@ -36,7 +36,7 @@ class WorkerLostError(Exception):
     """A worker has gone, and others can take its work."""
 
 
-class MissingResidentError(Exception):
+class MissingObjectError(Exception):
     """The worker has restarted since it was given the object."""
 
 
@@ -46,7 +46,7 @@ def serve(request: Request) -> Any:
         try:
             target = _RESIDENTS[request.run][request.key]
         except KeyError:
-            raise MissingResidentError from None
+            raise MissingObjectError from None
     elif request.key is not None:
         _RESIDENTS.setdefault(request.run, {})[request.key] = target
     return getattr(target, request.method)(*request.args)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Protocol, Self
 from pypsa_timedec.core.failures import TimeLimitError
 from pypsa_timedec.core.workers.cluster import Cluster
 from pypsa_timedec.core.workers.messages import (
-    MissingResidentError,
+    MissingObjectError,
     Request,
     WorkerLostError,
     forget,
@@ -28,7 +28,7 @@ ATTEMPTS = 3
 #: Calls on one worker's stored objects share a message, up to this many or for this long.
 BATCH_CALLS, BATCH_SECONDS = 32, 0.5
 #: One thread drives each worker. They start on demand, as a cluster may grow.
-MOST_THREADS = 4096
+MAX_THREADS = 4096
 
 
 class Call(NamedTuple):
@@ -49,21 +49,21 @@ class Worker(Protocol):
 
 
 class Pool:
-    """Runs calls on the workers that `recruit` lists, or in this process if it lists none.
+    """Runs calls on the workers that `list_workers` lists, or in this process if it lists none.
 
-    So many `planned` ones are local, and start only for work that they can share, or on `start`.
+    `planned` is the number of local workers. They start only for several calls, or on `start`.
     The interior-point method uses the `cluster` in its own way, or else `threads` of this process.
     """
 
     def __init__(
         self,
-        recruit: Callable[[], Sequence[Worker]],
+        list_workers: Callable[[], Sequence[Worker]],
         deadline: float,
         planned: int = 0,
         threads: int = 1,
         cluster: Cluster | None = None,
     ) -> None:
-        self._recruit, self.deadline = recruit, deadline
+        self._list_workers, self.deadline = list_workers, deadline
         self._planned, self.threads, self.cluster = planned, threads, cluster
         self._run = uuid.uuid4().hex
         self._workers: list[Worker] = []
@@ -73,8 +73,8 @@ class Pool:
 
     def __enter__(self) -> Self:
         if not self._planned:
-            self._enlist()
-        self._threads = ThreadPoolExecutor(MOST_THREADS)
+            self._refresh_workers()
+        self._threads = ThreadPoolExecutor(MAX_THREADS)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -89,7 +89,7 @@ class Pool:
     def start(self) -> None:
         if self._planned:
             self._planned = 0
-            self._enlist()
+            self._refresh_workers()
 
     def run(
         self,
@@ -110,8 +110,8 @@ class Pool:
                     self._check_time(timed)
                     results[index] = serve(self._request(calls[index], None))
                     on_progress(len(results))
-            elif self._share_out(calls, waiting, results, on_progress, timed):
-                self._enlist()
+            elif self._distribute(calls, waiting, results, on_progress, timed):
+                self._refresh_workers()
         if len(results) < len(calls):
             raise RuntimeError(
                 f"Workers were lost {ATTEMPTS} times in a row, probably for lack of memory. "
@@ -133,10 +133,10 @@ class Pool:
                 with contextlib.suppress(WorkerLostError):
                     self._apply(worker, release, self._run, stored)
 
-    def _enlist(self) -> None:
+    def _refresh_workers(self) -> None:
         try:
-            self._workers = list(self._recruit())
-        except TimeLimitError:  # What ignores the deadline can still run in this process.
+            self._workers = list(self._list_workers())
+        except TimeLimitError:  # Calls without a deadline can still run in this process.
             self._workers = []
         self._homes = {key: w for key, w in self._homes.items() if w in self._workers}
 
@@ -147,7 +147,7 @@ class Pool:
                 return False
         return True
 
-    def _share_out(
+    def _distribute(
         self,
         calls: Sequence[Call],
         waiting: list[int],
@@ -184,7 +184,7 @@ class Pool:
             try:
                 requests = [self._request(calls[index], worker) for index in batch]
                 served = self._apply(worker, serve_some, requests, BATCH_SECONDS)
-            except (WorkerLostError, MissingResidentError):
+            except (WorkerLostError, MissingObjectError):
                 with self._lock:
                     self._homes = {key: w for key, w in self._homes.items() if w is not worker}
                 return False

@@ -1,4 +1,4 @@
-"""Decide who does the work."""
+"""Create the worker pool."""
 
 from __future__ import annotations
 
@@ -13,9 +13,9 @@ from pypsa_timedec.core.workers.resources import available_bytes, available_core
 if TYPE_CHECKING:
     from distributed import Client
 
-#: A worker process pays for its start-up and memory with about this many variables.
+#: A worker process is worth its start-up time and memory from about this many variables.
 VARIABLES_PER_WORKER = 20_000
-#: The free memory that each default worker needs behind it.
+#: The free memory that each default worker needs.
 BYTES_PER_WORKER = 1_000_000_000
 
 
@@ -45,5 +45,7 @@ def pool_for(
             n_variables // VARIABLES_PER_WORKER,
         )
     count = min(workers, n_subhorizons)
-    recruit = cache(lambda: [LocalWorker(with_pypsa) for _ in range(count)] if count > 1 else [])
-    return Pool(recruit, deadline, planned=count, threads=max(workers, 1))
+    list_workers = cache(
+        lambda: [LocalWorker(with_pypsa) for _ in range(count)] if count > 1 else []
+    )
+    return Pool(list_workers, deadline, planned=count, threads=max(workers, 1))

@@ -28,7 +28,7 @@ def available_bytes() -> int:
 
 
 def return_freed_memory() -> None:
-    """Networks refer to themselves, and glibc gives no large array the room of small ones."""
+    """Networks hold reference cycles, and glibc reuses no freed small blocks for large arrays."""
     gc.collect()
     with contextlib.suppress(OSError, AttributeError):
         ctypes.CDLL("libc.so.6").malloc_trim(0)
@@ -49,7 +49,7 @@ def _free_in_groups() -> Iterator[int]:
 
 
 def _reclaimable(group: Path, prefix: str) -> int:
-    """Return the size of the file cache, which counts as used but gives way on demand."""
+    """Return the size of the file cache, which counts as used but is freed on demand."""
     words = _text(group / "memory.stat").split()
     statistics = dict(zip(words[::2], words[1::2], strict=False))
     return sum(int(statistics.get(prefix + name, 0)) for name in ("active_file", "inactive_file"))
