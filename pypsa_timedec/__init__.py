@@ -12,7 +12,7 @@ from pypsa_timedec.network.auditing.audit import audit_contingencies
 from pypsa_timedec.network.outages.explicit import add_contingency_constraints
 from pypsa_timedec.network.split import subhorizons
 from pypsa_timedec.optimize import optimize_timedec
-from pypsa_timedec.report.keeping import SAVED, report_of, restore, saved
+from pypsa_timedec.report.persistence import SAVED, report_of, restore, saved
 from pypsa_timedec.report.report import Report
 
 __version__ = "0.4.0"

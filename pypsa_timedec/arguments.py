@@ -29,5 +29,5 @@ def nearest(name: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
 
 def unknown_argument(function: str, name: str, known: Iterable[str]) -> TypeError:
     meant = nearest(name, known)
-    hint = f"Did you mean `{meant}`?" if meant else "Nor has the solver such an option."
+    hint = f"Did you mean `{meant}`?" if meant else "It is not a solver option either."
     return TypeError(f"{function}() has no argument `{name}`. {hint}")

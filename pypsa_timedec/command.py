@@ -24,13 +24,13 @@ from pypsa_timedec.quiet import quiet_libraries
 from pypsa_timedec.report.monitor import step_line
 from pypsa_timedec.versions import save_for_any_linopy
 
-#: The exit codes: nothing was written since the solve gave no dispatch, or the input is bad.
+#: The exit codes: the solve found no dispatch, the input is bad, or the user interrupted.
 UNSOLVED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 EXPORTS = {".nc": "netcdf", ".h5": "hdf5", ".xlsx": "excel", "": "csv_folder"}
 
 
 class CommandError(ValueError):
-    """Something that the user can mend, in one line."""
+    """An error that the user can fix, with a one-line message."""
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -63,7 +63,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--outages", "--branch-outages", dest="branch_outages", nargs="*", metavar="NAME",
         help="secure against the loss of these branches, or of 'all'")  # fmt: skip
     add("--overload-cost", type=float, metavar="PRICE", help="per MW of post-outage overload")
-    add("--slack-weights", metavar="COLUMN", help="share out what an outage cuts off, as by p_nom")
+    add("--slack-weights", metavar="COLUMN", help="distributed slack weights, such as p_nom")
     add("--workers", type=int, metavar="COUNT", help="processes or threads; by default all cores")
     add("--time-limit", type=float, metavar="SECONDS")
     add("--options", type=json.loads, default={}, metavar="JSON",
@@ -79,21 +79,21 @@ def _options(given: argparse.Namespace) -> dict[str, Any]:
     if given.branch_outages is not None:
         is_all = given.branch_outages in ([], ["all"])
         options["branch_outages"] = None if is_all else given.branch_outages
-    # A batch job's output is a file, which wants lines and not a bar.
+    # A batch job's output goes to a file, so print lines instead of a progress bar.
     if not given.quiet and not sys.stderr.isatty():
         options["callback"] = lambda row: print(step_line(row), file=sys.stderr, flush=True)
     return options | {"progress": sys.stderr.isatty() and not given.quiet} | dict(given.options)
 
 
 def _check_output(output: Path) -> None:
-    """Before the solve, which may take hours."""
+    """Check the path before the solve, which may take hours."""
     if output.suffix not in EXPORTS:
         raise CommandError(f"{output} must end in .nc, .h5 or .xlsx, or name a folder.")
     if output.suffix and output.is_dir():
         raise CommandError(f"{output} is a folder. Name a file.")
     is_ours = (output / "network.csv").exists() or (output.is_dir() and not any(output.iterdir()))
     if not output.suffix and output.exists() and not is_ours:
-        raise CommandError(f"{output} exists, and is no network's folder. Name another.")
+        raise CommandError(f"{output} exists, and is not a network folder. Name another.")
     try:
         tempfile.TemporaryFile(dir=output.parent).close()
     except OSError as error:
@@ -108,9 +108,9 @@ def _load(name: str) -> pypsa.Network | linopy.Model:
             loaded = linopy.read_netcdf(name) if _is_model(Path(name)) else pypsa.Network(name)
     except Exception as error:  # Each format has errors of its own.
         cause = str(error).strip().partition("\n")[0][:150] or type(error).__name__
-        raise CommandError(f"{name} is no whole PyPSA network or linopy model: {cause}") from None
+        raise CommandError(f"{name} is not a valid network or linopy model: {cause}") from None
     if isinstance(loaded, pypsa.Network) and loaded.c.buses.static.empty:
-        raise CommandError(f"{name} is no PyPSA network or linopy model: it has no buses.")
+        raise CommandError(f"{name} is not a PyPSA network or linopy model: it has no buses.")
     return loaded
 
 
@@ -145,7 +145,7 @@ def _solve_model(model: linopy.Model, options: dict[str, Any], output: Path) -> 
 
 
 def _replace(output: Path, write: Callable[[Path], object]) -> None:
-    """Write to a temporary folder, and move the result into place only once it is whole."""
+    """Write to a temporary folder, and move the result into place only once it is complete."""
     is_folder = output.is_dir()
     scratch = Path(tempfile.mkdtemp(prefix=".timedec-", dir=output if is_folder else output.parent))
     try:

@@ -18,13 +18,13 @@ import pypsa
 from pypsa.optimization.optimize import OptimizationAccessor
 
 from pypsa_timedec import versions
-from pypsa_timedec.bare import has_snapshots, solve_bare
 from pypsa_timedec.keywords import OUR_NAME
-from pypsa_timedec.network.infeasible import blamed_labels, forget_infeasible
-from pypsa_timedec.network.outages import standing
+from pypsa_timedec.linopy_model import has_snapshots, solve_linopy_model
+from pypsa_timedec.network.infeasible import forget_infeasible, violated_labels
+from pypsa_timedec.network.outages import existing_model
 from pypsa_timedec.network.private import network_of, replacing, unwrapped
 from pypsa_timedec.optimize import PARAMETERS, optimize_with
-from pypsa_timedec.report.keeping import report_of
+from pypsa_timedec.report.persistence import report_of
 
 logger = logging.getLogger(__name__)
 
@@ -39,7 +39,7 @@ _linopy_infeasibilities = unwrapped(linopy.Model.compute_infeasibilities)
 def _divert(name: str, ours: Routine, if_secured: Routine | None = None) -> None:
     """Send a method's calls with our solver name to `ours`, and leave the others to PyPSA.
 
-    With a model that was secured by screening, those go to `if_secured`.
+    If the model was secured by screening, the other calls go to `if_secured` instead.
     """
     theirs = unwrapped(getattr(OptimizationAccessor, name))
     signature = inspect.signature(theirs)
@@ -49,7 +49,7 @@ def _divert(name: str, ours: Routine, if_secured: Routine | None = None) -> None
     def method(self: OptimizationAccessor, *args: Any, **kwargs: Any) -> Any:
         n, given = network_of(self), dict(zip(named, args, strict=False)) | kwargs
         is_ours = _option("solver_name", given) == OUR_NAME
-        routine = ours if is_ours else if_secured if standing.security_of(n) else None
+        routine = ours if is_ours else if_secured if existing_model.security_of(n) else None
         if name in MGA:
             _warn_if_security_is_dropped(n, given)
         if routine is None:
@@ -87,24 +87,26 @@ def _optimize_security_constrained(n: pypsa.Network, given: Arguments) -> tuple[
 
 def _solve_model(n: pypsa.Network, given: Arguments) -> tuple[str, str]:
     arguments = _ours(given)
-    standing.extend(n, arguments.pop("extra_functionality", None))
-    security = standing.security_of(n)
-    if security is None and standing.is_screened(n.model):
+    existing_model.extend(n, arguments.pop("extra_functionality", None))
+    security = existing_model.security_of(n)
+    if security is None and existing_model.is_screened(n.model):
         raise ValueError(
             "`n.model` holds security rows, but an earlier version left no record of their "
             "outages. Call `n.optimize.create_model()`, and name them in `solver_options`."
         )
-    return optimize_with(n, (security or {"branch_outages": []}) | arguments, is_standing=True)
+    return optimize_with(
+        n, (security or {"branch_outages": []}) | arguments, use_existing_model=True
+    )
 
 
 def _solve_secured_model(n: pypsa.Network, given: Arguments) -> tuple[str, str]:
     options = _flattened(given)
-    standing.extend(n, options.pop("extra_functionality", None))
+    existing_model.extend(n, options.pop("extra_functionality", None))
     assign_all_duals = options.pop("assign_all_duals", False)
     if options["log_to_console"] is None:
         del options["log_to_console"]
     solve = functools.partial(_linopy_solve, n.model, _option("solver_name", given), **options)
-    return standing.solve_screening(n, solve, assign_all_duals)
+    return existing_model.solve_screening(n, solve, assign_all_duals)
 
 
 def _warn_if_security_is_dropped(n: pypsa.Network, given: Arguments) -> None:
@@ -152,7 +154,7 @@ def _solve(self: linopy.Model, *args: Any, **kwargs: Any) -> tuple[str, str]:
         dict(zip(list(inspect.signature(_linopy_solve).parameters)[1:], args, strict=False))
         | kwargs
     )
-    if standing.is_screened(self):
+    if existing_model.is_screened(self):
         logger.warning(
             "This model holds only the security rows that earlier solves needed, so its new "
             "solution may not be secure. `n.optimize.solve_model()` screens the outages again, on "
@@ -162,8 +164,8 @@ def _solve(self: linopy.Model, *args: Any, **kwargs: Any) -> tuple[str, str]:
         return _linopy_solve(self, *args, **kwargs)
     del given["solver_name"]
     if has_snapshots(self):
-        return solve_bare(self, {"solver_name": "highs", "solver_options": {}} | given)
-    logger.warning("The model has no dimension 'snapshot' to be cut along, so HiGHS solves it.")
+        return solve_linopy_model(self, {"solver_name": "highs", "solver_options": {}} | given)
+    logger.warning("The model has no dimension 'snapshot' to split along, so HiGHS solves it.")
     ours = PARAMETERS.keys() - {"time_limit", "log_to_console"}
     return _linopy_solve(
         self, "highs", **{k: v for k, v in given.items() if k not in ours and v is not None}
@@ -172,7 +174,7 @@ def _solve(self: linopy.Model, *args: Any, **kwargs: Any) -> tuple[str, str]:
 
 @replacing(_linopy_infeasibilities)
 def _compute_infeasibilities(self: linopy.Model) -> list[int]:
-    labels = blamed_labels(self)
+    labels = violated_labels(self)
     return _linopy_infeasibilities(self) if labels is None else labels
 
 

@@ -24,13 +24,13 @@ OUR_NAME = "timedec"
 LINOPY = inspect.signature(linopy.Model.solve).parameters.keys() - {"self", "solver_options"}
 #: Of linopy's arguments, these apply to each program that goes through it.
 PASSED_ON = {"io_api", "env"}
-#: These ask for something of one solve of the whole model. The rest only tune linopy's export.
+#: These need a single solve of the whole model. The rest only tune linopy's export.
 WITHOUT_EFFECT = {name for name in LINOPY if name.endswith("_fn") and name != "log_fn"} | {
     "keep_files",
     "remote",
     "mock_solve",
 }
-#: A keyword that is this similar to one of our arguments may be a slip of the pen.
+#: A keyword that is this similar to one of our arguments may be a typo.
 SIMILAR = 0.75
 
 
@@ -50,7 +50,7 @@ def sort_keywords(
     solver_options: Mapping[str, Any] | None,
     given: Mapping[str, Any],
 ) -> Keywords:
-    """Sort the keywords `given` to `function`, and refuse those that nobody knows."""
+    """Sort the keywords `given` to `function`, and refuse unknown ones."""
     solver, solver_options = _solver(solver_name, solver_options)
     if solver != "highs":
         check_choice("solver_name", solver, list(linopy.available_solvers))
@@ -66,7 +66,7 @@ def sort_keywords(
 
 
 def _solver(name: str | None, options: Mapping[str, Any] | None) -> tuple[str, Mapping[str, Any]]:
-    """Fill in PyPSA's defaults, unless they are for this package and not for a solver below it."""
+    """Fill in PyPSA's defaults, unless they are meant for this package and not for its solver."""
     defaults = pypsa.options.params.optimize
     if options is None:
         options = {} if defaults.solver_name == OUR_NAME else defaults.solver_options
@@ -75,7 +75,7 @@ def _solver(name: str | None, options: Mapping[str, Any] | None) -> tuple[str, M
 
 
 def is_portable(value: object) -> bool:
-    """Tell whether another process can be given `value`; an open `gurobipy.Env` it cannot."""
+    """Tell whether `value` can be sent to another process. An open `gurobipy.Env` cannot."""
     try:
         cloudpickle.dumps(value)
     except Exception:
@@ -111,7 +111,7 @@ def _is_solver_option(name: str, solver: str, options: Mapping[str, Any], ours: 
         return has_option(name)
     if not nearest(name, ours, SIMILAR):
         return True
-    # Gurobi's `TimeLimit` is no slip. But a solver that takes any name cannot vouch for one.
+    # Gurobi's `TimeLimit` is not a typo, so ask the solver, unless it accepts any name at all.
     access = {key: options[key] for key in PASSED_ON & set(options)}
     return _works(solver, access | {name: options[name]}) and not _works(
         solver, access | {"no_such_option": 1}

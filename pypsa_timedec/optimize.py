@@ -18,7 +18,7 @@ from pypsa_timedec.core.workers import pool_for
 from pypsa_timedec.keywords import Keywords, check_portable, is_portable, sort_keywords
 from pypsa_timedec.network.checks import as_horizon, check_network
 from pypsa_timedec.network.model import Source, WholeModel
-from pypsa_timedec.network.outages import standing
+from pypsa_timedec.network.outages import existing_model
 from pypsa_timedec.network.outages.contingencies import Groups, Names, Security, resolve
 from pypsa_timedec.network.private import Savepoint, forget_model, model_of
 from pypsa_timedec.network.reading.recipe import Recipe
@@ -34,8 +34,8 @@ from pypsa_timedec.network.stretches.source import Stretches
 from pypsa_timedec.network.writing.findings import Findings
 from pypsa_timedec.options import Options
 from pypsa_timedec.report.advice import overload_advice
-from pypsa_timedec.report.keeping import keep_report
 from pypsa_timedec.report.monitor import Callback, Monitor
+from pypsa_timedec.report.persistence import keep_report
 from pypsa_timedec.report.report import Report
 from pypsa_timedec.run import Run
 from pypsa_timedec.solvers.vocabulary import given
@@ -45,8 +45,8 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-#: With committable units, a variable takes so many times as long, and a worker pays sooner.
-INTEGER_BURDEN = 10
+#: With committable units, a variable takes this many times as long, so workers pay off sooner.
+INTEGER_WORK_FACTOR = 10
 
 
 def optimize_timedec(
@@ -114,7 +114,7 @@ def optimize_timedec(
         Lines and transformers that may fail, as names or (component, name) pairs.
         None is all, and [] is none. Outages that split the grid need `slack_weights`.
     polish : bool, default True
-        Finish exactly on windows around the unsettled seams.
+        Finish exactly on windows around the seams that have not converged.
     workers : int, optional
         The number of local processes, or of threads in the interior-point method; 1 stays
         in this process. By default, the solver's `threads`,
@@ -123,7 +123,7 @@ def optimize_timedec(
         Generators and links that may fail; none by default.
     redispatch_limit : float or pandas.Series, default 0
         How far generators may move after an outage, per unit of `p_nom`. A Series by (component,
-        name) also takes links and storage units; those missing stay put. 0 is preventive security.
+        name) also takes links and storage units; units not in it cannot move. 0 is preventive.
     emergency_rating : float, pandas.Series or str, default 1
         The post-outage limit: a factor on the normal one, factors by branch, or the
         name of a column in MVA. `s_max_pu` applies on top.
@@ -153,7 +153,7 @@ def optimize_timedec(
     gap_tolerance : float, optional
         The largest relative distance from the optimum that counts as optimal: 1e-6 by
         default, and 5e-3 for a model with integer variables. A large integer model may
-        end "suboptimal" unless this or `time_limit` is given, which lets it search on.
+        end "suboptimal" unless this or `time_limit` is given, which allows a longer search.
     max_iterations : int, default 1000
         The limit on APP iterations.
     time_limit : float, optional
@@ -186,36 +186,38 @@ def optimize_timedec(
         dispatch was written; with "warning", none. `n.timedec` holds the report.
 
     """  # noqa: E501
-    return _optimize(SimpleNamespace(**locals()), is_standing=False)
+    return _optimize(SimpleNamespace(**locals()), use_existing_model=False)
 
 
 PARAMETERS = inspect.signature(optimize_timedec).parameters
 
 
 def optimize_with(
-    n: pypsa.Network, arguments: Mapping[str, Any], is_standing: bool = False
+    n: pypsa.Network, arguments: Mapping[str, Any], use_existing_model: bool = False
 ) -> tuple[str, str]:
-    """Call `optimize_timedec`. If the model `is_standing` in `n.model`, solve that one."""
-    if is_standing:
+    """Call `optimize_timedec`. With `use_existing_model`, solve `n.model` as it is."""
+    if use_existing_model:
         building = {
             "model_kwargs",
             "stretch",
             *inspect.signature(n.optimize.create_model).parameters,
         }
         if too_late := sorted(building & set(arguments)):
-            raise TypeError(f"The model is built, so {too_late} can no longer shape it.")
+            raise TypeError(f"The model is built, so {too_late} can no longer be applied.")
         form = {
             "stretch": False,
             "model_kwargs": {"sparse": True} if versions.is_sparse(n.model) else {},
         }
-        arguments = {**arguments, **form, "snapshots": standing.horizon_of(n)}
+        arguments = {**arguments, **form, "snapshots": existing_model.horizon_of(n)}
     bound = inspect.signature(optimize_timedec).bind(n, **arguments)
     bound.apply_defaults()
-    return _optimize(SimpleNamespace(**bound.arguments), is_standing, as_solver=True)
+    return _optimize(SimpleNamespace(**bound.arguments), use_existing_model, as_solver=True)
 
 
-def _optimize(call: SimpleNamespace, is_standing: bool, as_solver: bool = False) -> tuple[str, str]:
-    """`as_solver`, a model that fails stays in `n.model` to be mended, as with PyPSA's solvers."""
+def _optimize(
+    call: SimpleNamespace, use_existing_model: bool, as_solver: bool = False
+) -> tuple[str, str]:
+    """With `as_solver`, a model that fails stays in `n.model`, as with PyPSA's other solvers."""
     n, security = call.n, Security.among(vars(call))
     building = inspect.signature(n.optimize.create_model).parameters
     keywords = sort_keywords(
@@ -226,20 +228,20 @@ def _optimize(call: SimpleNamespace, is_standing: bool, as_solver: bool = False)
     split = partition(variables_per_snapshot(n), index, call.horizon, call.overlap)
     check_network(n, index)
     size = variables_per_snapshot(n) * len(index)
-    recipe = _recipe(call, keywords, is_standing).for_size(size)
+    recipe = _recipe(call, keywords, use_existing_model).for_size(size)
     starts = stretch_starts(n, index, split, call.stretch, recipe)
     pool = pool_for(
         workers,
         call.client,
         n_subhorizons=len(split),
-        n_variables=size * (INTEGER_BURDEN if has_commitment(n) else 1),
+        n_variables=size * (INTEGER_WORK_FACTOR if has_commitment(n) else 1),
         with_pypsa=len(starts) > 1,
         deadline=options.deadline,
     )
 
     with Savepoint(n) as savepoint:
-        if is_standing:
-            standing.clear(n, security)
+        if use_existing_model:
+            existing_model.clear(n, security)
         else:
             versions.check_consistency(n)
         contingencies = resolve(n, index, security)
@@ -267,7 +269,7 @@ def _optimize(call: SimpleNamespace, is_standing: bool, as_solver: bool = False)
         if as_solver and len(starts) > 1:
             forget_model(n)
     if report.status == "ok" or savepoint.has_new_model:
-        standing.remember(n, security, contingencies)
+        existing_model.remember(n, security, contingencies)
     if report.status != "ok" and as_solver and (model := model_of(n)) is not None:
         model.reset_solution()
         model.status, model.termination_condition = report.status, report.condition
@@ -277,7 +279,7 @@ def _optimize(call: SimpleNamespace, is_standing: bool, as_solver: bool = False)
 
 
 def prepare(call: SimpleNamespace, keywords: Keywords) -> tuple[Options, int | None, Monitor]:
-    """Check the arguments that need no network. Return them, the workers, and who watches."""
+    """Check the arguments that need no network. Return them, the workers, and the monitor."""
     is_silent = call.progress is None and call.log_to_console is False
     options, workers = _options(call, keywords), _workers(call, keywords)
     return (
@@ -305,7 +307,7 @@ def _workers(call: SimpleNamespace, keywords: Keywords) -> int | None:
     return threads if threads > 0 and call.workers is None and call.client is None else call.workers
 
 
-def _recipe(call: SimpleNamespace, keywords: Keywords, is_standing: bool) -> Recipe:
+def _recipe(call: SimpleNamespace, keywords: Keywords, use_existing_model: bool) -> Recipe:
     defaults = pypsa.options.params.optimize
     arguments = {
         "multi_investment_periods": call.multi_investment_periods,
@@ -315,7 +317,10 @@ def _recipe(call: SimpleNamespace, keywords: Keywords, is_standing: bool) -> Rec
         **keywords.model_arguments,
     }
     return Recipe(
-        arguments, call.extra_functionality, call.assign_all_duals, is_standing=is_standing
+        arguments,
+        call.extra_functionality,
+        call.assign_all_duals,
+        use_existing_model=use_existing_model,
     )
 
 
@@ -335,12 +340,12 @@ def _log_outcome(report: Report, solver_name: str) -> None:
             "Optimal: cost %.8g, gap %.1e, %.1f s.", report.cost, report.gap, report.timings.sum()
         )
     elif report.status == "ok":
-        can_go_on = report.condition == "suboptimal" and "relax" in report.timings
+        can_continue = report.condition == "suboptimal" and "relax" in report.timings
         logger.warning(
             "Stopped with '%s'. The dispatch written is feasible, with a gap of %.1e.%s",
             report.condition,
             report.gap,
-            " Give a `gap_tolerance` or a `time_limit` to search on." if can_go_on else "",
+            " Give a `gap_tolerance` or a `time_limit` to search longer." if can_continue else "",
         )
     elif report.condition not in ("infeasible", "unbounded"):
         logger.warning(

@@ -20,14 +20,14 @@ from pypsa_timedec.core import (
     configured,
 )
 from pypsa_timedec.solvers.linopy import Linopy, check_integers, check_solver
-from pypsa_timedec.solvers.vocabulary import Vocabulary, given, vocabulary
+from pypsa_timedec.solvers.vocabulary import OptionNames, given, vocabulary
 
 #: The default `gap_tolerance`, without integer variables and with them.
 CONTINUOUS_GAP, INTEGER_GAP = 1e-6, 5e-3
-#: The relative gap that solvers keep to beside an absolute one, unless told otherwise.
+#: The solvers' default relative gap, which applies if the user gives only an absolute one.
 SOLVERS_GAP = 1e-4
 #: The range of feasibility tolerances that all solvers accept.
-FINEST, COARSEST = 1e-9, 1e-2
+MIN_TOLERANCE, MAX_TOLERANCE = 1e-9, 1e-2
 
 logger = logging.getLogger(__name__)
 
@@ -70,8 +70,8 @@ class Options:
         if self.solver_name == "highs":
             configured(dict(self.solver_options))
         else:
-            check_solver(self.solver_name, self._options_but(self._words.objective_values))
-        if ignored := given(self.solver_options, self._words.objective_values):
+            check_solver(self.solver_name, self._options_but(self._option_names.objective_values))
+        if ignored := given(self.solver_options, self._option_names.objective_values):
             logger.warning("Ignoring %s: no solver is given the whole model.", ", ".join(ignored))
 
     @property
@@ -79,14 +79,14 @@ class Options:
         return self.started + (math.inf if self.time_limit is None else self.time_limit)
 
     def tolerances(self, scaled: Scaled) -> Tolerances:
-        """The solver's own options for the gap count too: the user means them for the whole."""
+        """The solver's own gap options count too, and apply to the whole model."""
         violation = self.feasibility_tolerance / scaled.scaling.power
         if self.gap_tolerance or not scaled.problem.integer.any():
             return Tolerances(violation, self.gap_tolerance or CONTINUOUS_GAP)
         if not self._has_solvers_gap:
             return Tolerances(violation, INTEGER_GAP)
-        relative = max(self._option(self._words.relative_gap, SOLVERS_GAP), CONTINUOUS_GAP)
-        absolute = self._option(self._words.absolute_gap, 0.0) / scaled.scaling.money
+        relative = max(self._option(self._option_names.relative_gap, SOLVERS_GAP), CONTINUOUS_GAP)
+        absolute = self._option(self._option_names.absolute_gap, 0.0) / scaled.scaling.money
         return Tolerances(violation, relative, absolute)
 
     def settings(self, scaled: Scaled) -> Settings:
@@ -99,18 +99,18 @@ class Options:
             None if self.solver_name == "highs" else Linopy,
             self.started,
             self.deadline,
-            self._option(self._words.time_limit, math.inf),
+            self._option(self._option_names.time_limit, math.inf),
         )
 
     def _options_for_parts(self, scaled: Scaled) -> dict[str, Any]:
         """Return the solver's options as they apply to a scaled part of the model."""
-        words, power, money = self._words, scaled.scaling.power, scaled.scaling.money
+        words, power, money = self._option_names, scaled.scaling.power, scaled.scaling.money
         options = self._options_but(
             words.time_limit + words.relative_gap + words.absolute_gap + words.objective_values
         )
         for names, unit in [(words.primal_tolerance, power), (words.dual_tolerance, money / power)]:
             for name, value in given(options, names).items():
-                options[name] = min(max(value / unit, min(value, FINEST)), COARSEST)
+                options[name] = min(max(value / unit, min(value, MIN_TOLERANCE)), MAX_TOLERANCE)
         return options
 
     @property
@@ -120,12 +120,16 @@ class Options:
         return {**(env if isinstance(env, Mapping) else {}), **self.solver_options}
 
     @property
-    def _words(self) -> Vocabulary:
+    def _option_names(self) -> OptionNames:
         return vocabulary(self.solver_name)
 
     @property
     def _has_solvers_gap(self) -> bool:
-        return bool(given(self._all_options, self._words.relative_gap + self._words.absolute_gap))
+        return bool(
+            given(
+                self._all_options, self._option_names.relative_gap + self._option_names.absolute_gap
+            )
+        )
 
     def _option(self, names: tuple[str, ...], default: float) -> float:
         return min(given(self._all_options, names).values(), default=default)

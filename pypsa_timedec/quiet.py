@@ -34,7 +34,7 @@ def _is_shown(record: logging.LogRecord) -> bool:
 
 @contextlib.contextmanager
 def quiet_stdout() -> Iterator[None]:
-    """Hide what a solver writes below Python. All threads share stdout, so only the main may."""
+    """Hide a solver's native output. All threads share stdout, so only the main thread does so."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return

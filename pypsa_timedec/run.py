@@ -1,4 +1,4 @@
-"""One run: build, cut, coordinate, write."""
+"""One run: build the model, solve it, and write the results."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ from pypsa_timedec.report.report import Report
 
 logger = logging.getLogger(__name__)
 
-#: From this many columns, what the build has freed is worth a garbage collection.
+#: From this many columns, it pays to return the memory that the build has freed.
 TRIM_FROM = 1_000_000
 
 
@@ -129,26 +129,28 @@ class Run:
         solved = in_network_units(outcome)
         # First, because it checks every outage once more.
         moves, overloads = self._after_outages(outcome.scaled.problem, solved.x)
-        verdict = source.write(solved, self._options.feasibility_tolerance)
+        verification = source.write(solved, self._options.feasibility_tolerance)
 
         report.status, report.cost = "ok", solved.cost * source.sense
         report.lower_bound, report.gap = outcome.lower_bound * source.sense, found.gap
-        report.violation = max(verdict.worst.amount, outcome.scaled.problem.leeway * scaling.power)
+        report.violation = max(
+            verification.worst.amount, outcome.scaled.problem.leeway * scaling.power
+        )
         report.corrective_moves, report.overloads = moves, overloads
         binding = np.abs(solved.cuts.dual) > 10 * DUAL_NOISE * scaling.money / scaling.power
         cuts, problem = (
             replace(solved.cuts, dual=binding * solved.cuts.dual + 0.0),
             outcome.scaled.problem,
         )
-        exposures = [part.exposure for part in _criteria(problem)]
+        monitored_flows = [part.exposure for part in _criteria(problem)]
         flows, limits = sum(
-            (np.array(e.flows_and_limits(cuts, solved.x)) for e in exposures),
+            (np.array(e.flows_and_limits(cuts, solved.x)) for e in monitored_flows),
             np.zeros((2, len(cuts))),
         )
         report.contingencies = self._findings.security_rows(cuts, flows, limits)
         report.islands = self._findings.islands()
         paid = np.concatenate(
-            [np.empty(0, dtype=int), *(e.overloads[e.overloads >= 0] for e in exposures)]
+            [np.empty(0, dtype=int), *(e.overloads[e.overloads >= 0] for e in monitored_flows)]
         )
         prices = problem.program.cost[paid] * scaling.money / scaling.columns[paid]
         report.overload_payments = float(prices @ solved.x[paid])
@@ -210,11 +212,11 @@ def in_network_units(outcome: Outcome) -> Solved:
     scaled, point, found = outcome.scaled, outcome.point, outcome.certificate
     assert point is not None and found is not None
     point = replace(point, y=netted_duals(scaled.problem, point))
-    slope, scaling = without_noise(scaled.problem.reduced_costs(point)), scaled.scaling
+    reduced_cost, scaling = without_noise(scaled.problem.reduced_costs(point)), scaled.scaling
     return Solved(
         x=scaled.values(point.x),
         y=point.y * scaling.money / scaling.rows,
-        slope=slope * scaling.money / scaling.columns,
+        reduced_cost=reduced_cost * scaling.money / scaling.columns,
         cuts=scaled.cuts(point.cuts),
         cost=found.cost * scaling.money,
         condition=outcome.status,

@@ -67,7 +67,7 @@ def any_semantics() -> Iterator[None]:
 
 
 def drop_open_branches(model: linopy.Model) -> None:
-    """Such a branch has terms of 0 * inf in cycles and losses, which linopy 0.6 keeps."""
+    """An open branch has terms of 0 * inf in cycles and losses, which linopy 0.6 keeps."""
     if _HAS_MATRICES:
         return
     for name in model.constraints:
@@ -151,7 +151,7 @@ def objective_scaling(model: linopy.Model) -> float:
 
 
 def column_scaling(found: Any) -> Floats:
-    """Of some `matrices`."""
+    """Return the column scaling of a result of `matrices`."""
     return np.asarray(getattr(found, "var_scaling", np.ones(len(found.vlabels))))
 
 

@@ -1,1 +1,1 @@
-"""This package beside PyPSA's own solves."""
+"""Compare this package with PyPSA's own solves."""

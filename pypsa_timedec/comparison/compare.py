@@ -13,8 +13,8 @@ import pandas as pd
 import pypsa
 
 from pypsa_timedec.arguments import check_choice, check_number, unknown_argument
-from pypsa_timedec.comparison.contenders import Attempt, Contender
 from pypsa_timedec.comparison.referee import Referee
+from pypsa_timedec.comparison.runner import Attempt, SolveRunner
 from pypsa_timedec.core import TimeLimitError
 from pypsa_timedec.core.workers import Call, LocalWorker, Pool
 from pypsa_timedec.keywords import check_portable, sort_keywords
@@ -111,13 +111,13 @@ def compare(
         {name: kwargs[name] for name in solving & set(kwargs)} | shaping | dict(peer_options or {})
     )
     rolling = int((split.stops - split.starts).max()) + overlap, overlap
-    contender = Contender(
+    runner = SolveRunner(
         subnetwork(n, n.snapshots), index, kwargs, theirs, rolling, CallersOptions()
     )
 
     rows = {}
     for name in ["timedec", *peers]:
-        attempt = _attempt(contender, name, time_limit)
+        attempt = _attempt(runner, name, time_limit)
         cost, violation = (
             referee.judge(attempt.windows) if attempt.status == "ok" else (np.nan, np.nan)
         )
@@ -131,25 +131,25 @@ def compare(
     return table.rename_axis("solve")
 
 
-def _attempt(contender: Contender, name: str, time_limit: float | None) -> Attempt:
-    """Run one solve. A peer's failure is a result; our own is the user's to see."""
+def _attempt(runner: SolveRunner, name: str, time_limit: float | None) -> Attempt:
+    """Run one solve. A peer's failure becomes a row of the table; our own is raised."""
     with Pool(lambda: [LocalWorker(with_pypsa=True)], math.inf) as pool:
-        pool.run([Call(lambda: contender, "ready", key=name)])
+        pool.run([Call(lambda: runner, "ready", key=name)])
         start = time.time()
         pool.deadline = start + (time_limit or math.inf)
         try:
-            attempt: Attempt = pool.run([Call(lambda: contender, "attempt", (name,), key=name)])[0]
+            attempt: Attempt = pool.run([Call(lambda: runner, "attempt", (name,), key=name)])[0]
         except TimeLimitError:
             return Attempt("warning", "time_limit", time.time() - start, [])
         except Exception as error:
             if name == "timedec":
                 raise
-            message = without_values(str(error), _solver_options(contender))
+            message = without_values(str(error), _solver_options(runner))
             return Attempt("error", f"{type(error).__name__}: {message}", time.time() - start, [])
     return attempt
 
 
-def _solver_options(contender: Contender) -> dict[str, Any]:
+def _solver_options(runner: SolveRunner) -> dict[str, Any]:
     """Return the peers' options for the solver, in `solver_options` or as keywords."""
-    named = inspect.signature(contender.n.optimize.__call__).parameters.keys() - {"solver_options"}
-    return {name: value for name, value in contender.theirs.items() if name not in named}
+    named = inspect.signature(runner.n.optimize.__call__).parameters.keys() - {"solver_options"}
+    return {name: value for name, value in runner.theirs.items() if name not in named}

@@ -1,4 +1,4 @@
-"""Judge any dispatch by one model of the whole horizon."""
+"""Evaluate any dispatch in one model of the whole horizon."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pypsa_timedec import versions
-from pypsa_timedec.comparison.contenders import Window
+from pypsa_timedec.comparison.runner import Window
 from pypsa_timedec.core.arrays import Floats, Ints
 from pypsa_timedec.network.judge import Judge
 from pypsa_timedec.network.outages.contingencies import Security, resolve
@@ -34,15 +34,15 @@ class Referee:
         self._model = build_model(n, snapshots, recipe)
         add_overloads(n, snapshots, contingencies)
         outages = [criterion for _, criterion in criteria(n, snapshots, contingencies)]
-        self._judge = Judge(self._model, outages)
+        self._verifier = Judge(self._model, outages)
 
     def judge(self, windows: list[Window]) -> tuple[float, float]:
         """Return the cost and the worst violation."""
         values = self._values(windows)
         if len(windows) > 1:
             self._recount_switches(values)
-        verdict = self._judge.verdict(values)
-        return verdict.cost, verdict.worst.amount
+        verification = self._verifier.verdict(values)
+        return verification.cost, verification.worst.amount
 
     def _values(self, windows: list[Window]) -> Floats:
         """Return the values by label.
@@ -65,8 +65,8 @@ class Referee:
     def _recount_switches(self, values: Floats) -> None:
         """Take starts and stops from the statuses.
 
-        Where they are free, a window may claim some that never happen. The next window
-        reads only the statuses, and is not bound by those.
+        If they cost nothing, a window may report starts and stops that never happen. The next
+        window reads only the statuses, so it is not bound by them.
         """
         model, columns = self._model, versions.column_labels(self._model)
         for component, (variable, rule) in product(COMMITTABLE, SWITCHES.items()):

@@ -12,7 +12,7 @@ import pypsa
 from pypsa_timedec import versions
 from pypsa_timedec.network.tables import CAPACITIES
 
-#: PyPSA reads a NaN in these as "no cost", "no load" or "no limit", without a word.
+#: PyPSA reads a NaN in these as "no cost", "no load" or "no limit", without a warning.
 NEVER_NAN = (
     "marginal_cost", "marginal_cost_quadratic", "marginal_cost_storage", "spill_cost",
     "p_nom", "e_nom", "s_nom", "p_min_pu", "p_max_pu", "e_min_pu", "e_max_pu", "s_max_pu", "inflow",

@@ -14,20 +14,20 @@ import pypsa
 from pypsa_timedec.network.private import linopy_options, pypsa_options
 
 #: Options and warning filters belong to the whole process, so its threads take turns.
-_TURN = threading.RLock()
+_LOCK = threading.RLock()
 
 
 class CallersOptions:
-    """The options as they are when this is made."""
+    """A copy of the options at the time this object is created."""
 
     def __init__(self) -> None:
         self._pypsa, self._linopy = pypsa_options(), linopy_options()
-        # They come as arguments where they are needed, and may hold what cannot be pickled.
+        # Solver options are passed explicitly where needed, and may hold what cannot be pickled.
         del self._pypsa["params.optimize.solver_options"]
 
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:
-        with _TURN, linopy.options:
+        with _LOCK, linopy.options:
             linopy.options.set_value(**_changes(linopy_options(), self._linopy))
             changes = _changes(pypsa_options(), self._pypsa)
             with pypsa.option_context(*itertools.chain(*changes.items())):

@@ -32,7 +32,7 @@ class Grid:
 
     @property
     def suffix(self) -> str:
-        """What sets this grid's constraints apart from other periods'."""
+        """The suffix that distinguishes this period's constraint names."""
         return "" if self.period is None else f"-period-{self.period}"
 
     def states(self, n: pypsa.Network, horizon: pd.Index, among: Mask | None = None) -> States:
@@ -93,7 +93,7 @@ def _grid(n: pypsa.Network, period: Any) -> Grid:
         )
     unbuilt = has_no_circuit(table) & static_column(n, branches, "s_nom_extendable").astype(bool)
     if unbuilt.any():
-        # What is the only way between two parts needs no impedance to tell its flow.
+        # The flow on a radial branch does not depend on its impedance.
         radial = ~Topology(len(buses), bus0, bus1, np.ones(len(bus0))).meshed & (bus0 != bus1)
         susceptance[unbuilt & radial] = np.inf
     return Grid(

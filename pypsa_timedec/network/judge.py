@@ -1,6 +1,6 @@
-"""The last word on a dispatch: its values, put into PyPSA's own model in the user's units.
+"""Verify a dispatch by putting its values into PyPSA's own model, in the user's units.
 
-Nothing here knows how the problem was scaled, reduced or solved, so no fault there can hide.
+The check is independent of how the problem was scaled, reduced or solved.
 """
 
 from __future__ import annotations
@@ -25,14 +25,14 @@ from pypsa_timedec.versions import label_count
 ROW_ROUNDING = 4 * np.finfo(float).eps
 #: The same for a cost, which has millions of terms.
 COST_ROUNDING = 1e-9
-#: A relaxed status counts for no more MW than this, or its last digits would be violations.
-MOST_SWITCHED = 1e7
+#: The cap on the MW that a relaxed status switches; otherwise rounding would count as a violation.
+MAX_SWITCHED_MW = 1e7
 #: How the stretches' `_Sums` of one row combine.
-JOINED_BY = {"activity": "sum", "turnover": "sum", "size": "max", "lower": "max", "upper": "min"}
+JOINED_BY = {"activity": "sum", "abs_sum": "sum", "size": "max", "lower": "max", "upper": "min"}
 
 
 class Outages(Protocol):
-    def shortfall(self, x: Floats) -> float:
+    def max_violation(self, x: Floats) -> float:
         """Return the worst overload after an outage, for values by label."""
 
 
@@ -44,35 +44,35 @@ class Violation(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Verdict:
-    """`turnover` sums the cost's terms without their signs."""
+class Verification:
+    """The cost and the worst violation. `abs_sum` sums the absolute values of the cost's terms."""
 
     cost: float
-    turnover: float
+    abs_sum: float
     worst: Violation
-    #: What a stretch adds to the rows over the whole horizon, which only `joined` can judge.
+    #: A stretch's contributions to the rows over the whole horizon, which `joined` verifies.
     sums: dict[str, pd.DataFrame] = field(default_factory=dict, repr=False)
 
     @classmethod
-    def joined(cls, parts: Sequence[Verdict]) -> Verdict:
-        """Return the verdict on a horizon from those on its stretches."""
+    def joined(cls, parts: Sequence[Verification]) -> Verification:
+        """Combine the verifications of the stretches into one for the whole horizon."""
         found = [part.worst for part in parts]
         for name in {name for part in parts for name in part.sums}:
             rows = pd.concat([part.sums[name] for part in parts if name in part.sums])
             total = rows.groupby(level=0).agg(JOINED_BY)
             found.append(Violation(_Sums(**total).violation(), name))
-        return cls(sum(p.cost for p in parts), sum(p.turnover for p in parts), max(found))
+        return cls(sum(p.cost for p in parts), sum(p.abs_sum for p in parts), max(found))
 
     def confirm(self, cost: float, tolerance: float) -> None:
         """Raise unless the dispatch is feasible, and costs what the solve claims."""
         if self.worst.amount > tolerance:
             raise SolverError(f"the dispatch violates {self.worst.name} by {self.worst.amount:.3g}")
-        if not abs(self.cost - cost) <= COST_ROUNDING * (self.turnover + abs(cost) + 1):
+        if not abs(self.cost - cost) <= COST_ROUNDING * (self.abs_sum + abs(cost) + 1):
             raise SolverError(f"the dispatch costs {self.cost:.10g}, and not {cost:.10g}")
 
 
-class Share(NamedTuple):
-    """What a stretch answers for: its `own` snapshots, and in the first what has no snapshot."""
+class StretchScope(NamedTuple):
+    """What a stretch verifies: its `own` snapshots, and if it is first, all without a snapshot."""
 
     horizon: pd.Index
     own: Mask
@@ -80,14 +80,17 @@ class Share(NamedTuple):
 
 
 class Judge:
-    """Checks bounds, integrality, every row and the `outages`; with a `share`, only that."""
+    """Checks bounds, integrality, every row and the `outages`; with a `scope`, only that part."""
 
     def __init__(
-        self, model: linopy.Model, outages: Sequence[Outages] = (), share: Share | None = None
+        self,
+        model: linopy.Model,
+        outages: Sequence[Outages] = (),
+        scope: StretchScope | None = None,
     ) -> None:
-        self._model, self._outages, self._share = model, outages, share
+        self._model, self._outages, self._scope = model, outages, scope
         self._columns = versions.column_labels(model)
-        #: By label: what this judge answers for, the integers, and the statuses, relaxed or not.
+        #: By label: the variables in scope, the integers, and the statuses, relaxed or not.
         self._counts = mask_of(self._columns, label_count(model.variables))
         self._integer, self._status = np.zeros((2, len(self._counts)), dtype=bool)
         whole = {*model.binaries, *model.integers}
@@ -95,32 +98,36 @@ class Judge:
             lower, upper = _bounds(variable)
             self._integer[slice(*variable.range)] = name in whole
             self._status[slice(*variable.range)] = (name in whole) | ((lower == 0) & (upper == 1))
-        if share is not None:
-            snapshot = snapshots_by_label(model.variables, share.horizon)
-            self._counts &= np.where(snapshot == TIMELESS, share.is_first, share.own[snapshot])
-            self._row_snapshot = snapshots_by_label(model.constraints, share.horizon)
+        if scope is not None:
+            snapshot = snapshots_by_label(model.variables, scope.horizon)
+            self._counts &= np.where(snapshot == TIMELESS, scope.is_first, scope.own[snapshot])
+            self._row_snapshot = snapshots_by_label(model.constraints, scope.horizon)
 
-    def verdict(self, values: Floats) -> Verdict:
-        """Judge values by label. Integers count as whole: a status of 1e-7 switches nothing on."""
+    def verdict(self, values: Floats) -> Verification:
+        """Verify values by label. Integers are rounded: a status of 1e-7 switches nothing on."""
         if not np.isfinite(values[self._columns]).all():
-            return Verdict(math.nan, math.nan, Violation(math.inf, "the range of numbers"))
+            return Verification(
+                math.nan, math.nan, Violation(math.inf, "the requirement of finite values")
+            )
         whole = np.where(self._integer, np.round(values), values) if self._integer.any() else values
         found = [Violation(), *self._of_variables(values, whole)]
-        found += [Violation(part.shortfall(values), "an outage's limit") for part in self._outages]
-        cost, turnover = self._cost(np.where(self._counts, whole, 0.0))
+        found += [
+            Violation(part.max_violation(values), "an outage's limit") for part in self._outages
+        ]
+        cost, abs_sum = self._cost(np.where(self._counts, whole, 0.0))
         x, switched, sums = whole[self._columns], self._switched(), {}
         for name, constraint in self._model.constraints.items():
             rows = _Rows.of(constraint, self._columns)
-            if self._share is None or "snapshot" in constraint.indexes:
-                amounts = (part.sums(x, switched).violation() for part in self._broken(rows, x))
+            if self._scope is None or "snapshot" in constraint.indexes:
+                amounts = (part.sums(x, switched).violation() for part in self._violated(rows, x))
                 found.append(Violation(max(amounts), name))
             else:
                 terms = rows.sums(x * self._counts[self._columns], switched)._asdict()
                 sums[name] = pd.DataFrame(terms, index=rows.labels - constraint.range[0])
-        return Verdict(cost, turnover, max(found), sums)
+        return Verification(cost, abs_sum, max(found), sums)
 
     def _switched(self) -> Floats:
-        """Return by column the MW that a relaxed status switches; 1 if it is whole, and else 0."""
+        """Return by column the MW that a relaxed status switches; 1 if it is integer, else 0."""
         switched = np.zeros(len(self._columns))
         switched[self._status[self._columns]] = 1.0
         if (relaxed := (self._status & ~self._integer)[self._columns]).any():
@@ -139,17 +146,17 @@ class Judge:
                 worst = amounts.max(where=self._counts[labels], initial=0.0)
                 yield Violation(float(worst), f"{what} of {name}")
 
-    def _broken(self, rows: _Rows, x: Floats) -> Iterator[_Rows]:
+    def _violated(self, rows: _Rows, x: Floats) -> Iterator[_Rows]:
         activity = rows.matrix @ x
-        broken = (activity < rows.lower) | (activity > rows.upper)
-        if self._share is not None:
-            broken &= self._share.own[self._row_snapshot[rows.labels]]
-        chosen = np.flatnonzero(broken)
+        violated = (activity < rows.lower) | (activity > rows.upper)
+        if self._scope is not None:
+            violated &= self._scope.own[self._row_snapshot[rows.labels]]
+        chosen = np.flatnonzero(violated)
         for chunk in chunks(len(chosen)):
             yield _Rows._make(part[chosen[chunk]] for part in rows)
 
     def _cost(self, x: Floats) -> tuple[float, float]:
-        """Return the sum of its terms, with and without their signs."""
+        """Return the cost, and the sum of the absolute values of its terms."""
         labels, coefficients = versions.linear_terms(self._model)
         terms = [coefficients * x[labels]]
         if self._model.objective.is_quadratic:
@@ -179,25 +186,25 @@ class _Rows(NamedTuple):
         switched = switched[sizes.indices]
         size = reduce_rows(np.maximum, sizes, sizes.data.clip(min=1.0) * (switched == 0))
         leverage = reduce_rows(np.maximum, sizes, switched / sizes.data.clip(min=1.0))
-        size = np.where(size > 0, size, 1 / leverage.clip(1.0, MOST_SWITCHED))
-        turnover = reduce_rows(np.add, sizes, sizes.data * np.abs(x[sizes.indices]))
-        return _Sums(matrix @ x, turnover, size, self.lower, self.upper)
+        size = np.where(size > 0, size, 1 / leverage.clip(1.0, MAX_SWITCHED_MW))
+        abs_sum = reduce_rows(np.add, sizes, sizes.data * np.abs(x[sizes.indices]))
+        return _Sums(matrix @ x, abs_sum, size, self.lower, self.upper)
 
 
 class _Sums(NamedTuple):
-    """Rows at some values. `size` is what one MW adds, since PyPSA scales its rows freely.
+    """Row activities. `size` is the activity per MW, since PyPSA scales its rows freely.
 
-    That is the largest coefficient, or among statuses alone the share that switches one MW.
+    It is the largest coefficient or, in a row of statuses only, the status change for one MW.
     """
 
     activity: Floats
-    turnover: Floats
+    abs_sum: Floats
     size: Floats
     lower: Floats
     upper: Floats
 
     def violation(self) -> float:
-        """Return the worst, in MW."""
+        """Return the largest violation, in MW."""
         excess = np.maximum(self.lower - self.activity, self.activity - self.upper)
-        amounts = (excess - ROW_ROUNDING * self.turnover) / self.size
+        amounts = (excess - ROW_ROUNDING * self.abs_sum) / self.size
         return float(np.asarray(amounts).max(initial=0.0))

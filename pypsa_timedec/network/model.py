@@ -15,7 +15,7 @@ from pypsa_timedec import versions
 from pypsa_timedec.core import Outcome, Unscaled
 from pypsa_timedec.core.arrays import Ints
 from pypsa_timedec.network.infeasible import remember_infeasible
-from pypsa_timedec.network.judge import Judge, Share, Verdict
+from pypsa_timedec.network.judge import Judge, StretchScope, Verification
 from pypsa_timedec.network.outages.contingencies import Contingencies
 from pypsa_timedec.network.outages.criteria import criteria
 from pypsa_timedec.network.outages.physics import check_written_flows
@@ -39,11 +39,11 @@ class Source(Protocol):
 
     def build(self) -> Unscaled: ...
 
-    def write(self, solved: Solved, tolerance: float) -> Verdict:
-        """Write the solution if the judge accepts it; else raise, and leave the network alone."""
+    def write(self, solved: Solved, tolerance: float) -> Verification:
+        """Write the solution if it passes verification; otherwise raise and write nothing."""
 
     def note_failure(self, outcome: Outcome) -> None:
-        """Let the model, if there is one, tell which of its rows cannot be met."""
+        """Record the violated constraints on the model, if there is one."""
 
     def describe(self, rows: Ints) -> list[Description]:
         """Describe each row's constraint."""
@@ -90,20 +90,20 @@ class WholeModel:
             self._had_sos = versions.reformulate_sos(model)
         return model
 
-    def write(self, solved: Solved, tolerance: float) -> Verdict:
-        verdict = self.judge(solved)
-        verdict.confirm(solved.cost * self.sense, tolerance)
+    def write(self, solved: Solved, tolerance: float) -> Verification:
+        verification = self.verify(solved)
+        verification.confirm(solved.cost * self.sense, tolerance)
         self.assign(solved)
-        return verdict
+        return verification
 
-    def judge(self, solved: Solved, share: Share | None = None) -> Verdict:
-        """Corrective security is left to the search for the moves, which tries every outage."""
+    def verify(self, solved: Solved, scope: StretchScope | None = None) -> Verification:
+        """Corrective security is verified by the search for moves, which tries every outage."""
         n, contingencies, outages = self._n, self._contingencies, []
         with self._recipe.semantics():
             if not contingencies.corrective:
                 outages = [part for _, part in criteria(n, self._horizon, contingencies, self._own)]
             values = values_by_label(n.model, self.labels, solved.x)
-            return Judge(n.model, outages, share).verdict(values)
+            return Judge(n.model, outages, scope).verdict(values)
 
     def assign(self, solved: Solved) -> None:
         with self._recipe.semantics():
@@ -118,7 +118,7 @@ class WholeModel:
         """The user's code may have changed the Kirchhoff rows, and periods may share one set."""
         if not self._recipe.is_edited and not self._n.has_periods:
             return
-        for part in self._contingencies.exposed:
+        for part in self._contingencies.grids_with_outages:
             check_written_flows(
                 part.grid.states(self._n, self._horizon, self._own),
                 part.grid,

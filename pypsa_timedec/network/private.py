@@ -1,4 +1,4 @@
-"""Every use of PyPSA's, linopy's and pandas' private state, tested in `test_rollback.py`."""
+"""Every use of PyPSA's, linopy's and pandas' private state, tested in `test_private.py`."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ RUN_STATE = ("_objective_constant", "_multi_invest", "_linearized_uc")
 
 
 def unwrapped(function: Any) -> Any:
-    """Return what stood there before this package, which may be imported more than once."""
+    """Return the original of a wrapped function. This package may be imported more than once."""
     return getattr(function, "timedec_replaces", function)
 
 
@@ -106,7 +106,7 @@ def _sos_state(model: linopy.Model) -> object:
 
 
 def restore_references(n: pypsa.Network) -> None:
-    """Mend what copying and pickling lose: links to `n`, and the name of a multi-period index.
+    """Restore what copying and pickling lose: links to `n`, and the name of a multi-period index.
 
     From version 1.4 on, PyPSA's `__setstate__` does both.
     """

@@ -42,7 +42,7 @@ def overload_advice(overloads: pd.DataFrame) -> str:
 
 
 def unbounded_advice(variable: tuple[str, dict[str, Any]] | None) -> str:
-    """Say what runs away, given the name and the coordinates of its variable."""
+    """Describe the unbounded variable, given its name and coordinates."""
     if variable is None:
         return "The cost is unbounded. Look for unlimited capacities that earn money."
     name, where = variable

@@ -66,7 +66,7 @@ def grid_map(
 
 
 def _with_coordinates(n: pypsa.Network) -> pypsa.Network:
-    """Return one scenario's grid. If its buses have no places, they get some."""
+    """Return one scenario's grid. Buses without coordinates get a computed layout."""
     import networkx as nx
 
     drawn = pypsa.Network(crs=n.crs)

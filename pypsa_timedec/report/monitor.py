@@ -50,7 +50,7 @@ class Monitor:
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
-        """Count the time to `name`, except what passes record for their own stages."""
+        """Attribute the time to `name`, except for what passes record under their own stages."""
         outer = self._stage
         if outer is not None:
             self._spend(self._unfinished or outer)

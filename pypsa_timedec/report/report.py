@@ -65,7 +65,7 @@ class Report:
     security : dict
         The security arguments of the call.
     infeasibilities : pandas.DataFrame
-        In an infeasible network, the constraints that fail and the `amount` missing.
+        In an infeasible network, the constraints that fail and the `amount` of violation.
     dispatch : pandas.DataFrame
         Generation by snapshot and carrier.
     storage : pandas.DataFrame
@@ -146,7 +146,7 @@ class Report:
 
     @property
     def binding_contingencies(self) -> pd.DataFrame:
-        """The rows of `contingencies` that have a shadow price, dearest first."""
+        """The rows of `contingencies` that have a shadow price, largest first."""
         return self.contingencies[self.contingencies["mu"] != 0].sort_values("mu")
 
     @property

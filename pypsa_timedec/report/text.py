@@ -42,7 +42,7 @@ def from_text(text: str) -> Report | None:
 
 
 def _plain(value: Any) -> Any:
-    """What JSON lacks becomes an object with one key, which names its kind."""
+    """A type that JSON does not have becomes an object with one key, which names the type."""
     match value:
         case pd.DataFrame():
             columns = [_column(column) for _, column in value.items()]

@@ -1,1 +1,1 @@
-"""The user's own solver, through linopy, and what it calls its options."""
+"""The user's own solver, through linopy, and the names of its options."""

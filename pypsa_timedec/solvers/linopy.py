@@ -41,8 +41,8 @@ FAILURES = {
 GUROBI_TIME_LIMIT, GUROBI_INTERRUPTED = 9, 11
 WHOLE_SECONDS = ("glpk",)
 #: The widest relative gap that a search is given.
-WIDEST_GAP = 1e-2
-#: How to ask for its bound a solver whose bound linopy does not report.
+MAX_RELATIVE_GAP = 1e-2
+#: How to read the dual bound from the solvers for which linopy does not report it.
 BOUNDS: dict[str, Callable[[Any], float]] = {
     "gurobi": lambda model: model.ObjBound,
     "scip": lambda model: model.getDualbound(),
@@ -76,7 +76,7 @@ class Linopy:
     def search(self, task: IntegerProgram) -> Found:
         name, options = self._settings.name, self._options()
         for option in vocabulary(name).relative_gap[:1]:
-            options[option] = min(task.gap / max(task.size, 1.0), WIDEST_GAP)
+            options[option] = min(task.gap / max(task.size, 1.0), MAX_RELATIVE_GAP)
         with tempfile.TemporaryDirectory() as folder, quiet_libraries(), quiet_stdout():
             model, _ = _as_model(task.program, folder, task.integer)
             condition, bound = _solve(model, name, options)
@@ -120,7 +120,7 @@ def _solve(model: linopy.Model, name: str, options: Mapping[str, Any]) -> tuple[
     """Return the condition, and the bound that the solver reports for a mixed-integer model."""
     try:
         condition = model.solve(name, progress=False, **options)[1]
-        if condition == "user_interrupt":  # The solver has taken the signal for itself.
+        if condition == "user_interrupt":  # The solver has caught the signal itself.
             raise KeyboardInterrupt
         return condition, _bound(model, name)
     except KeyboardInterrupt:
@@ -141,11 +141,11 @@ def _solve(model: linopy.Model, name: str, options: Mapping[str, Any]) -> tuple[
         )
         if status == GUROBI_TIME_LIMIT or (status is None and is_late):
             return "time_limit", -np.inf
-        complaint = without_values(str(error), options)
+        message = without_values(str(error), options)
     finally:
         versions.close_solver(model)
     # Outside the handler, so that the original message is not chained to it.
-    raise SolverError(f"{name} failed: {complaint}")
+    raise SolverError(f"{name} failed: {message}")
 
 
 def _bound(model: linopy.Model, name: str) -> float:
@@ -235,7 +235,7 @@ def _as_model(
     model.add_objective(objective)
 
     lengths = np.diff(program.matrix.indptr)
-    # linopy pads the rows of a block to one length, so alike ones go together.
+    # linopy pads the rows of a block to one length, so rows of similar length go together.
     size_class = np.log2(np.maximum(lengths, 1)).astype(int) // 4
     equal = program.row_lower == program.row_upper
     blocks = []

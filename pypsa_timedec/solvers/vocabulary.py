@@ -1,4 +1,4 @@
-"""What each solver calls the options that speak of time, money or power."""
+"""Each solver's names for the options that are in units of time, cost or power."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 
-class Vocabulary(NamedTuple):
+class OptionNames(NamedTuple):
     """Each field lists the names of one option, the usual one first."""
 
     time_limit: tuple[str, ...] = ()
@@ -54,8 +54,8 @@ _NAMES = {
 }  # fmt: skip
 
 
-def vocabulary(solver: str) -> Vocabulary:
-    return Vocabulary(*(tuple(names.split()) for names in _NAMES.get(solver, ())))
+def vocabulary(solver: str) -> OptionNames:
+    return OptionNames(*(tuple(names.split()) for names in _NAMES.get(solver, ())))
 
 
 def given(options: Mapping[str, Any], names: tuple[str, ...]) -> dict[str, float]:

@@ -1,12 +1,12 @@
 """Outage factors, and the search for violated post-outage limits."""
 
 from pypsa_timedec.core.security.corrective import Corrective, Moves, Pairs
-from pypsa_timedec.core.security.exposure import Excesses, Exposure
+from pypsa_timedec.core.security.exposure import Excesses, MonitoredFlows
 from pypsa_timedec.core.security.outages import BLOCK, BranchOutages, rounded
 from pypsa_timedec.core.security.overloads import STATES_PER_PASS, OverloadSearch
 from pypsa_timedec.core.security.preventive import Preventive
 from pypsa_timedec.core.security.topology import Topology
-from pypsa_timedec.core.security.units import Affine, Ports, Reserves, Room, UnitOutages
+from pypsa_timedec.core.security.units import Affine, Headroom, Ports, Reserves, UnitOutages
 
 __all__ = [
     "BLOCK",
@@ -15,14 +15,14 @@ __all__ = [
     "BranchOutages",
     "Corrective",
     "Excesses",
-    "Exposure",
+    "Headroom",
+    "MonitoredFlows",
     "Moves",
     "OverloadSearch",
     "Pairs",
     "Ports",
     "Preventive",
     "Reserves",
-    "Room",
     "Topology",
     "UnitOutages",
     "rounded",

@@ -17,14 +17,14 @@ import scipy.sparse as sp
 from pypsa_timedec.core.arrays import Floats, Ints, Mask, rank_within
 from pypsa_timedec.core.failures import SolverError
 from pypsa_timedec.core.problem.cuts import Cuts, make_tags
-from pypsa_timedec.core.security.exposure import Excesses, Exposure
+from pypsa_timedec.core.security.exposure import Excesses, MonitoredFlows
 from pypsa_timedec.core.security.outages import BLOCK
 from pypsa_timedec.core.security.preventive import post_outage_rows
-from pypsa_timedec.core.security.relief import Emergencies, Relief, relieve
+from pypsa_timedec.core.security.redispatch import PostOutageCases, Redispatch, find_redispatch
 from pypsa_timedec.core.security.units import Ports, Reserves, UnitOutages
 
 PAIRS_PER_PROGRAM = 150
-FIRST_TIER = 8
+FIRST_BATCH = 8
 ROUNDING = 1e-7
 
 
@@ -51,7 +51,7 @@ class Moves(NamedTuple):
 
 @dataclass(frozen=True)
 class Corrective:
-    exposure: Exposure
+    exposure: MonitoredFlows
     reserves: Reserves
     units: UnitOutages
 
@@ -59,35 +59,37 @@ class Corrective:
         """Return one cut for each outage that no move can make safe."""
         states, parts = np.flatnonzero(snapshots[self.exposure.snapshot]), []
         at_risk = self._pairs_at_risk(x, states, tolerance)
-        for pairs, relief in self._relieve(x, *at_risk, tolerance, until_failure=True):
-            if (unsafe := np.flatnonzero(relief.shortfall > tolerance)).size:
+        for pairs, redispatch in self._find_redispatch(x, *at_risk, tolerance, until_failure=True):
+            if (unsafe := np.flatnonzero(redispatch.violation > tolerance)).size:
                 parts.append(
-                    self._cuts(x, pairs.take(unsafe), Relief(*(f[unsafe] for f in relief)))
+                    self._cuts(x, pairs.take(unsafe), Redispatch(*(f[unsafe] for f in redispatch)))
                 )
         return Cuts.join(parts, len(x))
 
     def cuts_tagged(self, tags: np.ndarray, width: int) -> Cuts:
-        """A tag holds only a digest of a cut's prices, so no cut can be made from it."""
+        """A tag holds only a hash of a cut's duals, so the cut cannot be rebuilt from it."""
         return Cuts.join([], width)
 
     def responses(self, x: Floats, tolerance: float) -> Iterator[tuple[Moves, Excesses]]:
         """Yield, in parts, moves that make a secure dispatch survive, and the overloads left."""
         strict = replace(self, exposure=self.exposure.strict())
         at_risk = strict._pairs_at_risk(x, np.arange(len(self)), tolerance)
-        for pairs, relief in self._relieve(x, *at_risk, tolerance):
-            if (worst := relief.shortfall.max()) > tolerance:
-                raise SolverError(f"an outage is left {worst:.3g} MW short of relief")
-            cases = self._emergencies(x, pairs)
-            flows = cases.flows_after(relief.moves, np.arange(len(pairs.state)))
+        for pairs, redispatch in self._find_redispatch(x, *at_risk, tolerance):
+            if (worst := redispatch.violation.max()) > tolerance:
+                raise SolverError(f"a violation of {worst:.3g} MW remains after redispatch")
+            cases = self._post_outage_cases(x, pairs)
+            flows = cases.flows_after(redispatch.moves, np.arange(len(pairs.state)))
             yield (
-                self._moves(x, pairs, cases, relief, tolerance),
+                self._moves(x, pairs, cases, redispatch, tolerance),
                 strict._excesses(x, pairs, flows, tolerance),
             )
 
-    def shortfall(self, x: Floats) -> float:
+    def max_violation(self, x: Floats) -> float:
         """Return the worst overload that no move can relieve."""
-        found = self._relieve(x, *self._pairs_at_risk(x, np.arange(len(self)), ROUNDING), ROUNDING)
-        return max((float(relief.shortfall.max()) for _, relief in found), default=0.0)
+        found = self._find_redispatch(
+            x, *self._pairs_at_risk(x, np.arange(len(self)), ROUNDING), ROUNDING
+        )
+        return max((float(redispatch.violation.max()) for _, redispatch in found), default=0.0)
 
     def moved(self, snapshots: Ints, columns: Ints) -> Corrective:
         kept = snapshots[self.exposure.snapshot] >= 0
@@ -107,12 +109,17 @@ class Corrective:
         return len(self.exposure.snapshot)
 
     def _moves(
-        self, x: Floats, pairs: Pairs, cases: Emergencies, relief: Relief, tolerance: float
+        self,
+        x: Floats,
+        pairs: Pairs,
+        cases: PostOutageCases,
+        redispatch: Redispatch,
+        tolerance: float,
     ) -> Moves:
         """A bus's units share its move in proportion to their room."""
         reserves, (mover, sign) = self.reserves, self._movers()
-        room = np.where(relief.moves > 0, cases.rise, cases.fall)
-        used = np.divide(relief.moves, room, out=np.zeros_like(room), where=room > 0)[:, mover]
+        room = np.where(redispatch.moves > 0, cases.rise, cases.fall)
+        used = np.divide(redispatch.moves, room, out=np.zeros_like(room), where=room > 0)[:, mover]
         down, up = self._room(x, pairs)
         change = np.abs(used) * np.where(used * sign > 0, up, -down)
         # The moves that are left out must not add up to more than the tolerance.
@@ -126,53 +133,60 @@ class Corrective:
         ids = self.exposure.branch_ids[branch]
         return Excesses(*self._cases(pairs.take(pair)), ids, excess[pair, branch])
 
-    def _relieve(
+    def _find_redispatch(
         self,
         x: Floats,
         pairs: Pairs,
         severity: Floats,
         tolerance: float,
         until_failure: bool = False,
-    ) -> Iterator[tuple[Pairs, Relief]]:
-        """Take each state's worst outages first: their moves often serve many lesser ones too.
+    ) -> Iterator[tuple[Pairs, Redispatch]]:
+        """Solve each state's worst outages first: their moves often secure milder ones too.
 
-        `until_failure` leaves out the rest of a state that clearly fails, since it will change,
-        and yields only what needed a program.
+        With `until_failure`, skip the other outages of a state that is clearly insecure, since
+        its dispatch will change, and yield only the pairs for which a program was solved.
         """
         width = len(self.exposure.branch_ids) + self.exposure.outages.topology.n_buses
         step = int(np.clip(BLOCK // width, 1, PAIRS_PER_PROGRAM))
-        is_open, tier = np.ones(len(severity), dtype=bool), FIRST_TIER
+        is_open, batch = np.ones(len(severity), dtype=bool), FIRST_BATCH
         while (waiting := np.flatnonzero(is_open)).size:
-            due = waiting[rank_within(pairs.state[waiting], -severity[waiting]) < tier]
-            is_open[due], tier = False, 2 * tier
+            due = waiting[rank_within(pairs.state[waiting], -severity[waiting]) < batch]
+            is_open[due], batch = False, 2 * batch
             for chosen in np.split(due, range(step, len(due), step)):
                 part = pairs.take(chosen)
-                relief = relieve(cases := self._emergencies(x, part), tolerance)
-                yield part, relief
+                redispatch = find_redispatch(cases := self._post_outage_cases(x, part), tolerance)
+                yield part, redispatch
                 if until_failure:
-                    is_open &= ~np.isin(pairs.state, part.state[relief.shortfall > 100 * tolerance])
-                served, by = self._also_served(x, pairs, is_open, part, cases, relief, tolerance)
+                    is_open &= ~np.isin(
+                        pairs.state, part.state[redispatch.violation > 100 * tolerance]
+                    )
+                served, by = self._also_served(
+                    x, pairs, is_open, part, cases, redispatch, tolerance
+                )
                 is_open[served] = False
                 for first in range(0, 0 if until_failure else len(served), step):
                     some = slice(first, first + step)
-                    yield pairs.take(served[some]), Relief(*(field[by[some]] for field in relief))
+                    yield (
+                        pairs.take(served[some]),
+                        Redispatch(*(field[by[some]] for field in redispatch)),
+                    )
 
     def _also_served(
-        self, x: Floats, pairs: Pairs, is_open: Mask, solved: Pairs, cases: Emergencies,
-        relief: Relief, tolerance: float,
+        self, x: Floats, pairs: Pairs, is_open: Mask, solved: Pairs, cases: PostOutageCases,
+        redispatch: Redispatch, tolerance: float,
     ) -> tuple[Ints, Ints]:  # fmt: skip
-        """Return the open pairs that the moves of a `solved` one make safe, and that one."""
+        """Return the open pairs that the moves of a `solved` pair secure, and that pair."""
         exposure, outages = self.exposure, self.exposure.outages
         is_plain = np.append(np.diff(outages.islands.indptr) == 0, False)
         waiting = np.flatnonzero(is_open & is_plain[pairs.branch_outage])
-        is_useful = (relief.shortfall <= tolerance) & (solved.branch_outage >= 0)
+        is_useful = (redispatch.violation <= tolerance) & (solved.branch_outage >= 0)
         tried = np.flatnonzero(is_useful & np.isin(solved.state, pairs.state[waiting]))
         tried = tried[np.argsort(solved.state[tried], kind="stable")]
         if not tried.size:
             return tried, tried
         state, shift = (
             solved.state[tried],
-            outages.topology.flows(cases.injections(relief.moves, tried)),
+            outages.topology.flows(cases.injections(redispatch.moves, tried)),
         )
         is_safe = np.ones((len(tried), len(outages)), dtype=bool)
         limits = exposure.room(x, state) + tolerance
@@ -183,13 +197,13 @@ class Corrective:
         return waiting[is_served], tried[serves.argmax(axis=0)[is_served]]
 
     def _pairs_at_risk(self, x: Floats, states: Ints, tolerance: float) -> tuple[Pairs, Floats]:
-        """Return the pairs that are not safe as they stand, and the power at stake."""
+        """Return the pairs that are not secure without moves, and their severity in MW."""
         exposure = self.exposure
         overloaded = exposure.worst(x, states, tolerance, by="outage")
         # An emergency rating below the normal one can be exceeded with nothing lost.
         excess = np.abs(x[exposure.flows[states]]) - exposure.room(x, states)
-        strained = excess.max(axis=1, initial=0.0, keepdims=True) > tolerance
-        row, unit = np.nonzero((x[self.units.output[states]] != 0) | strained)
+        is_overloaded = excess.max(axis=1, initial=0.0, keepdims=True) > tolerance
+        row, unit = np.nonzero((x[self.units.output[states]] != 0) | is_overloaded)
         lost = x[self.units.output[states[row], unit]] * self.units.ports.gain[states[row], unit, 0]
         pairs = Pairs(
             np.concatenate([overloaded.state, states[row]]),
@@ -229,7 +243,7 @@ class Corrective:
         survivors = self.survivors(pairs)
         return down * survivors, up * survivors
 
-    def _emergencies(self, x: Floats, pairs: Pairs) -> Emergencies:
+    def _post_outage_cases(self, x: Floats, pairs: Pairs) -> PostOutageCases:
         exposure, reserves, units = self.exposure, self.reserves, self.units
         topology = exposure.outages.topology
         flows = exposure.outages.redistribute(x[exposure.flows[pairs.state]], pairs.branch_outage)
@@ -251,7 +265,7 @@ class Corrective:
         beyond = exposure.paid(x, pairs.state) * (
             1 / exposure.circuits_left(pairs.branch_outage) - 1
         )
-        return Emergencies(
+        return PostOutageCases(
             exposure.outages,
             pairs.branch_outage,
             flows,
@@ -262,12 +276,12 @@ class Corrective:
             links=Ports(reserves.links.bus, reserves.links.gain[pairs.state]),
         )
 
-    def _cuts(self, x: Floats, pairs: Pairs, relief: Relief) -> Cuts:
-        """Require that the priced flows, less the most that moves can relieve, fit the limits."""
+    def _cuts(self, x: Floats, pairs: Pairs, redispatch: Redispatch) -> Cuts:
+        """Limit the dual-weighted flows, less the largest reduction that moves can achieve."""
         exposure, reserves, units = self.exposure, self.reserves, self.units
         count = len(pairs.state)
-        pair, branch = np.nonzero(relief.branch_prices)
-        price, state = relief.branch_prices[pair, branch], pairs.state[pair]
+        pair, branch = np.nonzero(redispatch.branch_prices)
+        price, state = redispatch.branch_prices[pair, branch], pairs.state[pair]
         outage = pairs.branch_outage[pair]
         weigh = sp.csr_array(
             (np.abs(price), (pair, np.arange(len(pair)))), shape=(count, len(pair))
@@ -277,7 +291,7 @@ class Corrective:
 
         sensitivities = exposure.outages.sensitivities(outage, branch)
         bus_prices = weigh @ (np.sign(price)[:, None] * sensitivities)
-        bus_prices += relief.area_prices[:, exposure.outages.topology.area]
+        bus_prices += redispatch.area_prices[:, exposure.outages.topology.area]
         hit = np.flatnonzero(pairs.unit_outage >= 0)
         state, unit = pairs.state[hit], pairs.unit_outage[hit]
         lost = (bus_prices[hit] * units.changes(exposure.outages, state, unit)).sum(axis=1)
@@ -296,12 +310,12 @@ class Corrective:
         matrix -= sp.csr_array(
             (np.abs(effect[helps]), (np.nonzero(helps)[0], column[helps])), shape=matrix.shape
         )
-        return Cuts(matrix, limit, self._tags(pairs, relief), np.zeros(count))
+        return Cuts(matrix, limit, self._tags(pairs, redispatch), np.zeros(count))
 
-    def _tags(self, pairs: Pairs, relief: Relief) -> np.ndarray:
-        """The prices determine a cut, so a digest of them tells known cuts from new ones."""
-        prices = np.round(np.hstack([relief.branch_prices, relief.area_prices]) * 1e10)
+    def _tags(self, pairs: Pairs, redispatch: Redispatch) -> np.ndarray:
+        """The duals determine a cut, so a hash of them tells known cuts from new ones."""
+        prices = np.round(np.hstack([redispatch.branch_prices, redispatch.area_prices]) * 1e10)
         mixing = np.random.default_rng(0).integers(2**62, size=prices.shape[1])
-        weights = np.pad(np.abs(relief.branch_prices), [(0, 0), (0, 1)], constant_values=1e-9)
+        weights = np.pad(np.abs(redispatch.branch_prices), [(0, 0), (0, 1)], constant_values=1e-9)
         leading = np.append(self.exposure.branch_ids, -1)[np.argmax(weights, axis=1)]
         return make_tags(*self._cases(pairs), leading, prices.astype(np.int64) @ mixing)

@@ -1,4 +1,4 @@
-"""The flows that a security criterion watches, and their limits."""
+"""The flows that a security criterion monitors, and their limits."""
 
 from __future__ import annotations
 
@@ -28,13 +28,13 @@ def _values(x: Floats, columns: Ints) -> Floats:
 
 
 @dataclass(frozen=True)
-class Exposure:
-    """The watched flows of one topology, by state (a snapshot in a scenario) and branch.
+class MonitoredFlows:
+    """The monitored flows of one topology, by state (a snapshot in a scenario) and branch.
 
     `flows`, `losses`, `overloads` and, by branch, `capacity` are columns, with -1 for none.
     `limits` hold after an outage: per unit of a branch's capacity if it has that column, and
     else in MVA. They are infinite on branches that are not monitored. A flow may exceed them
-    by the overload that is paid for, and at will where that is `free`. The ids name outages
+    by the overload that is paid for, and without limit where it is `free`. The ids name outages
     and branches across topologies.
     """
 
@@ -58,8 +58,8 @@ class Exposure:
     def is_strict(self) -> bool:
         return not (self.free.any() or (self.overloads >= 0).any())
 
-    def strict(self) -> Exposure:
-        """Return the exposure in which no limit may be exceeded."""
+    def strict(self) -> MonitoredFlows:
+        """Return a copy in which no limit may be exceeded."""
         return replace(
             self, overloads=np.full_like(self.overloads, -1), free=np.zeros_like(self.free)
         )
@@ -103,7 +103,7 @@ class Exposure:
         for part in self.search.overloads(flows, *limits, worst=by == "branch"):
             left = self.outages.circuits_left(part.outage, part.branch)
             if (hit := np.flatnonzero(left < 1)).size:
-                # The limit shrinks with the circuits, but what is granted beyond it does not.
+                # The limit shrinks with the circuits, but the permitted excess does not.
                 state, branch = part.state[hit], part.branch[hit]
                 granted = self.paid(x, states[state], branch) + allowed[state, branch]
                 part.excess[hit] = left[hit] * (part.excess[hit] + granted) - granted
@@ -118,7 +118,7 @@ class Exposure:
         return places_in(states, tags["snapshot"] * count + tags["scenario"])
 
     def flows_and_limits(self, cuts: Cuts, x: Floats) -> tuple[Floats, Floats]:
-        """Return both for each cut of this grid, and 0 for the others.
+        """Return the flow and the limit for each cut of this grid, and 0 for the others.
 
         A corrective cut has the weighted mean of its branches, after the moves.
         """
@@ -142,7 +142,7 @@ class Exposure:
     def columns(self) -> list[Ints]:
         return [self.flows, self.losses, self.capacity, self.overloads]
 
-    def moved(self, snapshots: Ints, columns: Ints) -> Exposure:
+    def moved(self, snapshots: Ints, columns: Ints) -> MonitoredFlows:
         """Renumber snapshots and columns, and drop the snapshots that move to -1."""
         states = snapshots[self.snapshot] >= 0
         return replace(

@@ -35,7 +35,7 @@ ROUNDING = 1e-12
 
 @dataclass(eq=False)
 class BranchOutages(Shared):
-    """Each outage is `size` failures in a row, and a failure takes a `share` of a `branch`.
+    """An outage is `size` consecutive failures, and a failure removes a `share` of a `branch`.
 
     An outage may cut off `islands` (outages by buses), all of whose branches then fail too. The
     buses that are left make up for them by their `slack_weights`.
@@ -113,7 +113,7 @@ class BranchOutages(Shared):
         return np.where(branches[outage] == branch, 1 - shares[outage], 1.0)
 
     def redistribute(self, flows: Floats, outage: Ints) -> Floats:
-        """Return each line of `flows` after its outage; -1 is none."""
+        """Return each row of `flows` after its outage; -1 is none."""
         line, failure = self.failures(outage)
         distinct, slot = np.unique(failure, return_inverse=True)
         lost = sp.csr_array(
@@ -187,9 +187,11 @@ class BranchOutages(Shared):
         lost_weight = weights[bus] * (topology.area[bus] == area[failure])
         left = (weights @ topology.members)[area] - np.bincount(failure, lost_weight, len(area))
         per_weight = np.divide(surplus, left, out=np.zeros(len(left)), where=left > 0)
-        excused = sp.csr_array((per_weight[failure] * lost_weight, (failure, bus)), ends.shape)
+        lost_response = sp.csr_array(
+            (per_weight[failure] * lost_weight, (failure, bus)), ends.shape
+        )
         shape = len(area), topology.members.shape[1]
-        return ends + excused, sp.csr_array((-per_weight[hit], (hit, area[hit])), shape)
+        return ends + lost_response, sp.csr_array((-per_weight[hit], (hit, area[hit])), shape)
 
     def _compensation(
         self, outage: int, sources: Sparse, on_slack: Sparse

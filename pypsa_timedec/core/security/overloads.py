@@ -25,12 +25,12 @@ from pypsa_timedec.core.security.outages import BLOCK, BranchOutages, rounded
 LARGE = 0.03
 #: The relative margin by which a bound allows for rounding.
 ROUNDING = 1e-7
-#: Neighbouring states have alike flows, so they share one pass over the large factors.
+#: Neighbouring states have similar flows, so they share one pass over the large factors.
 STATES_PER_PASS = 12
 #: SuperLU is fastest on right-hand sides that fit the processor's cache together.
 CACHED_NUMBERS = 300_000
 #: The small factors that are kept for the next search, at most.
-MOST_SMALL_FACTORS = 30_000_000
+MAX_CACHED_FACTORS = 30_000_000
 
 
 class Overloads(NamedTuple):
@@ -75,7 +75,7 @@ class OverloadSearch(Shared):
         self.rating = np.where(is_known, self.rating, typical)
 
     def large_factors(self, threads: int = 1) -> LargeFactors:
-        """They are computed once, and then travel to the workers with this object."""
+        """The large factors are computed once, and are sent to the workers with this object."""
         if self._large is None:
             self._large = _large_factors(self.outages, self.rating, threads)
         return self._large
@@ -85,7 +85,7 @@ class OverloadSearch(Shared):
     ) -> Iterator[Overloads]:
         """Yield, in parts, the post-outage flows above `limits`; all are states by branches.
 
-        None is missed that is also above the limits `certain`, which by default are the same.
+        Every flow that also exceeds the limits `certain` is found. They default to `limits`.
         With `worst`, some are left out if another outage loads that branch more in that state.
         """
         certain = limits if certain is None else certain
@@ -119,7 +119,7 @@ class OverloadSearch(Shared):
         return rounded(factors)
 
     def _most_by_small_factors(self, flows: Floats, limits: Floats) -> Floats:
-        """Return by branch a bound on what they add to a flow, in any of these states.
+        """Return by branch a bound on the small factors' effect, in any of these states.
 
         A few branches far above their rating would spoil the bound for all. Their outages are
         solved again instead, as far as that takes fewer solves than it saves.
@@ -175,7 +175,7 @@ class OverloadSearch(Shared):
     def _small_factors(self, branch: int) -> Floats:
         """Return the factors of all failures on a branch, with NaN for the large ones.
 
-        Each branch has its own solve, so that its rounding never depends on who asked first.
+        Each branch has its own solve, so that its rounding does not depend on the order of calls.
         """
         known, large = self._known, self.large_factors()
         if (factors := known.get(branch)) is None:
@@ -184,7 +184,7 @@ class OverloadSearch(Shared):
                 *np.searchsorted(self._keys, np.array([branch, branch + 1]) * len(self.outages))
             )
             factors[self.outages.failures(large.outage[pairs])[1]] = np.nan
-            if len(known) * len(factors) > MOST_SMALL_FACTORS:
+            if len(known) * len(factors) > MAX_CACHED_FACTORS:
                 known.clear()
             known[branch] = factors
         return factors

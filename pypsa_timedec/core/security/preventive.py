@@ -10,11 +10,11 @@ import scipy.sparse as sp
 
 from pypsa_timedec.core.arrays import Floats, Ints, Mask, Sparse, places_in
 from pypsa_timedec.core.problem.cuts import Cuts, make_tags
-from pypsa_timedec.core.security.exposure import Excesses, Exposure
+from pypsa_timedec.core.security.exposure import Excesses, MonitoredFlows
 
 
 def post_outage_rows(
-    exposure: Exposure, state: Ints, outage: Ints, branch: Ints, sign: Floats, width: int
+    exposure: MonitoredFlows, state: Ints, outage: Ints, branch: Ints, sign: Floats, width: int
 ) -> Sparse:
     """Return `sign` times each post-outage flow, plus its loss, less its variable limits.
 
@@ -41,7 +41,7 @@ def post_outage_rows(
 
 @dataclass(frozen=True)
 class Preventive:
-    exposure: Exposure
+    exposure: MonitoredFlows
 
     def cuts(self, x: Floats, snapshots: Mask, tolerance: float, margin: float) -> Cuts:
         """Return, for each branch near or over its limit, the row of its worst outage."""
@@ -65,7 +65,7 @@ class Preventive:
         found = self.exposure.strict().worst(x, np.arange(len(self)), tolerance, by="branch")
         yield Excesses(*self._ids(*found[:3]), found.excess + tolerance)
 
-    def shortfall(self, x: Floats) -> float:
+    def max_violation(self, x: Floats) -> float:
         """Return the worst post-outage overload that is not paid for."""
         found = self.exposure.worst(x, np.arange(len(self)), 0.0, by="branch")
         return float(found.excess.max(initial=0.0))

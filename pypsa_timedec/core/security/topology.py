@@ -42,7 +42,7 @@ class SearchTree(NamedTuple):
 class Topology(Shared):
     """Buses joined by passive branches, whose susceptance may be zero or infinite.
 
-    A coupler has next to no reactance, so the angles at its ends do not tell its flow.
+    A coupler has next to no reactance, so the angles at its ends do not determine its flow.
     The unknowns are therefore the angles of all buses but the slacks, then the couplers' flows.
     """
 
@@ -129,27 +129,27 @@ class Topology(Shared):
         return placed(bridge, buses, len(bridges), self.n_buses).astype(bool)
 
     def shared_out(self, injections: Floats, weights: Floats) -> Floats:
-        """Add to each line of injections what balances its areas, in proportion to its weights."""
+        """Add to each row of injections what balances its areas, in proportion to its weights."""
         surplus, total = (table @ self.members for table in (injections, weights))
         per_weight = np.divide(surplus, total, out=np.zeros_like(surplus), where=total > 0)
         return np.asarray(injections - weights * per_weight[:, self.area])
 
     def flows(self, injections: Floats) -> Floats:
-        """Return the flows that each line of bus injections causes; slacks take any rest."""
+        """Return the flows that each row of bus injections causes; slacks take any rest."""
         return self.flows_driven_by(injections @ self.of_injections)
 
     def flows_driven_by(self, sources: Floats) -> Floats:
-        """Return the flows for each line of right-hand sides of the power flow equations."""
+        """Return the flows for each row of right-hand sides of the power flow equations."""
         return (self._to_flow @ self._solve(sources)).T
 
     def angles(self, injections: Floats) -> Floats:
-        """Return the voltage angles that each line of bus injections causes; slacks have 0."""
+        """Return the voltage angles that each row of bus injections causes; slacks have 0."""
         angles, solved = np.zeros_like(injections), self._solve(injections @ self.of_injections)
         angles[:, self.non_slack] = solved[: len(self.non_slack)].T
         return angles
 
     def circulating(self, flows: Floats) -> Floats:
-        """Return the part of each line of `flows` that no injections would cause."""
+        """Return the part of each row of `flows` that no injections would cause."""
         flows = flows * self.conducting
         return flows - self.flows(flows @ self.incidence)
 
@@ -220,5 +220,5 @@ class Topology(Shared):
         return splu(matrix, "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True})
 
     def _solve(self, sources: Floats) -> Floats:
-        """Return the unknowns by the lines of `sources`."""
+        """Return the unknowns for each row of `sources`."""
         return np.asarray(self._factors.solve(sources.T)) if sources.size else sources.T

@@ -62,10 +62,10 @@ class Affine:
 
 
 @dataclass(frozen=True)
-class Room:
+class Headroom:
     """How far units can move one way: no further than `reach`, nor than any of `limits`.
 
-    The `columns` are at most that room, or -1 where there are none.
+    `columns` are the variables that are bounded by this headroom, or -1 where there is none.
     """
 
     reach: Floats
@@ -73,7 +73,7 @@ class Room:
     columns: Ints
 
     @classmethod
-    def side_by_side(cls, parts: Sequence[Room]) -> Room:
+    def side_by_side(cls, parts: Sequence[Headroom]) -> Headroom:
         none = [Affine(np.full(part.reach.shape, np.inf)) for part in parts]
         limits = {
             name: Affine.side_by_side(
@@ -89,9 +89,9 @@ class Room:
         limits = [self.reach[states], *(limit.at(x, states) for limit in self.limits.values())]
         return np.asarray(np.maximum(np.min(limits, axis=0), 0.0))
 
-    def subset(self, states: Mask, position: Ints) -> Room:
+    def subset(self, states: Mask, position: Ints) -> Headroom:
         limits = {name: limit.subset(states, position) for name, limit in self.limits.items()}
-        return Room(self.reach[states], limits, position[self.columns[states]])
+        return Headroom(self.reach[states], limits, position[self.columns[states]])
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ class Ports:
     gain: Floats
 
     def injections(self, state: Ints, unit: Ints, n_buses: int) -> Floats:
-        """Return by bus what one more of each unit's output injects."""
+        """Return by bus the injection per MW of each unit's output."""
         by_bus = np.zeros((len(unit), n_buses))
         np.add.at(by_bus, (np.arange(len(unit))[:, None], self.bus[unit]), self.gain[state, unit])
         return by_bus
@@ -122,8 +122,8 @@ class Reserves:
     bus: Ints
     sign: Floats
     links: Ports
-    down: Room
-    up: Room
+    down: Headroom
+    up: Headroom
 
     def subset(self, states: Mask, position: Ints) -> Reserves:
         down, up = (way.subset(states, position) for way in (self.down, self.up))
@@ -135,7 +135,7 @@ class UnitOutages:
     """Outages of generators and links, each of which ends the injections at its `ports`.
 
     `output` (columns) is states by outages. `reserve` is the failed unit's place among the
-    reserves, or -1. `slack_weight` is what it had of the weights at its first port.
+    reserves, or -1. `slack_weight` is its part of the slack weight at its first port.
     """
 
     ids: Ints

@@ -103,7 +103,7 @@ def _audit(
     n: pypsa.Network, horizon: pd.Index, contingencies: Contingencies, moves: pd.DataFrame | None,
     worst: Worst | WorstByBranch,
 ) -> None:  # fmt: skip
-    for part in contingencies.exposed:
+    for part in contingencies.grids_with_outages:
         audit = GridAudit(part.grid.states(n, horizon), contingencies, part, moves)
         for rows in audit.loadings(worst):
             worst.add(rows)

@@ -19,7 +19,7 @@ from pypsa_timedec.network.tables import States, asset_index, times
 
 #: An infinite floor would hide the later rows that are infinite too.
 LARGEST_FLOOR = 1e38
-#: A floor from a trial must let the same rows through again, whatever the rounding.
+#: A floor from a trial pass must admit the same rows again, despite rounding.
 JUST_BELOW = 1 - 1e-9
 ROW = np.dtype(
     [
@@ -77,7 +77,7 @@ class WorstByBranch:
 
 
 class GridAudit:
-    """Outages count through the grid's branch outages, and then its generators and links.
+    """Outages are numbered with the grid's branch outages first, then its generators and links.
 
     A case is a state with one outage, and has the number `state * n_outages + outage`.
     """
@@ -109,7 +109,7 @@ class GridAudit:
         self._cases, self._losses, self._changes = self._changed_injections(units, moves)
 
     def loadings(self, worst: Worst | WorstByBranch) -> Iterator[np.ndarray]:
-        """Yield rows in parts, skipping some that cannot beat the worst so far."""
+        """Yield rows in parts, skipping some that cannot exceed the worst so far."""
         yield from self._with_same_injections(worst)
         step = max(1, BLOCK // len(self._grid.buses))
         for first in range(0, len(self._cases), step):
@@ -174,7 +174,7 @@ class GridAudit:
     def _changed_injections(
         self, units: pd.MultiIndex, moves: pd.DataFrame | None
     ) -> tuple[Ints, Sparse, Sparse]:
-        """Return the cases in which injections change, and by bus what is lost, and all changes."""
+        """Return the cases in which injections change, and by bus the lost and total changes."""
         parts = [self._lost(units)] + ([] if moves is None or moves.empty else [self._moved(moves)])
         cases = np.unique(np.concatenate([case for case, _, _ in parts]))
         shape = len(cases), len(self._grid.buses)
@@ -197,7 +197,7 @@ class GridAudit:
         return case, lost.bus[terminal], -lost.power.ravel()
 
     def _shared_out(self, case: Ints, changes: Floats) -> Floats:
-        """Let the slack make up for what failed units injected."""
+        """Return the distributed slack's response to the loss of the failed units' injections."""
         weights, unit = self._outages.slack_weights, case % len(self._names) - len(self._outages)
         if not weights.any() or not (hit := np.flatnonzero(unit >= 0)).size:
             return np.zeros_like(changes)
@@ -209,7 +209,7 @@ class GridAudit:
         return response
 
     def _moved(self, moves: pd.DataFrame) -> tuple[Ints, Ints, Floats]:
-        """Return the same of each move on this grid. A unit that has failed cannot move."""
+        """Return the case, bus and change of each move on this grid. A failed unit cannot move."""
         states, n = self._states, self._states.n
         snapshots = states.horizon[states.positions].to_flat_index()
         snapshot = snapshots.get_indexer(pd.Index(list(moves["snapshot"]), tupleize_cols=False))

@@ -24,7 +24,7 @@ ONE_PORTS = ("Generator", "Load", "StorageUnit", "Store")
 
 @dataclass(frozen=True)
 class Results:
-    """All are states by branches."""
+    """Each field is an array of states by branches."""
 
     flows: Floats
     losses: Floats
@@ -66,7 +66,7 @@ def read_results(states: States, grid: Grid) -> Results:
 def injections(
     states: States, grid: Grid, assets: pd.MultiIndex, at: Mask | None = None
 ) -> Injections:
-    """Return those at some buses, or at all."""
+    """Return the assets' injections at the buses `at`, or at all buses."""
     n, parts = states.n, []
     for component in assets.unique("component"):
         chosen = np.flatnonzero(assets.get_level_values("component") == component)
@@ -98,7 +98,7 @@ def _written(states: States, branches: pd.MultiIndex, attribute: str) -> Floats:
 
 
 def _after_ac_power_flow(states: States, grid: Grid) -> bool:
-    """Its flows obey the linear voltage law only roughly."""
+    """The flows of an AC power flow obey the linear voltage law only roughly."""
     return bool(_written(states, grid.branches, "q0").any())
 
 
@@ -109,7 +109,7 @@ def _surplus(states: States, grid: Grid) -> Floats:
 
 
 def _losses(states: States, grid: Grid, surplus: Floats) -> Floats:
-    """Return the `loss` table where the flows bear it out: a lossless run does not clear it.
+    """Return the `loss` table where the flows confirm it: a lossless run does not clear it.
 
     PyPSA adds a line's loss to `p0` and `p1`. A transformer's shows only in the buses' surplus.
     """
@@ -118,12 +118,12 @@ def _losses(states: States, grid: Grid, surplus: Floats) -> Floats:
         return losses
     at_ends = states.values(grid.branches, "p0") + states.values(grid.branches, "p1")
     unexplained = np.abs(surplus - _drawn_by_transformers(grid, losses)).sum(axis=1)
-    borne_out = np.where(
+    confirmed = np.where(
         grid.branches.get_level_values("component") == "Line",
         np.abs(at_ends - losses) < losses / 100,
         (unexplained < np.abs(surplus).sum(axis=1))[:, None],
     )
-    return np.where(borne_out, losses, 0.0)
+    return np.where(confirmed, losses, 0.0)
 
 
 def _drawn_by_transformers(grid: Grid, losses: Floats) -> Floats:

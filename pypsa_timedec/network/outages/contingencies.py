@@ -69,7 +69,7 @@ def _plain(value: Any, by_asset: bool = False) -> Any:
 class GridOutages:
     """The branch outages of one grid, and their places among all outages.
 
-    Those that are `splitting`, secured or not, cut off the `islands`: outages by buses.
+    The `splitting` outages, secured or not, cut off the buses in `islands` (outages by buses).
     """
 
     grid: Grid
@@ -85,9 +85,9 @@ class GridOutages:
 
 @dataclass(frozen=True)
 class Contingencies:
-    """Outage ids count through `outages`, and branch ids through `branches`.
+    """Outage ids are positions in `outages`, and branch ids are positions in `branches`.
 
-    After an outage, a branch is held to `rating` in MVA where that is a number, and else
+    After an outage, a branch is limited to `rating` in MVA where that is a number, and else
     to `factor` times its optimised capacity. The factor is infinite if it is not monitored.
     By branch, `overload_cost` is the price of exceeding that limit: infinite if it is hard.
     `redispatch` is by component and name, and `slack_weights` by generator.
@@ -124,7 +124,7 @@ class Contingencies:
             for bus in ports.bus[k]:
                 surplus = ports.gain[:, k, area[ports.bus[k]] == area[bus]].sum(axis=1)
                 if surplus.any() and total[area[bus]] <= own[k] * (1 + 1e-12):
-                    raise lacks_weights((component, name), grid.buses[bus])
+                    raise missing_weights_error((component, name), grid.buses[bus])
         return own
 
     @property
@@ -135,11 +135,12 @@ class Contingencies:
     def has_hard_limits(self) -> bool:
         """Whether something can fail, and some post-outage limit cannot be exceeded at a price."""
         return bool(
-            self.exposed and (np.isinf(self.overload_cost) & np.isfinite(self.factor)).any()
+            self.grids_with_outages
+            and (np.isinf(self.overload_cost) & np.isfinite(self.factor)).any()
         )
 
     @property
-    def exposed(self) -> list[GridOutages]:
+    def grids_with_outages(self) -> list[GridOutages]:
         """The grids in which something can fail."""
         return [part for part in self.grids if len(part.ids) + len(self.units)]
 
@@ -185,7 +186,7 @@ def choose_outages(n: pypsa.Network, horizon: pd.Index, security: Security) -> C
         slack_weights=weights,
         grids=parts,
     )
-    for part in contingencies.exposed:
+    for part in contingencies.grids_with_outages:
         check_grid_for_outages(n, part.grid)
         if weights is not None:
             _check_islands(part, outages)
@@ -274,7 +275,7 @@ def _slack_weights(n: pypsa.Network, given: Any) -> pd.Series | None:
     if isinstance(given, str):
         if given not in (columns := list(generators.select_dtypes(["number", "bool"]))):
             raise ValueError(
-                f"`slack_weights` names {given!r}, which is no numeric column of the generators. "
+                f"`slack_weights` names {given!r}, which is not a numeric generator column. "
                 f"The nearest names are {difflib.get_close_matches(given, columns, cutoff=0.4)}."
             )
         given = generators.loc[generators["active"].astype(bool), given].astype(float).to_dict()
@@ -301,7 +302,7 @@ def weights_by_bus(n: pypsa.Network, grid: Grid, weights: pd.Series | None) -> F
     return sums(bus, weights[generators.get_level_values("name")].to_numpy(), len(grid.buses))
 
 
-def lacks_weights(outage: tuple[str, str], bus: str) -> ValueError:
+def missing_weights_error(outage: tuple[str, str], bus: str) -> ValueError:
     return ValueError(
         f"After the loss of {outage[0]} {outage[1]!r}, no generator in the area of the bus {bus!r} "
         "has a weight in `slack_weights`. Give one a positive weight, or leave that outage out."
@@ -313,17 +314,19 @@ def _check_islands(part: GridOutages, outages: pd.MultiIndex) -> None:
     lost = sp.coo_array(part.islands @ topology.members)
     lost_weighted = part.islands @ sp.diags_array(weighted) @ topology.members
     if lost.nnz:
-        is_bare = lost_weighted[lost.row, lost.col] == (weighted @ topology.members)[lost.col]
-        for outage, area in zip(lost.row[is_bare], lost.col[is_bare], strict=True):
+        has_no_weight = lost_weighted[lost.row, lost.col] == (weighted @ topology.members)[lost.col]
+        for outage, area in zip(lost.row[has_no_weight], lost.col[has_no_weight], strict=True):
             is_left = (topology.area == area) & ~part.islands[[outage]].toarray()[0]
-            raise lacks_weights(outages[part.splitting[outage]], part.grid.buses[is_left][0])
+            raise missing_weights_error(
+                outages[part.splitting[outage]], part.grid.buses[is_left][0]
+            )
 
 
 def _on_grid(
     n: pypsa.Network, grid: Grid, failing: pd.MultiIndex, share: Floats,
     groups: list[pd.MultiIndex], slack_weights: Floats | None,
 ) -> GridOutages:  # fmt: skip
-    """Without `slack_weights`, the grid survives no outage that splits it."""
+    """Without `slack_weights`, outages that split the grid are left out."""
     topology, places = grid.topology, [_places(grid, members) for members in (failing, *groups)]
     sizes = np.append(np.ones(len(failing), dtype=int), np.array(list(map(len, groups)), dtype=int))
     outage, branch = np.repeat(np.arange(len(sizes)), sizes), np.concatenate(places)
@@ -471,7 +474,7 @@ def _ratings(
                 f"`emergency_rating` is negative for {branches[rating < 0].tolist()[:10]}."
             )
     factor = _per_asset(n, PASSIVE, given, "emergency_rating", 1.0).to_numpy(copy=True)
-    # A rating is that of the branch as it stands, and follows its capacity.
+    # A rating refers to the present `s_nom`, and scales with the optimised capacity.
     nominal = static_column(n, branches, "s_nom").astype(float)
     extendable = static_column(n, branches, "s_nom_extendable").astype(bool)
     grows = extendable & (nominal > 0) & ~np.isnan(rating)

@@ -11,7 +11,13 @@ import pypsa
 import xarray as xr
 
 from pypsa_timedec.core.arrays import Floats, Mask
-from pypsa_timedec.core.security import Corrective, Exposure, Preventive, Room, UnitOutages
+from pypsa_timedec.core.security import (
+    Corrective,
+    Headroom,
+    MonitoredFlows,
+    Preventive,
+    UnitOutages,
+)
 from pypsa_timedec.network.grid import Grid, active_assets
 from pypsa_timedec.network.outages.contingencies import MOVABLE, Contingencies, GridOutages
 from pypsa_timedec.network.outages.overloads import add_overloads, overloads_of
@@ -25,13 +31,13 @@ SECURED = "timedec_secured"
 
 
 def is_secured(model: linopy.Model) -> bool:
-    """Tell whether a model holds the variables for its cuts. Old pickles mark parameters."""
+    """Tell whether a model holds the variables for its cuts. Old pickles mark `parameters`."""
     marked = (model.parameters, *(variable.data for variable in model.variables.data.values()))
     return any(SECURED in data.attrs for data in marked)
 
 
 def mark_secured(model: linopy.Model, value: bool) -> None:
-    """The mark is on the variables, which copies and files keep, and which nobody replaces."""
+    """The mark is stored on the variables, because copies and files keep them unchanged."""
     for variable in model.variables.data.values():
         variable.data.attrs.pop(SECURED, None)
         variable.data.attrs.update({SECURED: 1} if value else {})
@@ -47,12 +53,12 @@ def criteria(
     The model must hold the overloads that have a price.
     """
     found: list[tuple[Grid, Preventive | Corrective]] = []
-    for part in contingencies.exposed:
+    for part in contingencies.grids_with_outages:
         grid, states = part.grid, part.grid.states(n, horizon, among)
         if not len(states):
             continue
         check_flow_variables(states, grid)
-        exposure = _exposure(states, contingencies, part)
+        exposure = _monitored_flows(states, contingencies, part)
         if contingencies.corrective:
             found.append((grid, _corrective(states, grid, contingencies, exposure)))
         else:
@@ -90,7 +96,7 @@ def _with_room(
     return replace(criterion, reserves=replace(reserves, down=down, up=up))
 
 
-def _in_model(model: linopy.Model, name: str, like: xr.DataArray, room: Room) -> Room:
+def _in_model(model: linopy.Model, name: str, like: xr.DataArray, room: Headroom) -> Headroom:
     movable = room.reach > 0
     if not movable.any() or is_secured(model):
         return replace(room, columns=labels_of(model, name, like, movable))
@@ -116,7 +122,9 @@ def post_outage_limits(
     return np.where(grid.open, 0.0, np.where(np.isinf(factor), np.inf, limits))
 
 
-def _exposure(states: States, contingencies: Contingencies, part: GridOutages) -> Exposure:
+def _monitored_flows(
+    states: States, contingencies: Contingencies, part: GridOutages
+) -> MonitoredFlows:
     branches = part.grid.branches
     ids = contingencies.branches.get_indexer(branches)
     capacity = states.labels(branches, "s_nom")[0]
@@ -124,7 +132,7 @@ def _exposure(states: States, contingencies: Contingencies, part: GridOutages) -
     nominal = np.where(capacity >= 0, 1.0, states.values(branches, "s_nom"))
     limits = post_outage_limits(states, contingencies, part.grid, nominal)
     overloads, free = overloads_of(states, contingencies, part.grid)
-    return Exposure(
+    return MonitoredFlows(
         part.search,
         outage_ids=part.ids,
         branch_ids=ids,
@@ -140,7 +148,7 @@ def _exposure(states: States, contingencies: Contingencies, part: GridOutages) -
 
 
 def _corrective(
-    states: States, grid: Grid, contingencies: Contingencies, exposure: Exposure
+    states: States, grid: Grid, contingencies: Contingencies, exposure: MonitoredFlows
 ) -> Corrective:
     n, limit = states.n, contingencies.redispatch
     kinds = tuple(c for c in MOVABLE if c in limit.index[limit > 0].get_level_values(0))

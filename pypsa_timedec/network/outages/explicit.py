@@ -11,7 +11,7 @@ import pypsa
 import xarray as xr
 
 from pypsa_timedec.core.arrays import Floats, Ints, Mask, mask_of
-from pypsa_timedec.core.security import Corrective, Exposure, Pairs, Reserves, rounded
+from pypsa_timedec.core.security import Corrective, MonitoredFlows, Pairs, Reserves, rounded
 from pypsa_timedec.core.workers import available_bytes
 from pypsa_timedec.network.checks import as_horizon
 from pypsa_timedec.network.grid import Grid
@@ -23,10 +23,10 @@ from pypsa_timedec.network.outages.contingencies import (
     resolve,
 )
 from pypsa_timedec.network.outages.criteria import criteria
+from pypsa_timedec.network.outages.existing_model import horizon_of
 from pypsa_timedec.network.outages.overloads import add_overloads
 from pypsa_timedec.network.outages.physics import check_flow_variables, check_voltage_rows
 from pypsa_timedec.network.outages.rows import Term, add_rows, add_variables
-from pypsa_timedec.network.outages.standing import horizon_of
 from pypsa_timedec.network.tables import States, full_names, unit_names
 
 #: The peak memory of building and solving, measured with HiGHS on the RTS week.
@@ -74,11 +74,11 @@ def add_contingency_constraints(
     positions = horizon.get_indexer(horizon if snapshots is None else as_horizon(n, snapshots))
     if (positions < 0).any():
         raise ValueError(
-            "`snapshots` holds some that `n.model` lacks. Build the model for them first."
+            "Some of the `snapshots` are not in `n.model`. Build the model for them first."
         )
     contingencies, among = resolve(n, horizon, security), mask_of(positions, len(horizon))
     _check_size(n, horizon, among, contingencies)
-    for part in contingencies.exposed:
+    for part in contingencies.grids_with_outages:
         if len(states := part.grid.states(n, horizon, among)):
             check_flow_variables(states, part.grid)
             check_voltage_rows(states, part.grid)
@@ -116,7 +116,7 @@ def _check_size(
         )
 
 
-def _left(exposure: Exposure, n_outages: int) -> Floats:
+def _left(exposure: MonitoredFlows, n_outages: int) -> Floats:
     """Return the share of every branch that each outage leaves; those of units come last."""
     outage = np.arange(n_outages)
     lost = exposure.outages.lost(np.where(outage < len(exposure.outages), outage, -1))
@@ -124,7 +124,7 @@ def _left(exposure: Exposure, n_outages: int) -> Floats:
 
 
 def _add_limits(
-    states: States, grid: Grid, exposure: Exposure, outages: list[str], moves: list[Term]
+    states: States, grid: Grid, exposure: MonitoredFlows, outages: list[str], moves: list[Term]
 ) -> None:
     """Limit each post-outage flow. All arrays are states by outages by branches."""
     like = states.template(outage=outages, branch=full_names(grid.branches))

@@ -24,7 +24,7 @@ def add_overloads(
     n: pypsa.Network, horizon: pd.Index, contingencies: Contingencies, among: Mask | None = None
 ) -> None:
     """Add to the model, and to its cost, an overload by state and branch that all outages share."""
-    for part in contingencies.exposed:
+    for part in contingencies.grids_with_outages:
         grid, states = part.grid, part.grid.states(n, horizon, among)
         price = _prices(states, contingencies, grid)
         if (paid := np.isfinite(price) & (price > 0)).any():
@@ -56,5 +56,7 @@ def _weights(states: States) -> Floats:
     if weighs_periods(n):
         by_period = n.investment_period_weightings["objective"]
         weights = weights * by_period.loc[snapshots.get_level_values(0)].to_numpy(float)
-    chances = n.scenario_weightings["weight"].to_numpy(float) if n.has_scenarios else np.ones(1)
-    return np.outer(weights, chances).ravel()
+    probabilities = (
+        n.scenario_weightings["weight"].to_numpy(float) if n.has_scenarios else np.ones(1)
+    )
+    return np.outer(weights, probabilities).ravel()

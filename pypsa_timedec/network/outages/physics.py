@@ -47,7 +47,7 @@ def check_grid_for_outages(n: pypsa.Network, grid: Grid) -> None:
         raise ValueError(
             f"These branches form loops among buses of the carrier {grid.carrier[other][0]!r}: "
             f"{_named(grid, other)}. PyPSA's optimisation then divides flows by `r` and its power "
-            "flow by `x`, so outages cannot be judged. Set the carrier of these buses to 'AC' or "
+            "flow by `x`, so outages cannot be analysed. Set the carrier of these buses to 'AC' or "
             "'DC', or give no outages (`branch_outages=[]`)."
         )
     resistance = static_column(n, grid.branches, "r_pu_eff").astype(float)
@@ -62,7 +62,7 @@ def check_grid_for_outages(n: pypsa.Network, grid: Grid) -> None:
         raise NotImplementedError(
             "The per-unit impedance of these branches differs by scenario: "
             f"{_named(grid, varying)}. PyPSA's model uses the first scenario's in all, so outages "
-            "cannot be judged. Make it the same (a transformer's also depends on `s_nom`), or "
+            "cannot be analysed. Make it the same (a transformer's also depends on `s_nom`), or "
             "solve each scenario alone."
         )
 
@@ -72,7 +72,7 @@ def check_flow_variables(states: States, grid: Grid) -> None:
     if absent.any():
         raise ValueError(
             f"The model has no flow variables for {_named(grid, absent)}, so outages cannot be "
-            "judged. Keep 'Line-s' and 'Transformer-s', or give no outages (`branch_outages=[]`)."
+            "analysed. Keep 'Line-s' and 'Transformer-s', or give no outages (`branch_outages=[]`)."
         )
 
 
@@ -89,18 +89,18 @@ def check_voltage_rows(states: States, grid: Grid) -> None:
     if not (np.abs(equations @ probe) > 1e-7 * abs(equations).sum(axis=1)).any():
         raise ValueError(
             f"The model lacks '{VOLTAGE_LAW}', so its flows are not those of a power flow, and "
-            "outages cannot be judged. Keep that constraint."
+            "outages cannot be analysed. Keep that constraint."
         )
 
 
-def check_written_flows(states: States, grid: Grid, way_out: str) -> None:
+def check_written_flows(states: States, grid: Grid, remedy: str) -> None:
     """Check the flows in the result tables against Kirchhoff's voltage law."""
     flows = written_flows(states, grid)
-    astray = grid.topology.only(~_shifts_phase(states, grid)).circulating(flows)
-    if (wrong := beyond_noise(astray, flows)).any():
+    circulating = grid.topology.only(~_shifts_phase(states, grid)).circulating(flows)
+    if (wrong := beyond_noise(circulating, flows)).any():
         raise ValueError(
-            f"The flows on {_named(grid, wrong)} are up to {np.abs(astray).max():.3g} MW off "
-            f"Kirchhoff's voltage law, so outages cannot be judged. {way_out}"
+            f"The flows on {_named(grid, wrong)} are up to {np.abs(circulating).max():.3g} MW off "
+            f"Kirchhoff's voltage law, so outages cannot be analysed. {remedy}"
         )
 
 

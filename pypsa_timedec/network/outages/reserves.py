@@ -11,7 +11,7 @@ import xarray as xr
 
 from pypsa_timedec import versions
 from pypsa_timedec.core.arrays import Floats, Ints
-from pypsa_timedec.core.security import Affine, Ports, Reserves, Room
+from pypsa_timedec.core.security import Affine, Headroom, Ports, Reserves
 from pypsa_timedec.network.grid import Grid, active_assets
 from pypsa_timedec.network.private import model_of
 from pypsa_timedec.network.tables import States, static_column, times
@@ -29,7 +29,7 @@ def reserves_of(states: States, grid: Grid, units: pd.MultiIndex, limit: pd.Seri
             if is_storage
             else _Fleet(states, grid, own).room(share)
         )
-    down, up = (Room.side_by_side(way) for way in zip(*rooms, strict=True))
+    down, up = (Headroom.side_by_side(way) for way in zip(*rooms, strict=True))
     on_a_bus = units[component != "Link"]
     return Reserves(
         limit.index.get_indexer(units) if len(units) else np.empty(0, dtype=int),
@@ -42,7 +42,7 @@ def reserves_of(states: States, grid: Grid, units: pd.MultiIndex, limit: pd.Seri
 
 
 def ports_of(states: States, grid: Grid, units: pd.MultiIndex) -> Ports:
-    """Of units on one bus, and of links."""
+    """Return the ports of generators, storage units and links."""
     n, is_link = states.n, np.asarray(units.get_level_values("component") == "Link")
     ports = versions.ports(n, "Link") if is_link.any() else ["0"]
     bus: Ints = np.zeros((len(units), len(ports)), dtype=np.int64)
@@ -78,7 +78,7 @@ def _check_instant(n: pypsa.Network, links: pd.MultiIndex, suffix: str) -> None:
         )
 
 
-def _storage_room(states: States, units: pd.MultiIndex, share: Floats) -> tuple[Room, Room]:
+def _storage_room(states: States, units: pd.MultiIndex, share: Floats) -> tuple[Headroom, Headroom]:
     """Its net output stays within its power, and its level allows the move for one snapshot."""
     value, variable = partial(states.values, units), partial(outputs, states, units)
     column, snapshots = states.labels(units, "p_nom"), states.horizon[states.positions]
@@ -105,7 +105,7 @@ def _storage_room(states: States, units: pd.MultiIndex, share: Floats) -> tuple[
     }
     reach = times(np.where(extendable, value("p_nom_max"), value("p_nom")), share)
     none = np.full(reach.shape, -1)
-    return Room(reach, down | both, none), Room(reach, up | both, none)
+    return Headroom(reach, down | both, none), Headroom(reach, up | both, none)
 
 
 def _inverse(values: Floats) -> Floats:
@@ -139,7 +139,7 @@ class _Fleet:
         self._switched = self._committable & self._extendable & ~self._modular
         self._min_pu, self._max_pu = self._values("p_min_pu"), self._values("p_max_pu")
 
-    def room(self, share: Floats) -> tuple[Room, Room]:
+    def room(self, share: Floats) -> tuple[Headroom, Headroom]:
         """Return the room to move down, and up."""
         output, running = Affine.of(1.0, outputs(self._states, self._units)), self._running()
         low, high = self._output_range()
@@ -157,7 +157,7 @@ class _Fleet:
         fixed = np.minimum(times(self._values("p_nom"), share), fixed)
         reach = np.where(self._extendable, times(self._values("p_nom_max"), share), fixed)
         none = np.full(reach.shape, -1)
-        return Room(reach, down | both, none), Room(reach, up | both, none)
+        return Headroom(reach, down | both, none), Headroom(reach, up | both, none)
 
     def _running(self) -> Affine:
         """Return what is switched on, less what is out for maintenance."""

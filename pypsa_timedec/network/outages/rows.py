@@ -38,7 +38,7 @@ def labels_of(model: linopy.Model, name: str, like: xr.DataArray, mask: Mask) ->
     if not mask.any():
         return np.full(mask.shape, -1, dtype=np.int32)
     labels = model.variables[name].labels.transpose(*like.dims)
-    # A stretch is judged on fewer snapshots than its model holds.
+    # A stretch is verified on fewer snapshots than its model holds.
     wanted = labels.indexes["snapshot"].isin(like.indexes["snapshot"])
     return np.asarray(labels)[wanted].reshape(mask.shape)
 

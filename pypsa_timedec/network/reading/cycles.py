@@ -1,6 +1,6 @@
 """PyPSA's sub-networks and Kirchhoff's voltage law on a large grid, from sparse matrices.
 
-PyPSA's own way has dense tables of buses by buses and of branches by cycles: 7 GB at 30,000 buses.
+PyPSA itself uses dense tables of buses by buses and of branches by cycles: 7 GB at 30,000 buses.
 """
 
 from __future__ import annotations

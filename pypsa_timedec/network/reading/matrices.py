@@ -14,7 +14,7 @@ from pypsa_timedec.core.arrays import Floats, Ints, Mask, positions_of, sums
 from pypsa_timedec.versions import label_count
 
 #: linopy leaves coefficients up to this size out of every solve, such as a sine's 1e-16.
-TRACE = 1e-10
+NEGLIGIBLE_COEFFICIENT = 1e-10
 
 
 def sense(model: linopy.Model) -> float:
@@ -51,7 +51,9 @@ def _linear_part(model: linopy.Model) -> tuple[Program, Ints, Ints]:
         matrix.data *= size[matrix.indices]
         cost, lower, upper = cost * size, lower / size, upper / size
     matrix.sum_duplicates()
-    matrix.data[(matrix.data >= -TRACE) & (matrix.data <= TRACE)] = 0.0
+    matrix.data[
+        (matrix.data >= -NEGLIGIBLE_COEFFICIENT) & (matrix.data <= NEGLIGIBLE_COEFFICIENT)
+    ] = 0.0
     matrix.eliminate_zeros()
     program = Program(
         cost * (sense(model) / versions.objective_scaling(model)),

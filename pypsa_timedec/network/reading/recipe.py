@@ -30,13 +30,13 @@ class Recipe:
     extra_functionality: Callable[..., object] | None
     assign_all_duals: bool
     sparse: bool = False
-    #: Take the model that stands in `n.model`, and build none.
-    is_standing: bool = False
+    #: Solve `n.model` as it is, instead of building a model.
+    use_existing_model: bool = False
 
     @property
     def is_edited(self) -> bool:
         """Whether the user's own code may have changed the model."""
-        return self.is_standing or self.extra_functionality is not None
+        return self.use_existing_model or self.extra_functionality is not None
 
     def for_size(self, n_variables: int) -> Recipe:
         """Prefer linopy's sparse form for a large model: it takes far less time and memory.
@@ -57,11 +57,11 @@ class Recipe:
 
 
 def build_model(n: pypsa.Network, horizon: pd.Index, recipe: Recipe) -> linopy.Model:
-    if recipe.is_standing:
+    if recipe.use_existing_model:
         return n.model
     form: dict[str, Any] = {"sparse": True} if recipe.sparse else {}
-    with stand_ins(n, horizon), warnings.catch_warnings():
-        # PyPSA's default applies. Its notice of a change would greet every call.
+    with temporary_substitutes(n, horizon), warnings.catch_warnings():
+        # PyPSA's default applies. Its warning of a future change would appear on every call.
         warnings.filterwarnings("ignore", ".*`include_objective_constant`", FutureWarning)
         arguments = {"consistency_check": False, **form, **recipe.arguments}
         if is_large_grid(n) and "cycle_basis_method" not in arguments:
@@ -77,8 +77,8 @@ def build_model(n: pypsa.Network, horizon: pd.Index, recipe: Recipe) -> linopy.M
 
 
 @contextmanager
-def stand_ins(n: pypsa.Network, horizon: pd.Index) -> Iterator[None]:
-    """Use the stand-ins for a while. The dependent values must have been calculated."""
+def temporary_substitutes(n: pypsa.Network, horizon: pd.Index) -> Iterator[None]:
+    """Substitute data that PyPSA's build mishandles. Dependent values must be calculated first."""
     changes = {c: _impedances(n.components[c].static) for c in PASSIVE}
     if horizon[0] == n.snapshots[0]:  # A later start reads the earlier statuses.
         changes |= {c: _minimum_times(n.components[c].static, len(horizon)) for c in COMMITTABLE}
@@ -106,7 +106,7 @@ def _minimum_times(units: pd.DataFrame, count: int) -> pd.DataFrame:
 def _impedances(branches: pd.DataFrame) -> pd.DataFrame:
     """PyPSA reads a reactance of 0/0 as zero, and an infinite resistance spoils its losses.
 
-    It also leaves the flow on a self-loop to chance, unless that has an impedance.
+    It also leaves the flow on a self-loop undetermined, unless that has an impedance.
     Up to version 1.3 it keeps an inactive branch in its cycles, where it acts as a short circuit.
     """
     is_open = has_no_circuit(branches) | ~branches["active"].to_numpy(dtype=bool)

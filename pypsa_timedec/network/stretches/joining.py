@@ -48,7 +48,7 @@ class StretchProblem:
 
 
 class Placement(NamedTuple):
-    """Where a stretch's columns and rows stand in the whole, and two masks on its columns."""
+    """The positions of a stretch's columns and rows in the whole problem, and two column masks."""
 
     columns: Ints
     rows: Ints

@@ -12,7 +12,7 @@ from pypsa_timedec.core import Cuts, Outcome, Unscaled
 from pypsa_timedec.core.arrays import Ints
 from pypsa_timedec.core.workers import Call, Pool, return_freed_memory
 from pypsa_timedec.network.context import CallersOptions
-from pypsa_timedec.network.judge import Verdict
+from pypsa_timedec.network.judge import Verification
 from pypsa_timedec.network.model import Description
 from pypsa_timedec.network.outages.contingencies import Contingencies
 from pypsa_timedec.network.private import adopt_run
@@ -53,17 +53,17 @@ class Stretches:
         return_freed_memory()
         return unscaled
 
-    def write(self, solved: Solved, tolerance: float) -> Verdict:
+    def write(self, solved: Solved, tolerance: float) -> Verification:
         calls = [
             Call(partial(self._stretch, k), "solved", (_part_of(solved, at), k == 0))
             for k, at in enumerate(self._placements)
         ]
-        parts, verdicts = map(list, zip(*self._pool.run(calls, timed=False), strict=True))
-        verdict = Verdict.joined(verdicts)
-        verdict.confirm(solved.cost, tolerance)
+        parts, verifications = map(list, zip(*self._pool.run(calls, timed=False), strict=True))
+        verification = Verification.joined(verifications)
+        verification.confirm(solved.cost, tolerance)
         copy_results(self._n, parts, [self._horizon[start:stop] for start, stop in self._bounds])
         adopt_run(self._n, parts[0], solved.cost)
-        return verdict
+        return verification
 
     def note_failure(self, outcome: Outcome) -> None:
         """There is no model of the whole horizon."""
@@ -116,9 +116,12 @@ def _adopt_capital_costs(part: pypsa.Network, n: pypsa.Network) -> None:
 
 
 def _part_of(solved: Solved, at: Placement) -> Solved:
-    slope = np.where(at.own | at.timeless, solved.slope[at.columns], 0.0)
+    reduced_cost = np.where(at.own | at.timeless, solved.reduced_cost[at.columns], 0.0)
     return solved._replace(
-        x=solved.x[at.columns], y=solved.y[at.rows], slope=slope, cuts=Cuts.join([], 0)
+        x=solved.x[at.columns],
+        y=solved.y[at.rows],
+        reduced_cost=reduced_cost,
+        cuts=Cuts.join([], 0),
     )
 
 

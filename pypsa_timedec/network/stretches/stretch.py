@@ -21,7 +21,7 @@ import pypsa
 from pypsa_timedec.core import Unscaled
 from pypsa_timedec.core.arrays import Ints, Mask
 from pypsa_timedec.network.context import CallersOptions
-from pypsa_timedec.network.judge import Share, Verdict
+from pypsa_timedec.network.judge import StretchScope, Verification
 from pypsa_timedec.network.model import Description, WholeModel
 from pypsa_timedec.network.outages.contingencies import Contingencies
 from pypsa_timedec.network.private import forget_model, restore_references
@@ -53,14 +53,14 @@ class Stretch:
             ]
         return StretchProblem(unscaled, self.held, self.own, model.labels.timeless, keys)
 
-    def solved(self, solved: Solved, is_first: bool) -> tuple[pypsa.Network, Verdict]:
-        """Return the sub-network with the solution, and the verdict on this stretch's share."""
+    def solved(self, solved: Solved, is_first: bool) -> tuple[pypsa.Network, Verification]:
+        """Return the sub-network with the solution, and the verification of this stretch."""
         with self._model() as (model, _):
-            verdict = model.judge(solved, Share(self.horizon, self.own, is_first))
+            verification = model.verify(solved, StretchScope(self.horizon, self.own, is_first))
             model.assign(solved)
         # Nobody reads these, and an older PyPSA cannot pickle them.
         self.n.c.sub_networks.static = self.n.c.sub_networks.static.iloc[:0]
-        return self.n, verdict
+        return self.n, verification
 
     def describe(self, rows: Ints) -> list[Description]:
         with self._model() as (model, _):

@@ -1,4 +1,4 @@
-"""PyPSA's post-processing, with our own voltage angles where its way is slow or fails."""
+"""PyPSA's post-processing, with our own voltage angles where its own are slow or fail."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ def post_process(n: pypsa.Network, grids: list[Grid]) -> None:
     is_gridless = all(n.components[c].static.empty for c in PASSIVE) and not n.has_scenarios
     if is_gridless and n.c.sub_networks.static.empty:
         add_lone_buses(n)
-    if n.has_scenarios or not (large or is_gridless or _defeats_pypsa(grids)):
+    if n.has_scenarios or not (large or is_gridless or _pypsa_angles_fail(grids)):
         n.optimize.post_processing()
         return
     post_process_without_angles(n)
@@ -34,8 +34,8 @@ def post_process(n: pypsa.Network, grids: list[Grid]) -> None:
     n.c.buses.dynamic["v_ang"] = pd.DataFrame(angles, injections.index, injections.columns)
 
 
-def _defeats_pypsa(grids: list[Grid]) -> bool:
-    """Its pseudo-inverse fails on an infinite susceptance, and on one that is not a number."""
+def _pypsa_angles_fail(grids: list[Grid]) -> bool:
+    """PyPSA's pseudo-inverse fails on an infinite or NaN susceptance."""
     return any(np.isinf(grid.topology.susceptance).any() or grid.open.any() for grid in grids)
 
 

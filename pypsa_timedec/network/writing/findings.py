@@ -19,7 +19,7 @@ from pypsa_timedec.network.outages.contingencies import Contingencies
 from pypsa_timedec.network.tables import MULTIPORTS
 
 INFEASIBILITY_COLUMNS = ["constraint", "snapshot", "name", "outage", "amount"]
-Found = TypeVar("Found", Moves, Excesses)
+Entries = TypeVar("Entries", Moves, Excesses)
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ class Findings:
         return pd.DataFrame([[row.get(c) for c in columns] for row in records], columns=columns)
 
 
-def _joined(kind: type[Found], parts: Iterable[Found]) -> Found:
+def _joined(kind: type[Entries], parts: Iterable[Entries]) -> Entries:
     """Both kinds have four ids and an amount."""
     none = (*np.empty((4, 0), dtype=np.int64), np.empty(0))
     return kind(*map(np.concatenate, zip(none, *parts, strict=True)))

@@ -21,14 +21,14 @@ CUTS = "Contingency-flow"
 
 
 class Solved(NamedTuple):
-    """A solution in the network's units; `slope` holds the reduced costs.
+    """A solution in the network's units.
 
     The duals are those of the dispatch with all integers fixed.
     """
 
     x: Floats
     y: Floats
-    slope: Floats
+    reduced_cost: Floats
     cuts: Cuts
     cost: float
     condition: str
@@ -68,12 +68,12 @@ def _duals(model: linopy.Model, labels: Labels, solved: Solved) -> Floats:
     duals = np.full(label_count(model.constraints), np.nan)
     for constraint in model.constraints.data.values():
         duals[slice(*constraint.range)][constraint.labels.to_numpy().ravel() >= 0] = 0.0
-    y, slope = solved.y, solved.slope.copy()
+    y, reduced_cost = solved.y, solved.reduced_cost.copy()
     duals[labels.rows] = y[: len(labels.rows)]
-    slope[labels.limited] = y[len(y) - len(labels.limited) :]
-    # An integer is held by being fixed, and not by a row of the model.
-    slope[labels.integer] = 0.0
-    labels.folded.hand_back(slope, duals)
+    reduced_cost[labels.limited] = y[len(y) - len(labels.limited) :]
+    # An integer's reduced cost comes from fixing it, and belongs to no row of the model.
+    reduced_cost[labels.integer] = 0.0
+    labels.folded.hand_back(reduced_cost, duals)
     if len(solved.cuts):
         duals[slice(*model.constraints[CUTS].range)] = solved.cuts.dual
     return duals

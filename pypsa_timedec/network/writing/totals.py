@@ -105,11 +105,11 @@ class Totals:
         if table.empty or names.empty:
             return np.zeros((len(self.horizon), len(names)))
         rows = n.snapshots.get_indexer(self.horizon)
-        chances = (
+        probabilities = (
             n.scenario_weightings["weight"].items() if n.has_scenarios else [(slice(None), 1.0)]
         )
         parts = (
-            chance * table.loc[:, k].reindex(columns=names).to_numpy(float)[rows]
-            for k, chance in chances
+            probability * table.loc[:, k].reindex(columns=names).to_numpy(float)[rows]
+            for k, probability in probabilities
         )
         return np.nan_to_num(sum(parts))

@@ -1,4 +1,4 @@
-"""Solve a model that already stands in `n.model`, and keep a screened one secure.
+"""Solve the existing model in `n.model`, and keep a screened one secure.
 
 A screened model holds only the security rows that were needed. It carries a mark, which a new
 model lacks, and its network keeps the security arguments. Copies and pickles keep both.
@@ -65,13 +65,13 @@ def security_of(n: pypsa.Network) -> dict[str, Any] | None:
 
 
 def remember(n: pypsa.Network, security: Security, contingencies: Contingencies) -> None:
-    if contingencies.exposed and (model := model_of(n)) is not None:
+    if contingencies.grids_with_outages and (model := model_of(n)) is not None:
         mark_secured(model, True)
         notes(n)["timedec_security"] = dict(vars(security))
 
 
 def clear(n: pypsa.Network, security: Security) -> None:
-    """Take out what an earlier solve left in the model.
+    """Remove what an earlier solve left in the model.
 
     Under the same `security` its variables stay, since the user's changes may refer to them.
     """
@@ -91,7 +91,7 @@ def clear(n: pypsa.Network, security: Security) -> None:
 def solve_screening(
     n: pypsa.Network, solve: Callable[[], tuple[str, str]], assign_all_duals: bool
 ) -> tuple[str, str]:
-    """Solve the whole model, and again with the security rows that it breaks, until none is."""
+    """Solve the whole model, add the violated security rows, and repeat until there are none."""
     model, horizon = n.model, horizon_of(n)
     contingencies = resolve(n, horizon, Security(**security_of(n) or {}))
     criteria = criteria_with_room(n, horizon, contingencies)
@@ -104,7 +104,7 @@ def solve_screening(
             return False
         x = _solution_by_label(model)
         found = Cuts.join([part.cuts(x, everywhere, TOLERANCE, 0.0) for part in criteria], len(x))
-        # A row that the solver has been given is as well met as the solver can.
+        # A row that the solver already has is satisfied to its tolerance, so do not add it again.
         if len(cuts := found.without(known)):
             add_cuts(model, cuts, next(name for name in names if name not in model.constraints))
             known = np.append(known, cuts.keys)
@@ -130,7 +130,7 @@ def _write(
         n.optimize.assign_solution()
         n.optimize.assign_duals(assign_all_duals)
         post_process(n, [part.grid for part in contingencies.grids])
-        for part in contingencies.exposed:
+        for part in contingencies.grids_with_outages:
             check_written_flows(
                 part.grid.states(n, horizon),
                 part.grid,

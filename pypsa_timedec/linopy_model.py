@@ -27,7 +27,7 @@ from pypsa_timedec.run import in_network_units, solve
 
 logger = logging.getLogger(__name__)
 
-#: These need a network, or shape a model that is already built.
+#: These arguments need a network, or affect only how a model is built.
 NOT_FOR_MODELS = {
     *SECURITY, "snapshots", "stretch", "extra_functionality", "model_kwargs",
     "multi_investment_periods", "transmission_losses", "linearized_unit_commitment",
@@ -38,10 +38,10 @@ def has_snapshots(model: linopy.Model) -> bool:
     return any("snapshot" in variable.indexes for variable in model.variables.data.values())
 
 
-def solve_bare(model: linopy.Model, arguments: Mapping[str, Any]) -> tuple[str, str]:
+def solve_linopy_model(model: linopy.Model, arguments: Mapping[str, Any]) -> tuple[str, str]:
     """The `arguments` are those of `optimize_timedec` that need no network."""
     if refused := sorted(
-        k for k in NOT_FOR_MODELS & set(arguments) if not _is_void(k, arguments[k])
+        k for k in NOT_FOR_MODELS & set(arguments) if not _is_unset(k, arguments[k])
     ):
         raise TypeError(
             f"A model without its network takes no {refused}. For outages, call "
@@ -66,8 +66,8 @@ def solve_bare(model: linopy.Model, arguments: Mapping[str, Any]) -> tuple[str, 
 
         def deliver(outcome: Outcome) -> None:
             solved = in_network_units(outcome)
-            verdict = Judge(model).verdict(values_by_label(model, labels, solved.x))
-            verdict.confirm(solved.cost * sense(model), options.feasibility_tolerance)
+            verification = Judge(model).verdict(values_by_label(model, labels, solved.x))
+            verification.confirm(solved.cost * sense(model), options.feasibility_tolerance)
             assign_to_model(model, labels, solved)
 
         with pool:
@@ -88,7 +88,7 @@ def solve_bare(model: linopy.Model, arguments: Mapping[str, Any]) -> tuple[str, 
     return model.status, condition
 
 
-def _is_void(name: str, value: Any) -> bool:
+def _is_unset(name: str, value: Any) -> bool:
     """A configuration may say that there are no outages. `branch_outages=None` means all."""
     is_empty = isinstance(value, list | tuple) and not value
     return is_empty or (name != "branch_outages" and value is PARAMETERS[name].default)

@@ -23,8 +23,8 @@ BRANCHES_PER_ROUND = 4
 
 
 @dataclass(frozen=True)
-class Emergencies:
-    """Grid states just after an outage, one to a line.
+class PostOutageCases:
+    """Grid states just after an outage, one in each row.
 
     `outage` is the failed branch's place in `outages`, or -1. `flows` and `imbalance`
     (by area) are those before any move. Each bus, and then each of the `links`, can move up by
@@ -63,31 +63,31 @@ class Emergencies:
         return flows
 
 
-class Relief(NamedTuple):
-    """The moves by bus and link, and what they leave unmet.
+class Redispatch(NamedTuple):
+    """The moves by bus and link, and the violation that remains.
 
-    Where something is unmet, the prices prove it: `branch_prices` (signed like the flow)
-    and `area_prices` weigh the limits into one that no move can satisfy.
+    Where a violation remains, the duals prove it: `branch_prices` (signed like the flow)
+    and `area_prices` combine the limits into one that no move can satisfy.
     """
 
     moves: Floats
-    shortfall: Floats
+    violation: Floats
     branch_prices: Floats
     area_prices: Floats
 
 
-def relieve(cases: Emergencies, tolerance: float) -> Relief:
-    """Solve every case, watching only the branches that turn out to overload."""
+def find_redispatch(cases: PostOutageCases, tolerance: float) -> Redispatch:
+    """Solve every case, monitoring only the branches that turn out to overload."""
     count, members = len(cases.outage), cases.outages.topology.members
     no_prices = np.zeros_like(cases.flows), np.zeros_like(cases.imbalance)
-    relief = Relief(_shared_response(cases), np.zeros(count), *no_prices)
-    balanced = cases.imbalance + cases.injections(relief.moves, np.arange(count)) @ members
+    redispatch = Redispatch(_shared_response(cases), np.zeros(count), *no_prices)
+    balanced = cases.imbalance + cases.injections(redispatch.moves, np.arange(count)) @ members
     unbalanced = np.flatnonzero(np.abs(balanced).max(axis=1) > tolerance)
     watched = np.zeros(cases.flows.shape, dtype=np.int8)
-    doubt = 10 * MOVE_COST * (cases.rise + cases.fall).sum(axis=1)
+    recheck_below = 10 * MOVE_COST * (cases.rise + cases.fall).sum(axis=1)
     open_cases = np.arange(count)
     while open_cases.size:
-        flows = cases.flows_after(relief.moves, open_cases)
+        flows = cases.flows_after(redispatch.moves, open_cases)
         excess = np.abs(flows) - cases.limits[open_cases]
         side = np.where(flows < 0, 2, 1).astype(np.int8)
         row, branch = np.nonzero((excess > tolerance) & (watched[open_cases] & side == 0))
@@ -96,17 +96,19 @@ def relieve(cases: Emergencies, tolerance: float) -> Relief:
         watched[open_cases[row], branch] |= side[row, branch]
         open_cases, unbalanced = np.union1d(open_cases[row], unbalanced), unbalanced[:0]
         if open_cases.size:
-            _solve(cases, open_cases, watched, relief, MOVE_COST)
-            # The cost of moving may have left a trace of overload that could be cleared.
-            shortfall = relief.shortfall[open_cases]
-            doubtful = open_cases[(shortfall > tolerance) & (shortfall < doubt[open_cases])]
-            if doubtful.size:
-                _solve(cases, doubtful, watched, relief, 0.0)
-            open_cases = open_cases[relief.shortfall[open_cases] <= tolerance]
-    return relief
+            _solve(cases, open_cases, watched, redispatch, MOVE_COST)
+            # The cost of moving may have left a tiny overload that could be cleared.
+            violation = redispatch.violation[open_cases]
+            to_recheck = open_cases[
+                (violation > tolerance) & (violation < recheck_below[open_cases])
+            ]
+            if to_recheck.size:
+                _solve(cases, to_recheck, watched, redispatch, 0.0)
+            open_cases = open_cases[redispatch.violation[open_cases] <= tolerance]
+    return redispatch
 
 
-def _shared_response(cases: Emergencies) -> Floats:
+def _shared_response(cases: PostOutageCases) -> Floats:
     """Cover each area's imbalance in proportion to what its buses can give."""
     topology, moves = cases.outages.topology, np.zeros_like(cases.rise)
     if cases.imbalance.any():
@@ -119,9 +121,9 @@ def _shared_response(cases: Emergencies) -> Floats:
 
 
 def _solve(
-    cases: Emergencies, chosen: Ints, watched: Ints, relief: Relief, move_cost: float
+    cases: PostOutageCases, chosen: Ints, watched: Ints, redispatch: Redispatch, move_cost: float
 ) -> None:
-    """Minimise the worst overload of the watched branches, and record it in `relief`."""
+    """Minimise the worst overload of the watched branches, and record it in `redispatch`."""
     count, n_areas = len(chosen), cases.imbalance.shape[1]
     direction, case, mover = np.nonzero(np.stack([cases.rise[chosen], cases.fall[chosen]]) > 0)
     step, topology = 1.0 - 2.0 * direction, cases.outages.topology
@@ -164,11 +166,13 @@ def _solve(
     options = {"dual_feasibility_tolerance": 1e-5}
     x, y, _ = Highs(Settings(Tolerances(0.0, 0.0), options=options)).solve(program, None)
     moved, unmet, unbalanced = np.split(x * unit, [len(mover), len(mover) + count])
-    relief.moves[chosen] = 0.0
-    np.add.at(relief.moves, (chosen[case], mover), step * moved)
+    redispatch.moves[chosen] = 0.0
+    np.add.at(redispatch.moves, (chosen[case], mover), step * moved)
     imbalance = unbalanced.reshape(2, count, n_areas).sum(axis=(0, 2))
-    relief.shortfall[chosen] = unmet + IMBALANCE_COST * imbalance
+    redispatch.violation[chosen] = unmet + IMBALANCE_COST * imbalance
     of_branches, of_areas = np.split(-y * MOVE_COST, [len(branch)])
-    relief.branch_prices[chosen] = 0.0
-    np.add.at(relief.branch_prices, (chosen[row_case], branch), sign * np.maximum(of_branches, 0.0))
-    relief.area_prices[chosen] = of_areas.reshape(count, n_areas)
+    redispatch.branch_prices[chosen] = 0.0
+    np.add.at(
+        redispatch.branch_prices, (chosen[row_case], branch), sign * np.maximum(of_branches, 0.0)
+    )
+    redispatch.area_prices[chosen] = of_areas.reshape(count, n_areas)

@@ -1,4 +1,4 @@
-"""A report stays with its network: through copies and files, and beyond other solves.
+"""Keep a report with its network in copies and files, and after solves by other solvers.
 
 PyPSA's exports write every attribute of a network that is text, and its imports set it again.
 """
@@ -48,7 +48,7 @@ def report_of(n: pypsa.Network) -> Report | None:
 
 
 def saved(n: pypsa.Network) -> str | None:
-    """A network that was read before this package was imported has the text among its own."""
+    """A network read before this package was imported has the text as an instance attribute."""
     written = notes(n).get(WRITTEN) or vars(n).get(SAVED) or notes(n).get(LAST)
     if isinstance(written, Report):
         return to_text(written) if written.status == "ok" else None
@@ -56,7 +56,7 @@ def saved(n: pypsa.Network) -> str | None:
 
 
 def restore(n: pypsa.Network, text: str | None) -> None:
-    """The text is read only when it is asked for, so that no file fails to open over it."""
+    """The text is parsed only on demand, so that a damaged report cannot break the import."""
     notes(n).update({LAST: None, WRITTEN: text if isinstance(text, str) else None})
 
 
@@ -71,7 +71,7 @@ def _describes(report: Report, n: pypsa.Network) -> bool:
 
 
 def _fingerprint(n: pypsa.Network) -> dict[str, list[float]]:
-    """Sums with uneven weights, which depend neither on the columns' order nor on idle ones."""
+    """Sums with uneven weights, which depend neither on the columns' order nor on zero columns."""
     found = {"objective": [float(n.objective or 0.0) if n.is_solved else np.nan]}
     for component, attribute in RESULTS.items():
         table: pd.DataFrame = n.components[component].dynamic[attribute]

@@ -33,7 +33,7 @@ class Attempt(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False)
-class Contender:
+class SolveRunner:
     """`ours` are all arguments of `optimize_timedec`; `theirs` those of `n.optimize()`."""
 
     n: pypsa.Network
@@ -64,7 +64,7 @@ class Contender:
         )
 
     def rolling_horizon(self) -> Attempt:
-        """Note each window's model as it is built: PyPSA keeps neither it nor its status."""
+        """Record each window's model as it is built: PyPSA keeps neither it nor its status."""
         windows: list[Window] = []
         outcome = [("ok", "optimal")]
         pending: list[linopy.Model] = []
