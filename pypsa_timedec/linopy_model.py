@@ -16,11 +16,11 @@ from pypsa_timedec.core import Outcome, Scaled
 from pypsa_timedec.core.workers import pool_for
 from pypsa_timedec.keywords import sort_keywords
 from pypsa_timedec.network.infeasible import remember_infeasible
-from pypsa_timedec.network.judge import Judge
 from pypsa_timedec.network.outages.contingencies import SECURITY
 from pypsa_timedec.network.reading.extract import extract_model
 from pypsa_timedec.network.reading.matrices import sense
 from pypsa_timedec.network.split import partition
+from pypsa_timedec.network.verification import Verifier
 from pypsa_timedec.network.writing.solution import assign_to_model, values_by_label
 from pypsa_timedec.optimize import PARAMETERS, optimize_timedec, prepare
 from pypsa_timedec.run import in_network_units, solve
@@ -66,7 +66,7 @@ def solve_linopy_model(model: linopy.Model, arguments: Mapping[str, Any]) -> tup
 
         def deliver(outcome: Outcome) -> None:
             solved = in_network_units(outcome)
-            verification = Judge(model).verdict(values_by_label(model, labels, solved.x))
+            verification = Verifier(model).verify(values_by_label(model, labels, solved.x))
             verification.confirm(solved.cost * sense(model), options.feasibility_tolerance)
             assign_to_model(model, labels, solved)
 

@@ -23,7 +23,7 @@ from pypsa_timedec.core import (
     UnboundedError,
     netted_duals,
     one_blas_thread,
-    solve_to_verdict,
+    solve_and_verify,
     without_noise,
 )
 from pypsa_timedec.core.arrays import Floats
@@ -56,7 +56,7 @@ def solve(
     context = Context(options.tolerances(scaled), options.settings(scaled), pool, monitor, lean)
     # One BLAS thread, as in a worker, is faster here, and rounds the same way.
     with monitor.stage("coordinate"), one_blas_thread():
-        outcome = solve_to_verdict(scaled, options.plan(split), context, deliver)
+        outcome = solve_and_verify(scaled, options.plan(split), context, deliver)
     monitor.log(f"Ended {outcome.status}, by {outcome.approach}.")
     return outcome, context
 
@@ -100,7 +100,7 @@ class Run:
                 if scaled.problem.program.n_columns > TRIM_FROM:
                     return_freed_memory()
                 for criterion in _criteria(scaled.problem):
-                    criterion.exposure.search.large_factors(self._pool.threads)
+                    criterion.monitored.search.large_factors(self._pool.threads)
             self._solve(source, scaled, lean)
         report.history, report.timings = monitor.history, pd.Series(monitor.timings, name="seconds")
         return report
@@ -114,8 +114,8 @@ class Run:
         report.condition = outcome.status.replace("error", "internal_solver_error")
         report.gap_tolerance, report.approach = context.tolerances.gap, outcome.approach
         report.solvers, report.polish_share = (
-            dict(context.tally.solvers),
-            context.tally.polish_share,
+            dict(context.statistics.solvers),
+            context.statistics.polish_share,
         )
         if list(report.solvers) == ["interior"] and self._pool.cluster is None:
             report.workers = self._pool.threads
@@ -142,7 +142,7 @@ class Run:
             replace(solved.cuts, dual=binding * solved.cuts.dual + 0.0),
             outcome.scaled.problem,
         )
-        monitored_flows = [part.exposure for part in _criteria(problem)]
+        monitored_flows = [part.monitored for part in _criteria(problem)]
         flows, limits = sum(
             (np.array(e.flows_and_limits(cuts, solved.x)) for e in monitored_flows),
             np.zeros((2, len(cuts))),
@@ -168,15 +168,15 @@ class Run:
             if isinstance(criterion, Corrective):
                 for moved, left in criterion.responses(x, tolerance):
                     moves.append(moved)
-                    excesses += [] if criterion.exposure.is_strict else [left]
-            elif not criterion.exposure.is_strict:
+                    excesses += [] if criterion.monitored.is_strict else [left]
+            elif not criterion.monitored.is_strict:
                 excesses += criterion.excesses(x, tolerance)
         return findings.moves(moves), findings.overloads(excesses)
 
     def _explain(self, source: Source, outcome: Outcome) -> None:
         """Say why there is no dispatch, if the problem has none."""
         report, scaling = self._report, outcome.scaled.scaling
-        found = outcome.shortfalls if self._options.compute_infeasibilities else None
+        found = outcome.violations if self._options.compute_infeasibilities else None
         if found is not None and outcome.is_proven:
             rows, columns = np.flatnonzero(found.rows), np.flatnonzero(found.columns)
             limits = [source.describe_column(int(k), int(found.columns[k] < 0)) for k in columns]

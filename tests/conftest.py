@@ -57,7 +57,7 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr("pypsa_timedec.network.reading.cycles.MANY_BUSES", 0)
     monkeypatch.setattr("pypsa_timedec.network.writing.angles.MANY_BUSES", 0)
     monkeypatch.setattr("pypsa_timedec.core.arrays.CHUNK", 100)
-    monkeypatch.setattr("pypsa_timedec.core.screening.tuning.SPARE", 1)
+    monkeypatch.setattr("pypsa_timedec.core.screening.tuning.SPARE_COLUMNS", 1)
     monkeypatch.setattr("pypsa_timedec.core.screening.tuning.PER_VIOLATION", 1)
     monkeypatch.setattr("pypsa_timedec.core.screening.tuning.QUOTA", 1)
 

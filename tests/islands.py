@@ -149,16 +149,18 @@ def _part_of_problem(whole, own, ring):
         whole.n_snapshots,
         np.setdiff1d(row_at[whole.balances], -1),
         (Flows(kirchhoff, lines, laws),),
-        () if ring is None else (replace(criterion, exposure=_of_ring(criterion.exposure, ring)),),
+        ()
+        if ring is None
+        else (replace(criterion, monitored=_of_ring(criterion.monitored, ring)),),
         whole.integer[columns],
     )
 
 
-def _of_ring(exposure, ring):
+def _of_ring(monitored, ring):
     """All rings have the same outage factors, whatever their reactances."""
-    own = exposure.flows[0] >= 0
+    own = monitored.flows[0] >= 0
     by_branch = ("flows", "losses", "capacity", "limits", "overloads", "free")
-    fields = {name: getattr(exposure, name)[..., own] for name in by_branch}
+    fields = {name: getattr(monitored, name)[..., own] for name in by_branch}
     return replace(
-        exposure, search=ring.search, outage_ids=ring.ids, branch_ids=ring.ids, **fields
+        monitored, search=ring.search, outage_ids=ring.ids, branch_ids=ring.ids, **fields
     )

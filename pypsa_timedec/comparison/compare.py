@@ -13,7 +13,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_timedec.arguments import check_choice, check_number, unknown_argument
-from pypsa_timedec.comparison.referee import Referee
+from pypsa_timedec.comparison.evaluator import Evaluator
 from pypsa_timedec.comparison.runner import Attempt, SolveRunner
 from pypsa_timedec.core import TimeLimitError
 from pypsa_timedec.core.workers import Call, LocalWorker, Pool
@@ -105,7 +105,7 @@ def compare(
     )
     security = Security.among(kwargs)
     kwargs |= vars(security)
-    referee = Referee(subnetwork(n, n.snapshots), index, security, recipe)
+    evaluator = Evaluator(subnetwork(n, n.snapshots), index, security, recipe)
 
     theirs = (
         {name: kwargs[name] for name in solving & set(kwargs)} | shaping | dict(peer_options or {})
@@ -119,7 +119,7 @@ def compare(
     for name in ["timedec", *peers]:
         attempt = _attempt(runner, name, time_limit)
         cost, violation = (
-            referee.judge(attempt.windows) if attempt.status == "ok" else (np.nan, np.nan)
+            evaluator.evaluate(attempt.windows) if attempt.status == "ok" else (np.nan, np.nan)
         )
         rows[name] = (attempt.status, attempt.condition, attempt.seconds, cost, np.nan, violation)
     table = pd.DataFrame.from_dict(

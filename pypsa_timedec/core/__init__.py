@@ -7,7 +7,7 @@ it; `security`, for outages; `workers`, for the worker pool; and `arrays`.
 from pypsa_timedec.core.app.consensus import AppSettings
 from pypsa_timedec.core.app.partition import Partition
 from pypsa_timedec.core.context import Context, Step
-from pypsa_timedec.core.driver import solve_to_verdict
+from pypsa_timedec.core.driver import solve_and_verify
 from pypsa_timedec.core.failures import InfeasibleError, SolverError, TimeLimitError, UnboundedError
 from pypsa_timedec.core.outcome import Outcome
 from pypsa_timedec.core.plan import Plan
@@ -23,7 +23,7 @@ from pypsa_timedec.core.problem.squares import with_quadratic_cost
 from pypsa_timedec.core.problem.tidying import netted_duals, without_noise
 from pypsa_timedec.core.problem.tolerances import DUAL_NOISE, Tolerances
 from pypsa_timedec.core.screening.rows import solve_screened
-from pypsa_timedec.core.solvers.base import Found, IntegerProgram, Settings, Solution
+from pypsa_timedec.core.solvers.base import IntegerProgram, MipSolution, Settings, Solution
 from pypsa_timedec.core.solvers.highs import configured, has_option
 from pypsa_timedec.core.threads import one_blas_thread
 
@@ -37,10 +37,10 @@ __all__ = [
     "Dispatch",
     "Flows",
     "Folded",
-    "Found",
     "InfeasibleError",
     "IntegerProgram",
     "Kirchhoff",
+    "MipSolution",
     "Outcome",
     "Partition",
     "Plan",
@@ -62,8 +62,8 @@ __all__ = [
     "implied_rows",
     "netted_duals",
     "one_blas_thread",
+    "solve_and_verify",
     "solve_screened",
-    "solve_to_verdict",
     "with_quadratic_cost",
     "without_noise",
 ]

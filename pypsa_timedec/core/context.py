@@ -19,7 +19,7 @@ from pypsa_timedec.core.workers.pool import Pool
 
 
 @dataclass
-class Tally:
+class SolveStatistics:
     """The number of solves by each solver, and the largest share of free variables in one solve."""
 
     solvers: Counter[str] = field(default_factory=Counter)
@@ -38,7 +38,7 @@ class Context:
     pool: Pool
     observer: Observer
     lean: bool = False
-    tally: Tally = field(default_factory=Tally)
+    statistics: SolveStatistics = field(default_factory=SolveStatistics)
 
     def has_spent(self, share: float) -> bool:
         """Tell whether this share of the time limit has elapsed."""
@@ -47,7 +47,11 @@ class Context:
 
     def unrecorded(self) -> Context:
         """Return the context for work that is not recorded in the iteration history."""
-        return replace(self, observer=Aside(self.observer), tally=Tally(self.tally.solvers))
+        return replace(
+            self,
+            observer=ProgressOnlyObserver(self.observer),
+            statistics=SolveStatistics(self.statistics.solvers),
+        )
 
     @contextmanager
     def without_deadline(self) -> Iterator[Context]:
@@ -97,7 +101,7 @@ class Observer(Protocol):
         """Note a finished pass, and return whether the user asks to stop iterating."""
 
 
-class Aside:
+class ProgressOnlyObserver:
     """Records nothing in the history, and only passes progress on to another `observer`."""
 
     def __init__(self, observer: Observer | None = None) -> None:

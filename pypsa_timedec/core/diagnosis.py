@@ -35,7 +35,7 @@ MAX_SUSPECTS = 4
 RELAXED_SHARE_OF_TOLERANCE = 0.95
 
 
-class Shortfalls(NamedTuple):
+class ConstraintViolations(NamedTuple):
     """By how much rows, column bounds and cuts are violated.
 
     A row or column with a positive amount is below its lower limit.
@@ -51,12 +51,12 @@ class Shortfalls(NamedTuple):
         amounts = np.concatenate([self.rows, self.columns, self.cut_amounts])
         return float(np.abs(amounts).max(initial=0.0))
 
-    def beyond(self, noise: float) -> Shortfalls:
+    def beyond(self, noise: float) -> ConstraintViolations:
         rows, columns = (part * (np.abs(part) > noise) for part in (self.rows, self.columns))
         violated = self.cut_amounts > noise
-        return Shortfalls(rows, columns, self.cuts[violated], self.cut_amounts[violated])
+        return ConstraintViolations(rows, columns, self.cuts[violated], self.cut_amounts[violated])
 
-    def granted(self, problem: Dispatch) -> Dispatch:
+    def relax(self, problem: Dispatch) -> Dispatch:
         """Return the problem with its limits relaxed by these violations."""
         program = replace(
             problem.program,
@@ -75,7 +75,7 @@ def is_proof(ray: Point | None, tolerance: float) -> bool:
 
 def diagnose(
     scaled: Scaled, claim: InfeasibleError, context: Context, is_proven: bool
-) -> Shortfalls:
+) -> ConstraintViolations:
     """Return the unavoidable violations, after a method has called the problem infeasible."""
     return _Diagnosis(scaled, context).of(claim, is_proven)
 
@@ -92,7 +92,7 @@ class _Diagnosis:
         is_limited = np.isfinite(program.upper) | (program.lower > 0)
         self._limited = is_limited & self._problem.is_investment & (program.lower < program.upper)
 
-    def of(self, claim: InfeasibleError, is_proven: bool) -> Shortfalls:
+    def of(self, claim: InfeasibleError, is_proven: bool) -> ConstraintViolations:
         """Look for a cause beyond the tolerance in the suspected snapshots, and then in all."""
         if claim.ray is not None:
             return self._from_ray(claim.ray)
@@ -104,13 +104,15 @@ class _Diagnosis:
                 return found
         return self._within(np.arange(self._problem.n_snapshots), settings)
 
-    def _within(self, snapshots: Ints, settings: Settings) -> Shortfalls:
+    def _within(self, snapshots: Ints, settings: Settings) -> ConstraintViolations:
         """Relax the bounds of capacities only if an energy balance is violated otherwise."""
         for columns in (np.zeros_like(self._limited), self._limited):
             make = partial(
-                Elastic.around, self._problem, snapshots, self._prices, columns, settings
+                ElasticProblem.around, self._problem, snapshots, self._prices, columns, settings
             )
-            found: Shortfalls = self._pool.run([Call(make, "shortfalls", (self._tolerance,))])[0]
+            found: ConstraintViolations = self._pool.run(
+                [Call(make, "violations", (self._tolerance,))]
+            )[0]
             if found.worst <= self._tolerance:
                 return found
             found = found.beyond(settings.tolerances.violation)
@@ -118,7 +120,7 @@ class _Diagnosis:
                 break
         return found
 
-    def _from_ray(self, ray: Point) -> Shortfalls:
+    def _from_ray(self, ray: Point) -> ConstraintViolations:
         """Search the snapshots that the ray weights most, or else read the cause from the ray."""
         problem, suspected = self._problem, self._suspected_by(ray)
         with contextlib.suppress(TimeLimitError, SolverError, InfeasibleError):
@@ -132,7 +134,7 @@ class _Diagnosis:
                 return self._within(np.arange(problem.n_snapshots), settings)
         return suspected
 
-    def _suspected_by(self, ray: Point) -> Shortfalls:
+    def _suspected_by(self, ray: Point) -> ConstraintViolations:
         """Pick the kind of row with the largest dual per penalty, and bound its violation below."""
         program, y = self._problem.with_cuts(ray)
         dual_activity = program.matrix.T @ y
@@ -147,7 +149,7 @@ class _Diagnosis:
         suspected = np.argsort(-weight)[: min(MAX_SUSPECTS, (weight > weight[best] / 2).sum())]
         amounts = sums(suspected, np.sign(duals[suspected]) / weight.sum(), len(duals))
         rows, columns, cuts = np.split(amounts, np.cumsum([len(ray.y), len(ray.x)]))
-        return Shortfalls(rows, columns, ray.cuts, -cuts).beyond(0.0)
+        return ConstraintViolations(rows, columns, ray.cuts, -cuts).beyond(0.0)
 
 
 def _prices(scaled: Scaled) -> Floats:
@@ -165,7 +167,7 @@ def _prices(scaled: Scaled) -> Floats:
 
 
 @dataclass(frozen=True)
-class Elastic:
+class ElasticProblem:
     """Some snapshots of a problem, without cost, and with slack on its rows."""
 
     problem: Dispatch
@@ -178,7 +180,7 @@ class Elastic:
     @classmethod
     def around(
         cls, problem: Dispatch, snapshots: Ints, prices: Floats, limited: Mask, settings: Settings
-    ) -> Elastic:
+    ) -> ElasticProblem:
         """The bounds of the `limited` columns are relaxed too."""
         whole, snapshots = problem.program, np.append(snapshots, problem.n_snapshots)
         outside = ~problem.mask(snapshots)[problem.snapshot]
@@ -202,7 +204,7 @@ class Elastic:
         of_columns = renumber(slacks[len(rows) :].T.tocsr(), columns[sizes], whole.n_columns)
         return cls(part.extended(elastic, home), settings, of_rows, of_columns, np.isfinite(prices))
 
-    def shortfalls(self, tolerance: float) -> Shortfalls:
+    def violations(self, tolerance: float) -> ConstraintViolations:
         """Return violations, which exceed the tolerance only if those of every point do.
 
         Minimising the sum of slacks may put on one row a violation that several could share.
@@ -220,8 +222,10 @@ class Elastic:
             return self._solved(Screened(shared, self.settings), most)
         return found
 
-    def _solved(self, solver: Screened, leeway: float) -> Shortfalls:
+    def _solved(self, solver: Screened, leeway: float) -> ConstraintViolations:
         solver.solve()
         x, cuts = solver.point.x, solver.point.cuts
         slack, excess = x[len(x) - self.of_rows.shape[0] :], cuts.excess(x) + leeway
-        return Shortfalls(slack @ self.of_rows, slack @ self.of_columns, cuts, excess).beyond(0.0)
+        return ConstraintViolations(
+            slack @ self.of_rows, slack @ self.of_columns, cuts, excess
+        ).beyond(0.0)

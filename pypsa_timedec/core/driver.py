@@ -24,7 +24,7 @@ from pypsa_timedec.core.undecomposed import Undecomposed
 logger = logging.getLogger("pypsa_timedec")
 
 
-def solve_to_verdict(
+def solve_and_verify(
     scaled: Scaled, plan: Plan, context: Context, deliver: Callable[[Outcome], None]
 ) -> Outcome:
     """Choose, solve, certify, repair, fall back. Each `continue` is a reason for another solve.
@@ -47,10 +47,10 @@ def solve_to_verdict(
         best = best.then(outcome)
 
         # If no constraint is violated by more than the tolerance, relax them and solve again.
-        if best.status == "infeasible" and best.shortfalls is None:
+        if best.status == "infeasible" and best.violations is None:
             best = _diagnosed(best, scaled, plan, context, is_last_resort)
-            if best.shortfalls is not None and best.shortfalls.worst and not best.is_proven:
-                assumptions = Assumptions(scaled, context.tolerances, best.shortfalls)
+            if best.violations is not None and best.violations.worst and not best.is_proven:
+                assumptions = Assumptions(scaled, context.tolerances, best.violations)
                 continue
 
         # A method has failed, or the caller rejects its dispatch. The last resort has no shortcuts.
@@ -100,7 +100,7 @@ def _diagnosed(
         except TimeLimitError:
             claim = claim if is_last_resort else claim.with_status("time_limit")
         else:
-            return replace(claim, shortfalls=found, is_proven=is_proven or found.worst > tolerance)
+            return replace(claim, violations=found, is_proven=is_proven or found.worst > tolerance)
     return replace(claim, is_proven=is_proven or is_last_resort)
 
 

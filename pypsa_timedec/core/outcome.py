@@ -8,14 +8,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pypsa_timedec.core.contract import Incumbent, Result
-from pypsa_timedec.core.diagnosis import Shortfalls
+from pypsa_timedec.core.diagnosis import ConstraintViolations
 from pypsa_timedec.core.failures import SolverError
 from pypsa_timedec.core.problem.dispatch import Point
 from pypsa_timedec.core.problem.scaled import Scaled
 from pypsa_timedec.core.problem.tolerances import AT_BOUND, Certificate, Tolerances
 
 #: The money scale may be this many times the mean price that a dispatch pays.
-COARSEST = 10.0
+MAX_MONEY_SCALE_RATIO = 10.0
 #: A solver's bound may be above the cost by this share of it, and by this much of a binding row.
 BOUND_ROUNDING = 1e-6
 
@@ -28,7 +28,7 @@ class Outcome:
     #: What each solve did, in words.
     approaches: tuple[str, ...] = ()
     #: If "infeasible": the violations, and whether they are proven to exceed the tolerance.
-    shortfalls: Shortfalls | None = None
+    violations: ConstraintViolations | None = None
     is_proven: bool = False
 
     @classmethod
@@ -44,7 +44,7 @@ class Outcome:
         rounding = BOUND_ROUNDING * (found.size + np.abs(point.y).max(initial=0.0))
         if found.lower_bound > found.cost + found.error + rounding:
             return outcome.rejected("the lower bound is above the cost of a feasible dispatch")
-        unit = COARSEST * outcome.mean_price
+        unit = MAX_MONEY_SCALE_RATIO * outcome.mean_price
         return outcome if unit >= 1 or scaled.problem.integer.any() else outcome._in_money(unit)
 
     @property
@@ -115,7 +115,7 @@ class Outcome:
             best,
             result=replace(result, certificate=best.certificate),
             approaches=self.approaches + later.approaches,
-            shortfalls=self.shortfalls if result.point is None else None,
+            violations=self.violations if result.point is None else None,
         )
 
     @property

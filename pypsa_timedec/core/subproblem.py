@@ -151,7 +151,7 @@ class SubproblemRunner:
         results = context.pool.run(calls, lambda done: context.observer.progress(done, len(calls)))
         for k, replies in zip(terms, results, strict=True):
             for reply in replies or []:
-                context.tally.solvers.update(reply.solvers)
+                context.statistics.solvers.update(reply.solvers)
                 if reply.point is not None:
                     self.points[k] = reply.point
         return dict(zip(terms, results, strict=True))

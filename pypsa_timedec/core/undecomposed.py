@@ -23,7 +23,7 @@ class Undecomposed:
         approach = "one undecomposed solve" + " with screening" * (not self.is_last_resort)
         with Incumbent(problem, context.tolerances, approach, start) as best:
             context.observer.begin("start")
-            context.tally.polish_share = 1.0
+            context.statistics.polish_share = 1.0
             reply = solve_whole(start.applied_to(problem), context, start.point)
             assert reply.point is not None
             best.start = Start.at(reply.point)

@@ -30,7 +30,7 @@ def remember_infeasible(model: linopy.Model, labels: Labels, outcome: Outcome) -
     if outcome.status != "infeasible":
         return
     violated: list[int] = []
-    if (found := outcome.shortfalls) is not None and outcome.is_proven:
+    if (found := outcome.violations) is not None and outcome.is_proven:
         rows, columns = np.flatnonzero(found.rows), np.flatnonzero(found.columns)
         violated += map(labels.of_row, rows[np.argsort(-np.abs(found.rows[rows]))].tolist())
         violated += labels.folded.rows[1 * (found.columns[columns] < 0), columns].tolist()

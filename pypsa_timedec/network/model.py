@@ -15,7 +15,6 @@ from pypsa_timedec import versions
 from pypsa_timedec.core import Outcome, Unscaled
 from pypsa_timedec.core.arrays import Ints
 from pypsa_timedec.network.infeasible import remember_infeasible
-from pypsa_timedec.network.judge import Judge, StretchScope, Verification
 from pypsa_timedec.network.outages.contingencies import Contingencies
 from pypsa_timedec.network.outages.criteria import criteria
 from pypsa_timedec.network.outages.physics import check_written_flows
@@ -24,6 +23,7 @@ from pypsa_timedec.network.reading.extract import extract
 from pypsa_timedec.network.reading.labels import Labels
 from pypsa_timedec.network.reading.matrices import sense
 from pypsa_timedec.network.reading.recipe import Recipe, build_model
+from pypsa_timedec.network.verification import StretchScope, Verification, Verifier
 from pypsa_timedec.network.writing.angles import post_process
 from pypsa_timedec.network.writing.solution import Solved, values_by_label, write_solution
 
@@ -103,7 +103,7 @@ class WholeModel:
             if not contingencies.corrective:
                 outages = [part for _, part in criteria(n, self._horizon, contingencies, self._own)]
             values = values_by_label(n.model, self.labels, solved.x)
-            return Judge(n.model, outages, scope).verdict(values)
+            return Verifier(n.model, outages, scope).verify(values)
 
     def assign(self, solved: Solved) -> None:
         with self._recipe.semantics():

@@ -18,9 +18,9 @@ import xarray as xr
 
 from pypsa_timedec import versions
 from pypsa_timedec.core import (
-    Found,
     InfeasibleError,
     IntegerProgram,
+    MipSolution,
     Program,
     Settings,
     Solution,
@@ -73,7 +73,7 @@ class Linopy:
             raise SolverError(f"{name} gave no duals") from error
         return Solution(np.nan_to_num(model["x"].solution.to_numpy()), np.nan_to_num(y))
 
-    def search(self, task: IntegerProgram) -> Found:
+    def search(self, task: IntegerProgram) -> MipSolution:
         name, options = self._settings.name, self._options()
         for option in vocabulary(name).relative_gap[:1]:
             options[option] = min(task.gap / max(task.size, 1.0), MAX_RELATIVE_GAP)
@@ -84,9 +84,9 @@ class Linopy:
             raise InfeasibleError
         if model.status == "ok" and np.isfinite(model.objective.value or 0.0):
             with contextlib.suppress(AttributeError):  # No values, if a limit came first.
-                return Found(np.nan_to_num(model["x"].solution.to_numpy()), bound)
+                return MipSolution(np.nan_to_num(model["x"].solution.to_numpy()), bound)
         if condition == "time_limit":
-            return Found(None, -np.inf)
+            return MipSolution(None, -np.inf)
         raise SolverError(f"{name} ended with '{condition}'")
 
     def _options(self) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import pytest
 from pypsa_timedec.core import Partition, driver
 from pypsa_timedec.core.app.consensus import App, AppSettings
 from pypsa_timedec.core.app.polish import Polish
-from pypsa_timedec.core.context import Tally
+from pypsa_timedec.core.context import SolveStatistics
 from pypsa_timedec.core.contract import Result, Start
 from pypsa_timedec.core.problem.tolerances import Certificate
 from pypsa_timedec.core.routing import InteriorPoint
@@ -64,10 +64,12 @@ def test_each_method_saves_solves_with_the_start_of_another(monkeypatch):
         assert len(first.start.binding)
         for name, method in METHODS.items():
             for given in (Start(), first.start):
-                result = method(problem, given, own := replace(context, tally=Tally()))
+                result = method(
+                    problem, given, own := replace(context, statistics=SolveStatistics())
+                )
                 assert result.certificate.cost == pytest.approx(first.certificate.cost, rel=1e-5)
                 assert result.start.point is not None and len(result.start.binding)
-                solves.setdefault(name, []).append(own.tally.solvers.total())
+                solves.setdefault(name, []).append(own.statistics.solvers.total())
         return first
 
     monkeypatch.setattr(driver, "in_turn", try_all)

@@ -4,7 +4,7 @@ import numpy as np
 import pypsa
 import pytest
 
-from pypsa_timedec.core.diagnosis import Elastic
+from pypsa_timedec.core.diagnosis import ElasticProblem
 from pypsa_timedec.core.failures import TimeLimitError
 from tests.networks import committed, one_bus
 
@@ -91,7 +91,7 @@ def no_time_to_diagnose(monkeypatch):
     def run_out_of_time(self, tolerance):
         raise TimeLimitError
 
-    monkeypatch.setattr(Elastic, "shortfalls", run_out_of_time)
+    monkeypatch.setattr(ElasticProblem, "violations", run_out_of_time)
 
 
 def test_a_ray_is_proof_enough(as_if_tightly_tied, no_time_to_diagnose):
@@ -106,7 +106,7 @@ def test_a_ray_that_many_tolerances_could_explain_is_not_followed_up_without_end
         assert self.settings.seconds_left() < 600
         raise TimeLimitError
 
-    monkeypatch.setattr(Elastic, "shortfalls", never_end)
+    monkeypatch.setattr(ElasticProblem, "violations", never_end)
     monkeypatch.setattr("pypsa_timedec.core.diagnosis.is_proof", lambda *_: False)
     n, name, _ = co2_cap()
     assert n.optimize_timedec(workers=1) == INFEASIBLE and blamed(n)[0][0] == name

@@ -1,4 +1,4 @@
-"""The judge has the last word, and no shortcut's failure is the model's verdict."""
+"""Every dispatch is verified, and a shortcut's failure is never reported as the model's status."""
 
 from dataclasses import replace
 
@@ -12,7 +12,7 @@ from pypsa_timedec.core.contract import Result
 from pypsa_timedec.core.failures import SolverError
 from pypsa_timedec.core.mip.commitment import Commitment
 from pypsa_timedec.core.problem.scaled import Scaled
-from pypsa_timedec.network.judge import Judge
+from pypsa_timedec.network.verification import Verifier
 from tests import reference
 from tests.networks import needs_pypsa, one_bus, slow, two_lines, windy_town
 
@@ -58,14 +58,14 @@ def test_the_judge_measures_in_the_users_units(changes, amount, name):
     values = np.zeros(model.shape[1])
     for variable, table in (right | changes).items():
         values[model[variable].labels.transpose("snapshot", ...).values.ravel()] = np.ravel(table)
-    verdict = Judge(model).verdict(values)
-    assert verdict.worst.amount == pytest.approx(amount)
+    verification = Verifier(model).verify(values)
+    assert verification.worst.amount == pytest.approx(amount)
     if changes:
-        assert name in verdict.worst.name
+        assert name in verification.worst.name
     else:
-        assert verdict.cost == 3100
+        assert verification.cost == 3100
         with pytest.raises(SolverError, match="costs 3100"):
-            verdict.confirm(3000, 1e-3)
+            verification.confirm(3000, 1e-3)
 
 
 def test_a_trace_of_a_relaxed_status_counts_as_the_power_that_it_switches(as_if_tightly_tied):
@@ -83,7 +83,7 @@ def test_a_trace_of_a_relaxed_status_counts_as_the_power_that_it_switches(as_if_
         values[variable.labels.values] = variable.solution.values
     for name in ("status", "start_up"):
         values[n.model[f"Generator-{name}"].labels.values[0]] = 1e-9
-    amount, constraint = Judge(n.model).verdict(values).worst
+    amount, constraint = Verifier(n.model).verify(values).worst
     assert amount == pytest.approx(1e-2) and "down-time" in constraint.replace("_", "-")
 
 

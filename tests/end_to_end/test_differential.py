@@ -12,7 +12,7 @@ from pypsa_timedec import optimize_timedec
 from pypsa_timedec.core import driver
 from pypsa_timedec.core.app.consensus import App
 from pypsa_timedec.core.app.partition import Partition
-from pypsa_timedec.core.context import Aside, Context
+from pypsa_timedec.core.context import Context, ProgressOnlyObserver
 from pypsa_timedec.core.problem.scaled import Scaled
 from pypsa_timedec.core.routing import InteriorPoint
 from pypsa_timedec.core.undecomposed import Undecomposed
@@ -77,7 +77,7 @@ def route_of(island):
 
 
 def solve(island, route):
-    """Solve as `optimize_timedec` does, with no judge. Also return the methods in their order."""
+    """Solve as `optimize_timedec` does, unverified. Also return the methods in their order."""
     public = inspect.signature(optimize_timedec).parameters
     defaults = {f.name: public[f.name].default for f in fields(Options) if f.name in public}
     defaults |= {"has_horizon": True, "solver_name": "highs", "solver_options": {}}
@@ -98,9 +98,11 @@ def solve(island, route):
         if route == "interior":
             tie_tightly(monkeypatch)
             cut_into_blocks(monkeypatch, 1 + island.seed % 4)
-        context = Context(options.tolerances(scaled), options.settings(scaled), pool, Aside())
+        context = Context(
+            options.tolerances(scaled), options.settings(scaled), pool, ProgressOnlyObserver()
+        )
         partition = Partition(np.arange(0, hours, length), hours, overlap=1 * (island.seed % 5 > 0))
-        return driver.solve_to_verdict(
+        return driver.solve_and_verify(
             scaled, options.plan(partition), context, lambda _: None
         ), methods
 
@@ -170,7 +172,7 @@ def test_each_draw_has_pypsas_verdict_and_optimum(number, size):
 @pytest.mark.parametrize("stretch", [False, 3])
 @pytest.mark.parametrize("number", range(20, 24))
 def test_draws_side_by_side_through_the_public_call(number, stretch):
-    """The judge, the writing and stretches. Later batches have committable units."""
+    """Verification, writing and stretches. Later batches have committable units."""
     hours, weights, shared = setting(number)
     draws = [Draw(BATCH * number + k, hours, number > 21 and k % 3 == 0) for k in range(20)]
     for draw in draws:

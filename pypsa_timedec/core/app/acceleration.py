@@ -9,19 +9,19 @@ from typing import Protocol
 import numpy as np
 
 from pypsa_timedec.core.app import tuning
-from pypsa_timedec.core.app.principle import Iterate, Penalties
+from pypsa_timedec.core.app.principle import AppIterate, Penalties
 from pypsa_timedec.core.arrays import Floats, Ints
 
 
 class Predictor(Protocol):
-    def predict(self, hat: Iterate, iterate: Iterate, penalties: Penalties) -> Iterate:
+    def predict(self, hat: AppIterate, iterate: AppIterate, penalties: Penalties) -> AppIterate:
         """Return the next predicted values, given the `iterate` that followed from `hat`."""
 
 
 class NoAcceleration:
     """Plain APP: the predicted values are the last iterate."""
 
-    def predict(self, hat: Iterate, iterate: Iterate, penalties: Penalties) -> Iterate:
+    def predict(self, hat: AppIterate, iterate: AppIterate, penalties: Penalties) -> AppIterate:
         return iterate
 
 
@@ -30,11 +30,11 @@ class Nesterov:
 
     def __init__(self) -> None:
         self._alpha = 1.0
-        self._previous: Iterate | None = None
+        self._previous: AppIterate | None = None
         self._residual = math.inf
 
-    def predict(self, hat: Iterate, iterate: Iterate, penalties: Penalties) -> Iterate:
-        step = Iterate(*(new - old for new, old in zip(iterate, hat, strict=True)))
+    def predict(self, hat: AppIterate, iterate: AppIterate, penalties: Penalties) -> AppIterate:
+        step = AppIterate(*(new - old for new, old in zip(iterate, hat, strict=True)))
         residual = float(
             np.sum(penalties.rho * (step.a**2 + step.b**2) + step.multiplier**2 / penalties.beta)
         )
@@ -43,7 +43,7 @@ class Nesterov:
         alpha = (1 + math.sqrt(1 + 4 * self._alpha**2)) / 2
         momentum, previous = (self._alpha - 1) / alpha, self._previous or iterate
         self._alpha, self._previous, self._residual = alpha, iterate, residual
-        return Iterate(
+        return AppIterate(
             *(new + momentum * (new - old) for new, old in zip(iterate, previous, strict=True))
         )
 
@@ -63,7 +63,7 @@ class Anderson:
         self._steps: deque[Floats] = deque(maxlen=self.MEMORY + 1)
         self._rho: Floats = np.empty(0)
 
-    def predict(self, hat: Iterate, iterate: Iterate, penalties: Penalties) -> Iterate:
+    def predict(self, hat: AppIterate, iterate: AppIterate, penalties: Penalties) -> AppIterate:
         if not np.array_equal(penalties.rho, self._rho):
             self._rho = penalties.rho
             self._reset()
@@ -75,14 +75,14 @@ class Anderson:
         ):
             safe = self._iterates[-1]
             self._reset()
-            return Iterate(*safe)
+            return AppIterate(*safe)
         self._iterates.append(np.array(hat) + change)
         self._steps.append(step)
         differences = np.diff(self._steps, axis=0)
         gram = differences @ differences.T
         damping = self.DAMPING * (np.trace(gram) + step @ step) + np.finfo(float).tiny
         mix = np.linalg.solve(gram + damping * np.eye(len(gram)), differences @ step)
-        return Iterate(
+        return AppIterate(
             *(self._iterates[-1] - np.tensordot(mix, np.diff(self._iterates, axis=0), 1))
         )
 
@@ -94,7 +94,7 @@ class Anderson:
 class PenaltyRule(Protocol):
     penalties: Penalties
 
-    def adapt(self, hat: Iterate, iterate: Iterate) -> None: ...
+    def adapt(self, hat: AppIterate, iterate: AppIterate) -> None: ...
 
 
 class FixedPenalties:
@@ -111,7 +111,7 @@ class FixedPenalties:
             (beta or half) * to_scaled,
         )
 
-    def adapt(self, hat: Iterate, iterate: Iterate) -> None:
+    def adapt(self, hat: AppIterate, iterate: AppIterate) -> None:
         pass
 
 
@@ -124,7 +124,7 @@ class ResidualBalancing:
         self._calls = 0
         self._primal_residual, self._dual_residual = np.zeros(len(extent)), np.zeros(len(extent))
 
-    def adapt(self, hat: Iterate, iterate: Iterate) -> None:
+    def adapt(self, hat: AppIterate, iterate: AppIterate) -> None:
         self._calls += 1
         self._primal_residual += (iterate.a - iterate.b) ** 2
         self._dual_residual += (iterate.a + iterate.b - hat.a - hat.b) ** 2

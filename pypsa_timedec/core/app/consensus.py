@@ -22,13 +22,13 @@ from pypsa_timedec.core.app.exchange import Exchange
 from pypsa_timedec.core.app.partition import Partition
 from pypsa_timedec.core.app.polish import Polish
 from pypsa_timedec.core.app.principle import (
-    Iterate,
+    AppIterate,
     advance,
     flat_start,
     independent_start,
     seam_price,
 )
-from pypsa_timedec.core.context import Aside, Context, Step, Tally
+from pypsa_timedec.core.context import Context, ProgressOnlyObserver, SolveStatistics, Step
 from pypsa_timedec.core.contract import Incumbent, Result, Start
 from pypsa_timedec.core.problem.dispatch import Dispatch
 from pypsa_timedec.core.problem.tolerances import Tolerances
@@ -175,7 +175,7 @@ class Consensus:
             hat = self._predict(hat)
         return "iteration_limit"
 
-    def _predict(self, hat: Iterate) -> Iterate:
+    def _predict(self, hat: AppIterate) -> AppIterate:
         penalties = self._rule.penalties
         a, b = self._exchange.copies.copy()
         iterate = advance(hat, a, b, penalties)
@@ -186,7 +186,9 @@ class Consensus:
         """Test a stalled mismatch for infeasibility; keep feasible iterates if time is short."""
         context = self._context
         if self._stopping.suspects_infeasibility(step):
-            unrecorded = replace(context, observer=Aside(), tally=Tally())
+            unrecorded = replace(
+                context, observer=ProgressOnlyObserver(), statistics=SolveStatistics()
+            )
             start = Start.at(self._exchange.gather())
             if failure := Polish(self._window)(self._incumbent.problem, start, unrecorded).failure:
                 raise failure

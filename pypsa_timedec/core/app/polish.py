@@ -118,6 +118,6 @@ class _Sweeps:
     def _record(self, snapshots: list[Ints], replies: list[list[Reply]]) -> None:
         found, context = self._gaps.certificate, self._context
         widest = max(pair[-1].columns for pair in replies) / max(self._problem.n_movable, 1)
-        context.tally.polish_share = max(context.tally.polish_share, min(widest, 1.0))
+        context.statistics.polish_share = max(context.statistics.polish_share, min(widest, 1.0))
         seconds = [sum(reply.seconds for reply in pair) for pair in replies]
         context.observer.record(Step.of(STAGE, found, list(map(len, snapshots)), seconds))

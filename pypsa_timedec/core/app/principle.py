@@ -16,7 +16,7 @@ import numpy as np
 from pypsa_timedec.core.arrays import Floats
 
 
-class Iterate(NamedTuple):
+class AppIterate(NamedTuple):
     a: Floats
     b: Floats
     multiplier: Floats
@@ -28,29 +28,29 @@ class Penalties(NamedTuple):
     beta: Floats
 
 
-def seam_price(hat: Iterate, penalties: Penalties) -> Floats:
+def seam_price(hat: AppIterate, penalties: Penalties) -> Floats:
     """Return what the earlier side pays, and the later side earns, per unit of its copy."""
     return hat.multiplier + penalties.gamma * (hat.a - hat.b)
 
 
-def advance(hat: Iterate, a: Floats, b: Floats, penalties: Penalties) -> Iterate:
+def advance(hat: AppIterate, a: Floats, b: Floats, penalties: Penalties) -> AppIterate:
     """Return the iterate that follows from the two sides' solutions."""
-    return Iterate(a, b, hat.multiplier + penalties.beta * (a - b))
+    return AppIterate(a, b, hat.multiplier + penalties.beta * (a - b))
 
 
-def flat_start(lower: Floats, upper: Floats) -> Iterate:
+def flat_start(lower: Floats, upper: Floats) -> AppIterate:
     """Put one side at its lower bounds and the other at its upper ones, where finite."""
     middle = np.clip(0.0, lower, upper)
-    return Iterate(
+    return AppIterate(
         np.where(np.isfinite(lower), lower, middle),
         np.where(np.isfinite(upper), upper, middle),
         np.zeros(len(lower)),
     )
 
 
-def independent_start(copies: Floats, reduced_costs: Floats) -> Iterate:
+def independent_start(copies: Floats, reduced_costs: Floats) -> AppIterate:
     """Start from uncoupled solutions, at the price that equalises both copies' reduced costs.
 
     A storage level then costs the later side about what it is worth to both.
     """
-    return Iterate(copies[0].copy(), copies[1].copy(), (reduced_costs[1] - reduced_costs[0]) / 2)
+    return AppIterate(copies[0].copy(), copies[1].copy(), (reduced_costs[1] - reduced_costs[0]) / 2)

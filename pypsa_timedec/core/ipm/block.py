@@ -44,7 +44,7 @@ class Block:
         self._is_row &= ~mask_of(self._columns.folded.rows, program.n_rows + 1)[:-1]
         stays = ~mask_of(problem.coupling, program.n_rows) | problem.is_permanent
         stays |= part.is_shared | part.is_budget | ~self._is_row
-        self._rows = RowSet(problem, stays, tolerance, is_patient=False)
+        self._rows = RowSet(problem, stays, tolerance, keep_small=False)
         form = self._form(self._rows.take_binding(program))
         self._pairs = OpposedPairs.of(form)
         self._system = NewtonSystem(form, threads, FAST, None)

@@ -15,7 +15,7 @@ from pypsa_timedec.core.ipm.newton import Linearisation, Reach, Unmet
 from pypsa_timedec.core.ipm.standard_form import Start, capacity_weight
 from pypsa_timedec.core.ipm.tuning import Tuning
 from pypsa_timedec.core.problem.dispatch import Dispatch, Point
-from pypsa_timedec.core.problem.tolerances import DEAR, DUAL_NOISE, HUGE
+from pypsa_timedec.core.problem.tolerances import DUAL_NOISE, HUGE, PROHIBITIVE_COST
 
 
 class Residuals(NamedTuple):
@@ -59,7 +59,7 @@ class Blocks:
     def start(self, tuning: Tuning) -> float:
         """Start near the bounds, see how far the rows are from there, and start so far inside."""
         cost = np.abs(self._problem.snapshot_cost)
-        dearest = cost[cost < DEAR].max(initial=1.0)
+        dearest = cost[cost < PROHIBITIVE_COST].max(initial=1.0)
         self._start(Start(10.0, 10.0, max(dearest, 100.0)), tuning)
         self.linearise(max(dearest, 100.0), 0.0)
         self.factorise()

@@ -165,7 +165,7 @@ class CentralPath:
 
     def _step(self) -> None:
         """Regularise as little as lets the direction be as exact as the residual needs."""
-        self._context.tally.solvers[STAGE] += 1
+        self._context.statistics.solvers[STAGE] += 1
         least, most = self._tuning.regularisation
         allowed = max(self._at.primal / 10, self._tolerances.violation / 20)
         while True:

@@ -25,12 +25,12 @@ from pypsa_timedec.core.mip import tuning
 from pypsa_timedec.core.mip.units import Units
 from pypsa_timedec.core.problem.dispatch import Dispatch, Point
 from pypsa_timedec.core.problem.program import Program
-from pypsa_timedec.core.solvers.base import Found, IntegerProgram, Settings, Solution
+from pypsa_timedec.core.solvers.base import IntegerProgram, MipSolution, Settings, Solution
 from pypsa_timedec.core.solvers.highs import Highs
 from pypsa_timedec.core.workers.pool import Call
 
 
-class Blocks:
+class UnitBlocks:
     """Marks each unit's `own` rows, and gives each column in them its `block`, or else -1."""
 
     def __init__(self, problem: Dispatch) -> None:
@@ -106,7 +106,7 @@ class _Batch:
     integer: Mask
     settings: Settings
 
-    def search(self) -> Found:
+    def search(self) -> MipSolution:
         return Highs(self.settings).search(IntegerProgram(self.program, self.integer, 0.5, 1.0))
 
     def solve(self) -> Solution:

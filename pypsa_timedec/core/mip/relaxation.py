@@ -14,7 +14,7 @@ from pypsa_timedec.core.context import Context
 from pypsa_timedec.core.contract import Method, Result, Start
 from pypsa_timedec.core.failures import InfeasibleError, SolverError, UnboundedError
 from pypsa_timedec.core.mip import tuning
-from pypsa_timedec.core.mip.pricing import Blocks
+from pypsa_timedec.core.mip.pricing import UnitBlocks
 from pypsa_timedec.core.mip.sifting import Sifting, merit_order, with_either_on
 from pypsa_timedec.core.mip.units import Units
 from pypsa_timedec.core.problem.dispatch import Dispatch, Point
@@ -58,8 +58,8 @@ class Relaxation:
         yield self.latest
 
     @cached_property
-    def _blocks(self) -> Blocks:
-        return Blocks(self._problem)
+    def _blocks(self) -> UnitBlocks:
+        return UnitBlocks(self._problem)
 
     def _merit_order(self, context: Context) -> tuple[Point, Point]:
         """Return its optimum, and the units' response to its prices."""

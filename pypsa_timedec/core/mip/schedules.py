@@ -13,7 +13,7 @@ from pypsa_timedec.core.context import Context, Step
 from pypsa_timedec.core.contract import Incumbent, Method, Result
 from pypsa_timedec.core.failures import InfeasibleError, SolverError
 from pypsa_timedec.core.mip import tuning
-from pypsa_timedec.core.mip.pricing import Blocks
+from pypsa_timedec.core.mip.pricing import UnitBlocks
 from pypsa_timedec.core.mip.relaxation import solve_unrecorded
 from pypsa_timedec.core.mip.rounding import rounded_up, without_false_switches
 from pypsa_timedec.core.mip.search import Goal, Search, SearchResult
@@ -55,7 +55,7 @@ class Schedules:
             for wanted in (x, np.ones_like(x)) if force else ():
                 if self.incumbent.point is None:
                     with self._context.without_deadline() as untimed:
-                        nearest = Blocks(self.problem).nearest(wanted, self.units, untimed)
+                        nearest = UnitBlocks(self.problem).nearest(wanted, self.units, untimed)
                     self.dispatch(np.where(np.isnan(nearest), x, nearest))
         if force or self.incumbent.point is not None:
             self._rounded.append(relaxed)
@@ -64,7 +64,7 @@ class Schedules:
         """Search the whole horizon, from the relaxation's optimum if that is known."""
         incumbent, context = self.incumbent, self._context
         context.observer.begin("commit")
-        context.tally.polish_share = 1.0
+        context.statistics.polish_share = 1.0
         hint = None if incumbent.point is None else incumbent.point.x
         goal = Goal(
             incumbent.tolerances.absolute_gap / 2.5,
@@ -78,7 +78,7 @@ class Schedules:
             if incumbent.point is None:
                 raise
             raise SolverError("a problem with a known schedule was called infeasible") from None
-        context.tally.solvers.update(found.solvers)
+        context.statistics.solvers.update(found.solvers)
         self.update_bound(found.bound + self.problem.constant)
         self.record("commit", [np.flatnonzero(self._everywhere)], [found])
         if found.x is not None:

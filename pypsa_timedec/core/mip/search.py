@@ -22,7 +22,7 @@ from pypsa_timedec.core.screening.rows import RowSet, screened
 from pypsa_timedec.core.screening.screened import Screened
 from pypsa_timedec.core.screening.tuning import NEAR
 from pypsa_timedec.core.screening.working import dense_form
-from pypsa_timedec.core.solvers.base import Found, IntegerProgram, Settings
+from pypsa_timedec.core.solvers.base import IntegerProgram, MipSolution, Settings
 from pypsa_timedec.core.solvers.chain import SolverChain
 
 
@@ -43,7 +43,7 @@ class Goal(NamedTuple):
     snapshots: Mask | None = None
 
     @property
-    def is_quick(self) -> bool:
+    def is_heuristic(self) -> bool:
         return self.rins is not None
 
     def integers_of(self, problem: Dispatch) -> Mask:
@@ -118,17 +118,17 @@ class Search:
         relaxed = _dispatch(problem, start, settings, solvers)
         return relaxed, problem.program.objective(relaxed.x)
 
-    def _best(self, relaxed: Point, solvers: SolverChain) -> Found:
+    def _best(self, relaxed: Point, solvers: SolverChain) -> MipSolution:
         problem, x, due = self.problem, relaxed.x, self.goal.integers_of(self.problem)
         if _is_integral(x[due]):
-            return Found(x, -np.inf)
+            return MipSolution(x, -np.inf)
         if self.goal.rins is not None:
             fixed_statuses = self.goal.rins.fixed_statuses(
                 problem, self.units, relaxed, self.hint, due
             )
             restricted = problem.fixed(fixed_statuses, np.round(x))
             with contextlib.suppress(InfeasibleError, SolverError):
-                return Found(
+                return MipSolution(
                     _Branching(replace(self, problem=restricted), relaxed, solvers).best().x,
                     -np.inf,
                 )
@@ -149,11 +149,11 @@ class _Branching:
         for x in (relaxed.x, search.hint):
             self._add_near_rows(x)
 
-    def best(self) -> Found:
+    def best(self) -> MipSolution:
         goal, objective = self._search.goal, self._problem.program.objective
         best, latest, bound = self._feasible_hint(), None, -np.inf
 
-        def branch() -> Found:
+        def branch() -> MipSolution:
             return self._branch(self._search.hint if best is None else best)
 
         with contextlib.suppress(TimeLimitError):
@@ -169,10 +169,10 @@ class _Branching:
                 # The violated limits often add too little cost to justify another search.
                 if best is not None and (
                     objective(best) <= objective(latest) + goal.gap
-                    or (goal.is_quick and rounds >= tuning.MAX_HEURISTIC_ROUNDS)
+                    or (goal.is_heuristic and rounds >= tuning.MAX_HEURISTIC_ROUNDS)
                 ):
                     break
-        return Found(latest if best is None else best, bound)
+        return MipSolution(latest if best is None else best, bound)
 
     def _feasible_hint(self) -> Floats | None:
         hint, problem = self._search.hint, self._problem
@@ -201,7 +201,7 @@ class _Branching:
         self._add_near_rows(x)
         return x
 
-    def _branch(self, hint: Floats | None) -> Found:
+    def _branch(self, hint: Floats | None) -> MipSolution:
         problem, columns, goal = self._problem, self._columns, self._search.goal
         program, rows = self._program, self._rows.active
         x = np.clip(self._relaxed.x, program.lower, program.upper)
@@ -214,16 +214,16 @@ class _Branching:
             size=abs(relaxed_cost),
             hint=None if hint is None else hint[columns],
             cutoff=relaxed_cost + goal.bound_gain,
-            is_heuristic=goal.is_quick,
+            is_heuristic=goal.is_heuristic,
         )
         found = self._solvers.search(task)
         bound = found.bound + program.objective(np.where(columns, 0.0, x))
         if found.x is None:
-            return Found(None, bound)
+            return MipSolution(None, bound)
         x[columns] = found.x
         for flows in problem.flows:
             flows.complete(program, x)
-        return Found(x, bound)
+        return MipSolution(x, bound)
 
 
 def _is_integral(values: Floats) -> bool:

@@ -16,7 +16,7 @@ from pypsa_timedec.core.arrays import Floats, Ints, Mask, mask_of, rows_touching
 from pypsa_timedec.core.context import Context
 from pypsa_timedec.core.failures import SolverError
 from pypsa_timedec.core.mip import tuning
-from pypsa_timedec.core.mip.pricing import Blocks
+from pypsa_timedec.core.mip.pricing import UnitBlocks
 from pypsa_timedec.core.mip.units import Units
 from pypsa_timedec.core.problem.dispatch import Dispatch, Point
 from pypsa_timedec.core.problem.program import Program
@@ -27,7 +27,7 @@ from pypsa_timedec.core.solvers.base import Solution
 from pypsa_timedec.core.solvers.chain import SolverChain
 
 
-def merit_order(problem: Dispatch, units: Units, blocks: Blocks) -> Dispatch:
+def merit_order(problem: Dispatch, units: Units, blocks: UnitBlocks) -> Dispatch:
     """Return the problem without the units' own rows, and with each at its cost at full load."""
     program, status, output = problem.program, units.status, units.output
     cost, lower, upper = (
@@ -54,7 +54,7 @@ class Sifting:
     """Starts from the `merit` order's dispatch and prices, and the units' `response` to them."""
 
     def __init__(
-        self, problem: Dispatch, units: Units, blocks: Blocks, merit: Point, response: Point
+        self, problem: Dispatch, units: Units, blocks: UnitBlocks, merit: Point, response: Point
     ) -> None:
         self._problem, self._units, self._blocks = problem, units, blocks
         self._point, program = merit, problem.program
@@ -80,7 +80,7 @@ class Sifting:
         program = rows.start_from(problem.program, self._point, problem.mask(problem.snapshot))
         for _ in range(tuning.MAX_SIFTING_ROUNDS):
             program = self._solve_secure(program, rows, solvers)
-            context.tally.solvers.update(solvers.take_count())
+            context.statistics.solvers.update(solvers.take_count())
             # The best response is quick, and without it the solve would be lost at a deadline.
             with context.without_deadline() as untimed:
                 response = self._blocks.best_response(self._point, untimed)

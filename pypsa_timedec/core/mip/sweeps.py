@@ -73,7 +73,7 @@ class Sweeps:
         prices, penalty = windows.prices(self.relaxation), windows.penalty(self.relaxation)
         paid = np.inf if best is None else np.abs(windows.prices(best))
         is_priced = (
-            goal.is_quick
+            goal.is_heuristic
             & _dense(windows)
             & (paid <= tuning.TIGHT_BUDGET_PRICE_RATIO * np.abs(prices))
         )
@@ -122,7 +122,7 @@ class Sweeps:
             calls, lambda done: context.observer.progress(done, count), timed=False
         )
         for schedule in schedules:
-            context.tally.solvers.update(schedule.solvers)
+            context.statistics.solvers.update(schedule.solvers)
         found = {k: a.x for k, a in enumerate(schedules) if a.x is not None}
         return SweepResult(windows.values(x, found), windows.snapshots, schedules)
 

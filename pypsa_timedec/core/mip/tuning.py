@@ -11,7 +11,7 @@ RELAXATION_SHARE, SEARCH_SHARE = 0.02, 0.1
 #: gap or a time limit.
 MANY_INTEGERS = 20_000
 #: Windows seldom prove more than this share of the gap to the relaxation.
-PROVABLE = 0.45
+PROVABLE_GAP_SHARE = 0.45
 #: The gap of the dispatch, which decides how accurate its prices are.
 DISPATCH_GAP = 1e-6
 

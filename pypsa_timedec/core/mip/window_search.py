@@ -129,7 +129,7 @@ class WindowSearch:
             return
         count, share = self._problem.n_snapshots, self._share_to_prove()
         will_grow = length < count and self.may_search(2 * length)
-        if share > tuning.PROVABLE and not will_grow:
+        if share > tuning.PROVABLE_GAP_SHARE and not will_grow:
             return
         self._context.observer.begin("bound")
         windows, extra_cost = _split(np.arange(count), length, 0), self._extra_cost()

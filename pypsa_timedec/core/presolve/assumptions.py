@@ -9,8 +9,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-from pypsa_timedec.core.diagnosis import Shortfalls
-from pypsa_timedec.core.outcome import COARSEST, Outcome
+from pypsa_timedec.core.diagnosis import ConstraintViolations
+from pypsa_timedec.core.outcome import MAX_MONEY_SCALE_RATIO, Outcome
 from pypsa_timedec.core.presolve.big_m import BigM, allows_all_of
 from pypsa_timedec.core.problem.scaled import Scaled
 from pypsa_timedec.core.problem.tolerances import Tolerances
@@ -30,12 +30,12 @@ class Assumptions:
     """`scaled` is the problem under the guesses that still stand. Each falls at most once."""
 
     def __init__(
-        self, scaled: Scaled, tolerances: Tolerances, shortfalls: Shortfalls | None = None
+        self, scaled: Scaled, tolerances: Tolerances, violations: ConstraintViolations | None = None
     ) -> None:
-        """With `shortfalls`, the rows give way by those, and use up as much of the tolerance."""
-        if shortfalls is not None:
-            scaled = replace(scaled, problem=shortfalls.granted(scaled.problem))
-            left = max(tolerances.violation - shortfalls.worst, 1e-9)
+        """With `violations`, the rows give way by those, and use up as much of the tolerance."""
+        if violations is not None:
+            scaled = replace(scaled, problem=violations.relax(scaled.problem))
+            left = max(tolerances.violation - violations.worst, 1e-9)
             tolerances = replace(tolerances, violation=left)
         self._tolerances, self._big_m = tolerances, BigM(scaled)
         self._is_m_guessed, self._needs_huge_bounds = bool(self._big_m), False
@@ -63,7 +63,7 @@ class Assumptions:
             is_spoilt = price <= LOW_PRICE and outcome.status == "optimal"
             outcome = outcome.with_bound(-float("inf"))
         else:
-            is_spoilt = COARSEST * price < 1 and outcome.status == "suboptimal"
+            is_spoilt = MAX_MONEY_SCALE_RATIO * price < 1 and outcome.status == "suboptimal"
         self._money = price if is_spoilt else 1.0
         return Revision("the prices paid are far below the typical", outcome) if is_spoilt else None
 

@@ -17,7 +17,7 @@ SNAPSHOT_GAP_TOLERANCE = 1e-6
 #: A bound beyond this many typical loads is a way to write "no limit".
 HUGE = 1e6
 #: A cost beyond this many typical prices is a way to write "never".
-DEAR = 1e4
+PROHIBITIVE_COST = 1e4
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 from pypsa_timedec.core.arrays import Floats, Ints, Mask, mask_of, rank_within
 from pypsa_timedec.core.problem.dispatch import Dispatch
 from pypsa_timedec.core.problem.program import Program
-from pypsa_timedec.core.problem.tolerances import AT_BOUND, DEAR, DUAL_NOISE
+from pypsa_timedec.core.problem.tolerances import AT_BOUND, DUAL_NOISE, PROHIBITIVE_COST
 from pypsa_timedec.core.screening import tuning
 
 
@@ -19,10 +19,14 @@ class ColumnSet:
         self._is_flow, self._is_investment = is_flow, problem.is_investment
         self.movable = (program.lower < program.upper) & ~is_flow
         cost = problem.snapshot_cost
-        never = ((cost > DEAR) & (program.lower == 0)) | ((cost < -DEAR) & (program.upper == 0))
+        never = ((cost > PROHIBITIVE_COST) & (program.lower == 0)) | (
+            (cost < -PROHIBITIVE_COST) & (program.upper == 0)
+        )
         self.active = self.movable & ~never
         present = int(np.count_nonzero(self._count(self.movable)))
-        self._spare = min(tuning.SPARE, tuning.MAX_SPARE_COLUMNS_IN_TOTAL // max(present, 1) + 1)
+        self._spare = min(
+            tuning.SPARE_COLUMNS, tuning.MAX_SPARE_COLUMNS_IN_TOTAL // max(present, 1) + 1
+        )
         # A fixed storage level would be released only one snapshot per round.
         rows = problem.coupling
         short = np.diff(program.matrix.indptr)[rows] <= tuning.STORAGE_TERMS
@@ -78,7 +82,11 @@ class ColumnSet:
         total = np.bincount(self._snapshot[marginal], benefit[marginal], self._n_snapshots)
         benefit = benefit - (total / np.maximum(self._count(marginal), 1))[self._snapshot]
         effect = np.where(x == self._lower, benefit, -benefit)
-        useful = (effect > 0) & (violations > 0)[self._snapshot] & (np.abs(reduced_cost) < DEAR)
+        useful = (
+            (effect > 0)
+            & (violations > 0)[self._snapshot]
+            & (np.abs(reduced_cost) < PROHIBITIVE_COST)
+        )
         columns = np.flatnonzero(self.fixed_at_bound & useful)
         relief = effect[columns] ** 2 * np.minimum(self._upper - self._lower, 1.0)[columns]
         snapshot = self._snapshot[columns]
@@ -101,7 +109,7 @@ class ColumnSet:
             < self._spare + 2 * marginal[snapshot]
         )
         near &= np.abs(reduced_cost[columns]) < np.where(
-            self._is_investment[columns], DUAL_NOISE, DEAR
+            self._is_investment[columns], DUAL_NOISE, PROHIBITIVE_COST
         )
         leaving = columns[~near & self.active[columns]]
         self.active[columns] = near

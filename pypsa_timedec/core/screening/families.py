@@ -18,12 +18,12 @@ from pypsa_timedec.core.screening import tuning
 
 
 class Families:
-    def __init__(self, problem: Dispatch, is_patient: bool) -> None:
+    def __init__(self, problem: Dispatch, keep_small: bool) -> None:
         self._problem = problem
         self._rows = problem.coupling[~problem.is_permanent[problem.coupling]]
         self._violation_counts = np.zeros(len(self._rows), dtype=int)
         self._rounds_to_join = (
-            tuning.VIOLATIONS_BEFORE_JOINING if is_patient and not problem.integer.any() else 1
+            tuning.VIOLATIONS_BEFORE_JOINING if keep_small and not problem.integer.any() else 1
         )
 
     def repeatedly_violated(self, violated: Mask) -> Mask:

@@ -86,12 +86,12 @@ class RowSet:
     """
 
     def __init__(
-        self, problem: Dispatch, stays: Mask, tolerance: float, is_patient: bool = True
+        self, problem: Dispatch, stays: Mask, tolerance: float, keep_small: bool = True
     ) -> None:
         self._problem, self._stays, self._tolerance = problem, stays.copy(), tolerance
         self.kirchhoff, self.home = problem.is_kirchhoff, problem.home
         self.active = stays & ~self.kirchhoff
-        self._families, self._is_patient = Families(problem, is_patient), is_patient
+        self._families, self._keep_small = Families(problem, keep_small), keep_small
         self._on_flows = rows_touching(problem.program.matrix, problem.is_flow)
         self._tags = no_tags()
         self._known: Ints = np.empty(0, dtype=np.int64)
@@ -175,12 +175,12 @@ class RowSet:
     def _update(self, rows: Nearness, y: Floats, snapshots: Mask) -> None:
         here = snapshots[self.home] & ~self.kirchhoff
         # An interior point is far from many rows that will bind in the end, so it drops none.
-        idle = here & self.active & ~self._stays & (np.abs(y) < DUAL_NOISE) & self._is_patient
+        idle = here & self.active & ~self._stays & (np.abs(y) < DUAL_NOISE) & self._keep_small
         idle &= ~rows.within(tuning.FAR, AT_BOUND)
         self.active &= ~idle
         self._stays |= idle
         wanted = here & ~self.active & rows.within(tuning.NEAR, -self._tolerance)
-        violated_rows = wanted & (rows.excess > self._tolerance) if self._is_patient else wanted
+        violated_rows = wanted & (rows.excess > self._tolerance) if self._keep_small else wanted
         wanted |= self._families.repeatedly_violated(violated_rows) & ~self.active
         on_flows = np.flatnonzero(wanted & self._on_flows)
         wanted[on_flows] = self._within_quota(self.home[on_flows], rows.at(on_flows))

@@ -2,7 +2,7 @@
 
 # `columns.py`
 #: The columns at a bound that a snapshot keeps, on top of twice its marginal ones.
-SPARE = 32
+SPARE_COLUMNS = 32
 #: The limit for all snapshots together: a budget's row makes every pivot visit each of them.
 MAX_SPARE_COLUMNS_IN_TOTAL = 8000
 #: An equality across snapshots with at most this many terms is a storage balance.

@@ -1,7 +1,7 @@
 """Outage factors, and the search for violated post-outage limits."""
 
 from pypsa_timedec.core.security.corrective import Corrective, Moves, Pairs
-from pypsa_timedec.core.security.exposure import Excesses, MonitoredFlows
+from pypsa_timedec.core.security.monitored import Excesses, MonitoredFlows
 from pypsa_timedec.core.security.outages import BLOCK, BranchOutages, rounded
 from pypsa_timedec.core.security.overloads import STATES_PER_PASS, OverloadSearch
 from pypsa_timedec.core.security.preventive import Preventive

@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from pypsa_timedec.core.arrays import Floats, Ints, Mask, rank_within
 from pypsa_timedec.core.failures import SolverError
 from pypsa_timedec.core.problem.cuts import Cuts, make_tags
-from pypsa_timedec.core.security.exposure import Excesses, MonitoredFlows
+from pypsa_timedec.core.security.monitored import Excesses, MonitoredFlows
 from pypsa_timedec.core.security.outages import BLOCK
 from pypsa_timedec.core.security.preventive import post_outage_rows
 from pypsa_timedec.core.security.redispatch import PostOutageCases, Redispatch, find_redispatch
@@ -51,13 +51,13 @@ class Moves(NamedTuple):
 
 @dataclass(frozen=True)
 class Corrective:
-    exposure: MonitoredFlows
+    monitored: MonitoredFlows
     reserves: Reserves
     units: UnitOutages
 
     def cuts(self, x: Floats, snapshots: Mask, tolerance: float, margin: float) -> Cuts:
         """Return one cut for each outage that no move can make safe."""
-        states, parts = np.flatnonzero(snapshots[self.exposure.snapshot]), []
+        states, parts = np.flatnonzero(snapshots[self.monitored.snapshot]), []
         at_risk = self._pairs_at_risk(x, states, tolerance)
         for pairs, redispatch in self._find_redispatch(x, *at_risk, tolerance, until_failure=True):
             if (unsafe := np.flatnonzero(redispatch.violation > tolerance)).size:
@@ -72,7 +72,7 @@ class Corrective:
 
     def responses(self, x: Floats, tolerance: float) -> Iterator[tuple[Moves, Excesses]]:
         """Yield, in parts, moves that make a secure dispatch survive, and the overloads left."""
-        strict = replace(self, exposure=self.exposure.strict())
+        strict = replace(self, monitored=self.monitored.strict())
         at_risk = strict._pairs_at_risk(x, np.arange(len(self)), tolerance)
         for pairs, redispatch in self._find_redispatch(x, *at_risk, tolerance):
             if (worst := redispatch.violation.max()) > tolerance:
@@ -92,9 +92,9 @@ class Corrective:
         return max((float(redispatch.violation.max()) for _, redispatch in found), default=0.0)
 
     def moved(self, snapshots: Ints, columns: Ints) -> Corrective:
-        kept = snapshots[self.exposure.snapshot] >= 0
+        kept = snapshots[self.monitored.snapshot] >= 0
         return Corrective(
-            self.exposure.moved(snapshots, columns),
+            self.monitored.moved(snapshots, columns),
             self.reserves.subset(kept, columns),
             self.units.subset(kept, columns),
         )
@@ -103,10 +103,10 @@ class Corrective:
         ways = self.reserves.down, self.reserves.up
         limiting = [c for way in ways for limit in way.limits.values() for _, c in limit.terms]
         moving = [way.columns for way in ways]
-        return [*self.exposure.columns(), self.units.output, *moving, *limiting]
+        return [*self.monitored.columns(), self.units.output, *moving, *limiting]
 
     def __len__(self) -> int:
-        return len(self.exposure.snapshot)
+        return len(self.monitored.snapshot)
 
     def _moves(
         self,
@@ -127,10 +127,10 @@ class Corrective:
         return Moves(*self._cases(pairs.take(pair)), reserves.ids[unit], change[pair, unit])
 
     def _excesses(self, x: Floats, pairs: Pairs, flows: Floats, tolerance: float) -> Excesses:
-        excess = np.abs(flows) - self.exposure.room(x, pairs.state)
-        excess *= self.exposure.circuits_left(pairs.branch_outage)
+        excess = np.abs(flows) - self.monitored.room(x, pairs.state)
+        excess *= self.monitored.circuits_left(pairs.branch_outage)
         pair, branch = np.nonzero(excess > tolerance)
-        ids = self.exposure.branch_ids[branch]
+        ids = self.monitored.branch_ids[branch]
         return Excesses(*self._cases(pairs.take(pair)), ids, excess[pair, branch])
 
     def _find_redispatch(
@@ -146,7 +146,7 @@ class Corrective:
         With `until_failure`, skip the other outages of a state that is clearly insecure, since
         its dispatch will change, and yield only the pairs for which a program was solved.
         """
-        width = len(self.exposure.branch_ids) + self.exposure.outages.topology.n_buses
+        width = len(self.monitored.branch_ids) + self.monitored.outages.topology.n_buses
         step = int(np.clip(BLOCK // width, 1, PAIRS_PER_PROGRAM))
         is_open, batch = np.ones(len(severity), dtype=bool), FIRST_BATCH
         while (waiting := np.flatnonzero(is_open)).size:
@@ -176,7 +176,7 @@ class Corrective:
         redispatch: Redispatch, tolerance: float,
     ) -> tuple[Ints, Ints]:  # fmt: skip
         """Return the open pairs that the moves of a `solved` pair secure, and that pair."""
-        exposure, outages = self.exposure, self.exposure.outages
+        monitored, outages = self.monitored, self.monitored.outages
         is_plain = np.append(np.diff(outages.islands.indptr) == 0, False)
         waiting = np.flatnonzero(is_open & is_plain[pairs.branch_outage])
         is_useful = (redispatch.violation <= tolerance) & (solved.branch_outage >= 0)
@@ -189,8 +189,8 @@ class Corrective:
             outages.topology.flows(cases.injections(redispatch.moves, tried)),
         )
         is_safe = np.ones((len(tried), len(outages)), dtype=bool)
-        limits = exposure.room(x, state) + tolerance
-        for found in exposure.search.overloads(x[exposure.flows[state]] + shift, limits):
+        limits = monitored.room(x, state) + tolerance
+        for found in monitored.search.overloads(x[monitored.flows[state]] + shift, limits):
             is_safe[found.state, found.outage] = False
         serves = is_safe[:, pairs.branch_outage[waiting]] & (state[:, None] == pairs.state[waiting])
         is_served = serves.any(axis=0)
@@ -198,10 +198,10 @@ class Corrective:
 
     def _pairs_at_risk(self, x: Floats, states: Ints, tolerance: float) -> tuple[Pairs, Floats]:
         """Return the pairs that are not secure without moves, and their severity in MW."""
-        exposure = self.exposure
-        overloaded = exposure.worst(x, states, tolerance, by="outage")
+        monitored = self.monitored
+        overloaded = monitored.worst(x, states, tolerance, by="outage")
         # An emergency rating below the normal one can be exceeded with nothing lost.
-        excess = np.abs(x[exposure.flows[states]]) - exposure.room(x, states)
+        excess = np.abs(x[monitored.flows[states]]) - monitored.room(x, states)
         is_overloaded = excess.max(axis=1, initial=0.0, keepdims=True) > tolerance
         row, unit = np.nonzero((x[self.units.output[states]] != 0) | is_overloaded)
         lost = x[self.units.output[states[row], unit]] * self.units.ports.gain[states[row], unit, 0]
@@ -214,15 +214,15 @@ class Corrective:
 
     def _cases(self, pairs: Pairs) -> tuple[Ints, Ints, Ints]:
         """Return each pair's snapshot, scenario and outage, as all grids number them."""
-        exposure = self.exposure
-        ids = np.concatenate([exposure.outage_ids, self.units.ids])
-        of_unit = len(exposure.outage_ids) + pairs.unit_outage
+        monitored = self.monitored
+        ids = np.concatenate([monitored.outage_ids, self.units.ids])
+        of_unit = len(monitored.outage_ids) + pairs.unit_outage
         outage = ids[np.where(pairs.unit_outage >= 0, of_unit, pairs.branch_outage)]
-        return exposure.snapshot[pairs.state], exposure.scenario[pairs.state], outage
+        return monitored.snapshot[pairs.state], monitored.scenario[pairs.state], outage
 
     def survivors(self, pairs: Pairs) -> Mask:
         """Return, by pair and reserve, whether the unit is still there, and still on the grid."""
-        reserves, lost = self.reserves, self.exposure.outages.cut_off(pairs.branch_outage)
+        reserves, lost = self.reserves, self.monitored.outages.cut_off(pairs.branch_outage)
         wired = reserves.links.gain.any(axis=0)
         is_lost = np.hstack(
             [lost[:, reserves.bus], (lost[:, reserves.links.bus] & wired).any(axis=2)]
@@ -232,7 +232,7 @@ class Corrective:
 
     def _movers(self) -> tuple[Ints, Floats]:
         """Return each reserve's place among the buses and then the links, and its sign there."""
-        reserves, n_buses = self.reserves, self.exposure.outages.topology.n_buses
+        reserves, n_buses = self.reserves, self.monitored.outages.topology.n_buses
         links = np.arange(len(reserves.links.bus))
         return np.append(reserves.bus, n_buses + links), np.append(reserves.sign, links * 0 + 1)
 
@@ -244,15 +244,15 @@ class Corrective:
         return down * survivors, up * survivors
 
     def _post_outage_cases(self, x: Floats, pairs: Pairs) -> PostOutageCases:
-        exposure, reserves, units = self.exposure, self.reserves, self.units
-        topology = exposure.outages.topology
-        flows = exposure.outages.redistribute(x[exposure.flows[pairs.state]], pairs.branch_outage)
+        monitored, reserves, units = self.monitored, self.reserves, self.units
+        topology = monitored.outages.topology
+        flows = monitored.outages.redistribute(x[monitored.flows[pairs.state]], pairs.branch_outage)
         imbalance = np.zeros((len(flows), topology.area.max() + 1))
         hit = np.flatnonzero(pairs.unit_outage >= 0)
         if hit.size:
             state, unit = pairs.state[hit], pairs.unit_outage[hit]
             changes = (
-                units.changes(exposure.outages, state, unit) * x[units.output[state, unit], None]
+                units.changes(monitored.outages, state, unit) * x[units.output[state, unit], None]
             )
             flows[hit] += topology.flows(changes)
             imbalance[hit] = changes @ topology.members
@@ -262,14 +262,14 @@ class Corrective:
             shape=(len(mover), topology.n_buses + len(reserves.links.bus)),
         )
         down, up = self._room(x, pairs)
-        beyond = exposure.paid(x, pairs.state) * (
-            1 / exposure.circuits_left(pairs.branch_outage) - 1
+        beyond = monitored.paid(x, pairs.state) * (
+            1 / monitored.circuits_left(pairs.branch_outage) - 1
         )
         return PostOutageCases(
-            exposure.outages,
+            monitored.outages,
             pairs.branch_outage,
             flows,
-            exposure.room(x, pairs.state) + beyond,
+            monitored.room(x, pairs.state) + beyond,
             imbalance,
             rise=np.where(sign > 0, up, down) @ at_bus,
             fall=np.where(sign > 0, down, up) @ at_bus,
@@ -278,7 +278,7 @@ class Corrective:
 
     def _cuts(self, x: Floats, pairs: Pairs, redispatch: Redispatch) -> Cuts:
         """Limit the dual-weighted flows, less the largest reduction that moves can achieve."""
-        exposure, reserves, units = self.exposure, self.reserves, self.units
+        monitored, reserves, units = self.monitored, self.reserves, self.units
         count = len(pairs.state)
         pair, branch = np.nonzero(redispatch.branch_prices)
         price, state = redispatch.branch_prices[pair, branch], pairs.state[pair]
@@ -286,15 +286,15 @@ class Corrective:
         weigh = sp.csr_array(
             (np.abs(price), (pair, np.arange(len(pair)))), shape=(count, len(pair))
         )
-        matrix = weigh @ post_outage_rows(exposure, state, outage, branch, np.sign(price), len(x))
-        limit = weigh @ exposure.fixed_limits(state, branch)
+        matrix = weigh @ post_outage_rows(monitored, state, outage, branch, np.sign(price), len(x))
+        limit = weigh @ monitored.fixed_limits(state, branch)
 
-        sensitivities = exposure.outages.sensitivities(outage, branch)
+        sensitivities = monitored.outages.sensitivities(outage, branch)
         bus_prices = weigh @ (np.sign(price)[:, None] * sensitivities)
-        bus_prices += redispatch.area_prices[:, exposure.outages.topology.area]
+        bus_prices += redispatch.area_prices[:, monitored.outages.topology.area]
         hit = np.flatnonzero(pairs.unit_outage >= 0)
         state, unit = pairs.state[hit], pairs.unit_outage[hit]
-        lost = (bus_prices[hit] * units.changes(exposure.outages, state, unit)).sum(axis=1)
+        lost = (bus_prices[hit] * units.changes(monitored.outages, state, unit)).sum(axis=1)
         matrix += sp.csr_array((lost, (hit, units.output[state, unit])), shape=matrix.shape)
 
         # Each unit moves as far as it can, in the direction that relieves.
@@ -317,5 +317,5 @@ class Corrective:
         prices = np.round(np.hstack([redispatch.branch_prices, redispatch.area_prices]) * 1e10)
         mixing = np.random.default_rng(0).integers(2**62, size=prices.shape[1])
         weights = np.pad(np.abs(redispatch.branch_prices), [(0, 0), (0, 1)], constant_values=1e-9)
-        leading = np.append(self.exposure.branch_ids, -1)[np.argmax(weights, axis=1)]
+        leading = np.append(self.monitored.branch_ids, -1)[np.argmax(weights, axis=1)]
         return make_tags(*self._cases(pairs), leading, prices.astype(np.int64) @ mixing)

@@ -10,25 +10,25 @@ import scipy.sparse as sp
 
 from pypsa_timedec.core.arrays import Floats, Ints, Mask, Sparse, places_in
 from pypsa_timedec.core.problem.cuts import Cuts, make_tags
-from pypsa_timedec.core.security.exposure import Excesses, MonitoredFlows
+from pypsa_timedec.core.security.monitored import Excesses, MonitoredFlows
 
 
 def post_outage_rows(
-    exposure: MonitoredFlows, state: Ints, outage: Ints, branch: Ints, sign: Floats, width: int
+    monitored: MonitoredFlows, state: Ints, outage: Ints, branch: Ints, sign: Floats, width: int
 ) -> Sparse:
     """Return `sign` times each post-outage flow, plus its loss, less its variable limits.
 
     Outage -1 fails no branch.
     """
-    outages, row = exposure.outages, np.arange(len(state))
+    outages, row = monitored.outages, np.arange(len(state))
     hit, failure = outages.failures(outage)
-    gain = sign[hit] * exposure.search.factors(outage, branch)
+    gain = sign[hit] * monitored.search.factors(outage, branch)
     terms = [
-        (sign, row, exposure.flows[state, branch]),
-        (gain, hit, exposure.flows[state[hit], outages.branch[failure]]),
-        (np.ones(len(row)), row, exposure.losses[state, branch]),
-        (-1 / outages.circuits_left(outage, branch), row, exposure.overloads[state, branch]),
-        (-exposure.limits[state, branch], row, exposure.capacity[branch]),
+        (sign, row, monitored.flows[state, branch]),
+        (gain, hit, monitored.flows[state[hit], outages.branch[failure]]),
+        (np.ones(len(row)), row, monitored.losses[state, branch]),
+        (-1 / outages.circuits_left(outage, branch), row, monitored.overloads[state, branch]),
+        (-monitored.limits[state, branch], row, monitored.capacity[branch]),
     ]
     data, rows, columns = map(np.concatenate, zip(*terms, strict=True))
     present = columns >= 0
@@ -41,51 +41,51 @@ def post_outage_rows(
 
 @dataclass(frozen=True)
 class Preventive:
-    exposure: MonitoredFlows
+    monitored: MonitoredFlows
 
     def cuts(self, x: Floats, snapshots: Mask, tolerance: float, margin: float) -> Cuts:
         """Return, for each branch near or over its limit, the row of its worst outage."""
-        exposure = self.exposure
-        states = np.flatnonzero(snapshots[exposure.snapshot])
-        state, outage, branch, flow, _ = exposure.worst(x, states, tolerance, "branch", margin)
+        monitored = self.monitored
+        states = np.flatnonzero(snapshots[monitored.snapshot])
+        state, outage, branch, flow, _ = monitored.worst(x, states, tolerance, "branch", margin)
         return self._cuts(state, outage, branch, np.where(flow < 0, -1.0, 1.0), len(x))
 
     def cuts_tagged(self, tags: np.ndarray, width: int) -> Cuts:
-        exposure = self.exposure
-        state, branch = exposure.states_of(tags), places_in(exposure.branch_ids, tags["branch"])
-        outage = places_in(exposure.outage_ids, tags["outage"])
+        monitored = self.monitored
+        state, branch = monitored.states_of(tags), places_in(monitored.branch_ids, tags["branch"])
+        outage = places_in(monitored.outage_ids, tags["outage"])
         known = np.flatnonzero((state >= 0) & (outage >= 0) & (branch >= 0))
         at = state[known], branch[known]
-        known = known[np.isfinite(exposure.limits[at]) & ~exposure.free[at]]
+        known = known[np.isfinite(monitored.limits[at]) & ~monitored.free[at]]
         sign = tags["variant"][known].astype(float)
         return self._cuts(state[known], outage[known], branch[known], sign, width)
 
     def excesses(self, x: Floats, tolerance: float) -> Iterator[Excesses]:
         """Yield each branch's worst overload in each state, whether or not it is paid for."""
-        found = self.exposure.strict().worst(x, np.arange(len(self)), tolerance, by="branch")
+        found = self.monitored.strict().worst(x, np.arange(len(self)), tolerance, by="branch")
         yield Excesses(*self._ids(*found[:3]), found.excess + tolerance)
 
     def max_violation(self, x: Floats) -> float:
         """Return the worst post-outage overload that is not paid for."""
-        found = self.exposure.worst(x, np.arange(len(self)), 0.0, by="branch")
+        found = self.monitored.worst(x, np.arange(len(self)), 0.0, by="branch")
         return float(found.excess.max(initial=0.0))
 
     def moved(self, snapshots: Ints, columns: Ints) -> Preventive:
-        return Preventive(self.exposure.moved(snapshots, columns))
+        return Preventive(self.monitored.moved(snapshots, columns))
 
     def columns(self) -> list[Ints]:
-        return self.exposure.columns()
+        return self.monitored.columns()
 
     def __len__(self) -> int:
-        return len(self.exposure.snapshot)
+        return len(self.monitored.snapshot)
 
     def _cuts(self, state: Ints, outage: Ints, branch: Ints, sign: Floats, width: int) -> Cuts:
-        rows = post_outage_rows(self.exposure, state, outage, branch, sign, width)
+        rows = post_outage_rows(self.monitored, state, outage, branch, sign, width)
         tags = make_tags(*self._ids(state, outage, branch), sign.astype(np.int64))
-        return Cuts(rows, self.exposure.fixed_limits(state, branch), tags, np.zeros(len(state)))
+        return Cuts(rows, self.monitored.fixed_limits(state, branch), tags, np.zeros(len(state)))
 
     def _ids(self, state: Ints, outage: Ints, branch: Ints) -> tuple[Ints, Ints, Ints, Ints]:
         """Return the snapshots, scenarios, outages and branches as all grids number them."""
-        exposure = self.exposure
-        snapshot, scenario = exposure.snapshot[state], exposure.scenario[state]
-        return snapshot, scenario, exposure.outage_ids[outage], exposure.branch_ids[branch]
+        monitored = self.monitored
+        snapshot, scenario = monitored.snapshot[state], monitored.scenario[state]
+        return snapshot, scenario, monitored.outage_ids[outage], monitored.branch_ids[branch]

@@ -94,7 +94,7 @@ class IntegerProgram:
     is_heuristic: bool = False
 
 
-class Found(NamedTuple):
+class MipSolution(NamedTuple):
     """The best point, if the search had time to find one, and a lower bound that it proved."""
 
     x: Floats | None

@@ -12,7 +12,14 @@ import numpy as np
 
 from pypsa_timedec.core.failures import InfeasibleError, SolverError, UnboundedError
 from pypsa_timedec.core.problem.program import Program
-from pypsa_timedec.core.solvers.base import Basis, Found, IntegerProgram, Settings, Solution, Solver
+from pypsa_timedec.core.solvers.base import (
+    Basis,
+    IntegerProgram,
+    MipSolution,
+    Settings,
+    Solution,
+    Solver,
+)
 from pypsa_timedec.core.solvers.block_interior import BlockInterior, has_dense_blocks
 from pypsa_timedec.core.solvers.clarabel import Clarabel
 from pypsa_timedec.core.solvers.highs import Highs, Hipo
@@ -62,12 +69,12 @@ class SolverChain:
         presolved = Presolved(program, guess, self._settings.tolerances.violation / 10)
         return presolved.restore(self._try_in_turn(presolved.program, presolved.guess))
 
-    def search(self, task: IntegerProgram) -> Found:
+    def search(self, task: IntegerProgram) -> MipSolution:
         """Branch and bound, by the user's solver. HiGHS does what that leaves undone.
 
         It finds a point or proves that there is none, and proves a bound if none was reported.
         """
-        name, found = self._settings.name, Found(None, -np.inf)
+        name, found = self._settings.name, MipSolution(None, -np.inf)
         ends = time.time() + self._settings.seconds_for_solve()
         if name != "highs":
             with contextlib.suppress(SolverError):
@@ -85,10 +92,10 @@ class SolverChain:
             "highs", replace(task, program=tangent, cutoff=task.cutoff - offset)
         )
         points = [point for point in (found.x, x) if point is not None]
-        return Found(min(points, key=program.objective, default=None), bound + offset)
+        return MipSolution(min(points, key=program.objective, default=None), bound + offset)
 
-    def _search_by(self, name: str, task: IntegerProgram) -> Found:
-        found: Found = self._solver(name).search(task)  # type: ignore[attr-defined]
+    def _search_by(self, name: str, task: IntegerProgram) -> MipSolution:
+        found: MipSolution = self._solver(name).search(task)  # type: ignore[attr-defined]
         self.used[name] += 1
         return found
 

@@ -20,8 +20,8 @@ from pypsa_timedec.core.problem.program import Program
 from pypsa_timedec.core.solvers.base import (
     QUICK_ENTRIES,
     Basis,
-    Found,
     IntegerProgram,
+    MipSolution,
     Settings,
     Solution,
     interruptibly,
@@ -68,7 +68,7 @@ FOR_BOUNDS: dict[str, Any] = {
     "mip_heuristic_run_rens": False,
 }
 #: From a guess without a basis that violates a larger share of the rows, a cold start is faster.
-NEARBY = 0.02
+MAX_VIOLATED_SHARE = 0.02
 FAILURES = {
     HighsModelStatus.kInfeasible: InfeasibleError,
     HighsModelStatus.kUnbounded: UnboundedError,
@@ -139,7 +139,7 @@ class Highs:
         x, y = np.array(solution.col_value), np.array(solution.row_dual)
         return Solution(x, y, _final_basis(highs, program))
 
-    def search(self, task: IntegerProgram) -> Found:
+    def search(self, task: IntegerProgram) -> MipSolution:
         found, gap = self._branch(task), HEURISTIC_GAP_FACTOR * task.gap
         if not task.is_heuristic:
             return found
@@ -151,7 +151,7 @@ class Highs:
                 return self._branch(replace(task, is_heuristic=False, gap=gap, hint=found.x))
         return found
 
-    def _branch(self, task: IntegerProgram, presolve: str = "on") -> Found:
+    def _branch(self, task: IntegerProgram, presolve: str = "on") -> MipSolution:
         preset = FOR_INTEGERS | {"mip_abs_gap": task.gap, "presolve": presolve}
         # Its own 1e-6 is several kW in scaled units, and lets in schedules without a dispatch.
         preset["mip_feasibility_tolerance"] = max(self._settings.tolerances.violation, 1e-9)
@@ -168,7 +168,7 @@ class Highs:
         status, solution = highs.getModelStatus(), highs.getSolution()
         if status in NO_POINT:
             if task.cutoff < np.inf:
-                return Found(None, task.cutoff)
+                return MipSolution(None, task.cutoff)
             has_tiny_coefficients = (np.abs(task.program.matrix.data) < TINY_COEFFICIENT).any()
             if has_tiny_coefficients and presolve == "on" and not task.is_heuristic:
                 return self._branch(task, presolve="off")
@@ -185,7 +185,7 @@ class Highs:
             error = task.program.objective(x) - info.objective_function_value
             if error > task.gap + 1e-6 * task.size:
                 return self._branch(replace(task, hint=None))
-        return Found(x, min(info.mip_dual_bound, task.cutoff))
+        return MipSolution(x, min(info.mip_dual_bound, task.cutoff))
 
     def _loaded(self, program: Program, preset: dict[str, Any]) -> Core:
         settings, matrix = self._settings, program.matrix
@@ -247,7 +247,7 @@ def _pass_curvature(highs: Core, curvature: Floats) -> None:
 def _basis_near(program: Program, guess: Solution) -> Basis | None:
     """Guess a basis from a point, unless that is too far off to help."""
     x, y, _ = guess
-    if (program.excess(x) > 1e-6).sum() > NEARBY * program.n_rows:
+    if (program.excess(x) > 1e-6).sum() > MAX_VIOLATED_SHARE * program.n_rows:
         return None
     interior = (x > program.lower + 1e-9) & (x < program.upper - 1e-9)
     # Any basis among the columns without reduced cost gives the same duals again.

@@ -14,7 +14,7 @@ import cloudpickle
 
 from pypsa_timedec.core.problem.shared import Shared, held
 
-_RESIDENTS: dict[str, dict[Hashable, Any]] = {}
+_STORED_OBJECTS: dict[str, dict[Hashable, Any]] = {}
 #: A local worker's first line. Whatever comes before it was printed as Python started.
 GREETING = b"pypsa_timedec is listening\n"
 
@@ -44,11 +44,11 @@ def serve(request: Request) -> Any:
     target = request.target
     if target is None:
         try:
-            target = _RESIDENTS[request.run][request.key]
+            target = _STORED_OBJECTS[request.run][request.key]
         except KeyError:
             raise MissingObjectError from None
     elif request.key is not None:
-        _RESIDENTS.setdefault(request.run, {})[request.key] = target
+        _STORED_OBJECTS.setdefault(request.run, {})[request.key] = target
     return getattr(target, request.method)(*request.args)
 
 
@@ -64,11 +64,11 @@ def serve_some(requests: Sequence[Request], seconds: float) -> list[Any]:
 
 def release(run: str, keys: Iterable[Hashable]) -> None:
     for key in keys:
-        _RESIDENTS.get(run, {}).pop(key, None)
+        _STORED_OBJECTS.get(run, {}).pop(key, None)
 
 
 def forget(run: str) -> None:
-    _RESIDENTS.pop(run, None)
+    _STORED_OBJECTS.pop(run, None)
 
 
 def encode(request: Request, same_process: bool = False) -> bytes:

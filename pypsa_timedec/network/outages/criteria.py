@@ -58,11 +58,11 @@ def criteria(
         if not len(states):
             continue
         check_flow_variables(states, grid)
-        exposure = _monitored_flows(states, contingencies, part)
+        monitored = _monitored_flows(states, contingencies, part)
         if contingencies.corrective:
-            found.append((grid, _corrective(states, grid, contingencies, exposure)))
+            found.append((grid, _corrective(states, grid, contingencies, monitored)))
         else:
-            found.append((grid, Preventive(exposure)))
+            found.append((grid, Preventive(monitored)))
     return found
 
 
@@ -89,7 +89,7 @@ def _with_room(
 ) -> Corrective:
     """Add each unit's room to move to the model, for the cuts to refer to."""
     reserves, model = criterion.reserves, n.model
-    states = States(n, horizon, np.unique(criterion.exposure.snapshot))
+    states = States(n, horizon, np.unique(criterion.monitored.snapshot))
     like = states.template(generator=unit_names(contingencies.redispatch.index[reserves.ids]))
     down = _in_model(model, f"{ROOM}_down{grid.suffix}", like, reserves.down)
     up = _in_model(model, f"{ROOM}_up{grid.suffix}", like, reserves.up)
@@ -148,7 +148,7 @@ def _monitored_flows(
 
 
 def _corrective(
-    states: States, grid: Grid, contingencies: Contingencies, exposure: MonitoredFlows
+    states: States, grid: Grid, contingencies: Contingencies, monitored: MonitoredFlows
 ) -> Corrective:
     n, limit = states.n, contingencies.redispatch
     kinds = tuple(c for c in MOVABLE if c in limit.index[limit > 0].get_level_values(0))
@@ -160,4 +160,4 @@ def _corrective(
     ports = ports_of(states, grid, units)
     own = contingencies.own_weights(n, grid, units, ports)
     failing = UnitOutages(ids, reserve, ports, outputs(states, units), own)
-    return Corrective(exposure, reserves_of(states, grid, movable, limit), failing)
+    return Corrective(monitored, reserves_of(states, grid, movable, limit), failing)

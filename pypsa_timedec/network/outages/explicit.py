@@ -84,8 +84,8 @@ def add_contingency_constraints(
             check_voltage_rows(states, part.grid)
     add_overloads(n, horizon, contingencies, among)
     for grid, criterion in criteria(n, horizon, contingencies, among):
-        states, exposure = grid.states(n, horizon, among), criterion.exposure
-        ids, moves = exposure.outage_ids, []
+        states, monitored = grid.states(n, horizon, among), criterion.monitored
+        ids, moves = monitored.outage_ids, []
         if isinstance(criterion, Corrective):
             ids = np.concatenate([ids, criterion.units.ids])
         outages = full_names(contingencies.outages[ids])
@@ -94,7 +94,7 @@ def add_contingency_constraints(
                 states, grid, criterion, outages, contingencies.redispatch.index
             )
         if outages and len(grid.branches):
-            _add_limits(states, grid, exposure, outages, moves)
+            _add_limits(states, grid, monitored, outages, moves)
 
 
 def _check_size(
@@ -116,38 +116,38 @@ def _check_size(
         )
 
 
-def _left(exposure: MonitoredFlows, n_outages: int) -> Floats:
+def _left(monitored: MonitoredFlows, n_outages: int) -> Floats:
     """Return the share of every branch that each outage leaves; those of units come last."""
     outage = np.arange(n_outages)
-    lost = exposure.outages.lost(np.where(outage < len(exposure.outages), outage, -1))
+    lost = monitored.outages.lost(np.where(outage < len(monitored.outages), outage, -1))
     return np.asarray(1 - lost.toarray())
 
 
 def _add_limits(
-    states: States, grid: Grid, exposure: MonitoredFlows, outages: list[str], moves: list[Term]
+    states: States, grid: Grid, monitored: MonitoredFlows, outages: list[str], moves: list[Term]
 ) -> None:
     """Limit each post-outage flow. All arrays are states by outages by branches."""
     like = states.template(outage=outages, branch=full_names(grid.branches))
-    row, failing = np.arange(like.size).reshape(len(states), len(outages), -1), exposure.outages
+    row, failing = np.arange(like.size).reshape(len(states), len(outages), -1), monitored.outages
     outage, failures = failing.failures(np.arange(len(failing)))
     factors = rounded(failing.factors(failures))
     flow: list[Term] = [
-        (1.0, exposure.flows[:, None, :]),
-        (factors, exposure.flows[:, failing.branch, None], row[:, outage]),
+        (1.0, monitored.flows[:, None, :]),
+        (factors, monitored.flows[:, failing.branch, None], row[:, outage]),
         *moves,
     ]
 
-    limits, left = exposure.limits[:, None, :], _left(exposure, len(outages))
+    limits, left = monitored.limits[:, None, :], _left(monitored, len(outages))
     per_overload = -1 / np.where(left > 0, left, 1.0)
-    fixed = np.where(exposure.capacity >= 0, 0.0, limits)
-    watched = np.isfinite(limits) & ~exposure.free[:, None, :] & (left > 0)
+    fixed = np.where(monitored.capacity >= 0, 0.0, limits)
+    watched = np.isfinite(limits) & ~monitored.free[:, None, :] & (left > 0)
     for side, sign in [("upper", 1.0), ("lower", -1.0)]:
         terms: list[Term] = [(sign * term[0], *term[1:]) for term in flow]
         terms += [
-            (1.0, exposure.losses[:, None, :]),
-            (per_overload, exposure.overloads[:, None, :]),
+            (1.0, monitored.losses[:, None, :]),
+            (per_overload, monitored.overloads[:, None, :]),
         ]
-        terms += [(-limits, exposure.capacity)]
+        terms += [(-limits, monitored.capacity)]
         name = f"Contingency-flow-{side}{grid.suffix}"
         add_rows(states.n.model, name, like, terms, "<=", fixed, watched)
 
@@ -158,11 +158,11 @@ def _add_redispatch(
     """Add the moves and the change in angles that they cause; return the change in flows."""
     model, topology = states.n.model, grid.topology
     reserves, units = criterion.reserves, criterion.units
-    n_branch_outages = len(criterion.exposure.outage_ids)
+    n_branch_outages = len(criterion.monitored.outage_ids)
     by_bus = states.template(outage=outages, bus=grid.buses)
     row = np.arange(by_bus.size).reshape(len(states), len(outages), -1)
     state, unit = np.indices(units.output.shape).reshape(2, -1)
-    lost = -units.changes(criterion.exposure.outages, state, unit)
+    lost = -units.changes(criterion.monitored.outages, state, unit)
     at_buses = row[state, n_branch_outages + unit]
     balance: list[Term] = [(lost, units.output[state, unit, None], at_buses)]
 
@@ -180,7 +180,7 @@ def _add_redispatch(
 
     flow: list[Term] = []
     if topology.conducting.any():
-        left = _left(criterion.exposure, len(outages))
+        left = _left(criterion.monitored, len(outages))
         flow = _add_flow_changes(states, grid, outages, left)
         for end, outward in [(topology.bus0, 1.0), (topology.bus1, -1.0)]:
             balance += [(outward * left * term[0], term[1], row[:, :, end]) for term in flow]

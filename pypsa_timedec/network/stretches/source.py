@@ -12,7 +12,6 @@ from pypsa_timedec.core import Cuts, Outcome, Unscaled
 from pypsa_timedec.core.arrays import Ints
 from pypsa_timedec.core.workers import Call, Pool, return_freed_memory
 from pypsa_timedec.network.context import CallersOptions
-from pypsa_timedec.network.judge import Verification
 from pypsa_timedec.network.model import Description
 from pypsa_timedec.network.outages.contingencies import Contingencies
 from pypsa_timedec.network.private import adopt_run
@@ -22,6 +21,7 @@ from pypsa_timedec.network.stretches.joining import Placement, join
 from pypsa_timedec.network.stretches.stretch import Stretch, held_snapshots, row_reach
 from pypsa_timedec.network.subnetwork import subnetwork
 from pypsa_timedec.network.tables import CAPACITIES
+from pypsa_timedec.network.verification import Verification
 from pypsa_timedec.network.writing.solution import Solved
 
 

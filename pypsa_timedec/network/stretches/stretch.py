@@ -21,13 +21,13 @@ import pypsa
 from pypsa_timedec.core import Unscaled
 from pypsa_timedec.core.arrays import Ints, Mask
 from pypsa_timedec.network.context import CallersOptions
-from pypsa_timedec.network.judge import StretchScope, Verification
 from pypsa_timedec.network.model import Description, WholeModel
 from pypsa_timedec.network.outages.contingencies import Contingencies
 from pypsa_timedec.network.private import forget_model, restore_references
 from pypsa_timedec.network.reading.recipe import Recipe
 from pypsa_timedec.network.stretches.joining import StretchProblem
 from pypsa_timedec.network.tables import COMMITTABLE
+from pypsa_timedec.network.verification import StretchScope, Verification
 from pypsa_timedec.network.writing.solution import Solved
 from pypsa_timedec.quiet import quiet_libraries
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from pypsa_timedec import subhorizons
 from pypsa_timedec.core.app.acceleration import Nesterov
-from pypsa_timedec.core.app.principle import Iterate, Penalties
+from pypsa_timedec.core.app.principle import AppIterate, Penalties
 from tests import reference
 from tests.networks import meshed, one_bus, with_features
 
@@ -67,7 +67,7 @@ def test_explicit_penalties_run_the_papers_iteration():
 
 def test_nesterov_follows_the_formula_and_restarts():
     def at(value):
-        return Iterate(*np.full((3, 1), float(value)))
+        return AppIterate(*np.full((3, 1), float(value)))
 
     predictor, penalties = Nesterov(), Penalties(*np.ones((3, 1)))
     assert predictor.predict(at(0), at(8), penalties).a == 8

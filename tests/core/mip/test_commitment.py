@@ -7,7 +7,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from pypsa_timedec import add_contingency_constraints, audit_contingencies, compare
-from pypsa_timedec.comparison.referee import Referee
+from pypsa_timedec.comparison.evaluator import Evaluator
 from pypsa_timedec.core.failures import TimeLimitError
 from pypsa_timedec.core.mip.search import Search
 from pypsa_timedec.network.outages.contingencies import Security
@@ -175,7 +175,7 @@ def test_cut_short_it_leaves_the_best_schedule_and_its_gap(scheduled):
 @pytest.fixture
 def quick_searches_only(monkeypatch):
     monkeypatch.setattr("pypsa_timedec.core.mip.tuning.MANY_INTEGERS", 0)
-    monkeypatch.setattr("pypsa_timedec.core.mip.tuning.PROVABLE", 0)
+    monkeypatch.setattr("pypsa_timedec.core.mip.tuning.PROVABLE_GAP_SHARE", 0)
 
 
 def test_long_searches_wait_for_the_users_word(scheduled, quick_searches_only, caplog):
@@ -215,7 +215,7 @@ def test_a_day_is_relaxed_with_the_statuses_that_earlier_days_fixed(scheduled, m
 
 def test_the_bound_is_raised_on_a_horizon_of_two_days(scheduled, monkeypatch):
     monkeypatch.setattr("pypsa_timedec.core.mip.tuning.MANY_INTEGERS", 0)
-    monkeypatch.setattr("pypsa_timedec.core.mip.tuning.PROVABLE", 1)
+    monkeypatch.setattr("pypsa_timedec.core.mip.tuning.PROVABLE_GAP_SHARE", 1)
     n, optimum = scheduled[0].copy(), scheduled[1]
     assert n.optimize_timedec(horizon=6, branch_outages=[])[0] == "ok"
     relaxed = n.timedec.history["lower_bound"].iloc[0]
@@ -346,14 +346,14 @@ def test_compare_counts_a_rolling_horizons_starts():
     assert (table["violation"] < 1e-6).all()
 
 
-def test_the_referee_ignores_starts_that_never_happen_and_counts_violations_in_mw():
+def test_the_evaluator_ignores_starts_that_never_happen_and_counts_violations_in_mw():
     n = one_bus([60, 60, 0, 0])
     n.generators.loc["cheap", ["committable", "min_up_time", "up_time_before"]] = True, 2, 5
     solved = reference.solve(n).model.variables
     window = {name: variable.solution.copy() for name, variable in solved.items()}
-    referee = Referee(n, n.snapshots, Security(), Recipe({}, None, False))
+    evaluator = Evaluator(n, n.snapshots, Security(), Recipe({}, None, False))
     window["Generator-status"][:] = [[1], [1], [0], [0]]
     window["Generator-start_up"][:] = [[0], [1], [0], [0]]
-    assert referee.judge([window, window]) == pytest.approx((1200, 0))
+    assert evaluator.evaluate([window, window]) == pytest.approx((1200, 0))
     window["Generator-status"][1] = 0
-    assert referee.judge([window, window]) == pytest.approx((1200, 60))
+    assert evaluator.evaluate([window, window]) == pytest.approx((1200, 60))

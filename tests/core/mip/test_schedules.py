@@ -113,7 +113,7 @@ def test_a_window_that_fails_decides_nothing(monkeypatch, failure):
     n, run = committed(2, hours=8), Search.run
 
     def run_whole_only(search):
-        if np.ptp(search.problem.snapshot) < 7 or search.goal.is_quick:
+        if np.ptp(search.problem.snapshot) < 7 or search.goal.is_heuristic:
             raise failure
         return run(search)
 

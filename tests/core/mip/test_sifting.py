@@ -6,7 +6,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from pypsa_timedec import audit_contingencies
 from pypsa_timedec.core.mip import schedules
-from pypsa_timedec.core.mip.pricing import Blocks
+from pypsa_timedec.core.mip.pricing import UnitBlocks
 from tests import reference
 from tests.core.mip.test_commitment import (
     EXACT,
@@ -74,7 +74,7 @@ def test_a_deadline_before_the_relaxation_leaves_a_schedule_and_a_bound(units, h
 
 def best_response(problem, cost, is_whole):
     """The least cost within the units' own rows, by SciPy."""
-    program = problem.program.on_rows(np.flatnonzero(Blocks(problem).own))
+    program = problem.program.on_rows(np.flatnonzero(UnitBlocks(problem).own))
     rows = LinearConstraint(program.matrix, program.row_lower, program.row_upper)
     bounds = Bounds(program.lower, program.upper)
     exact = {"mip_rel_gap": 0, "presolve": False}  # That of SciPy 1.14 can miss the optimum.

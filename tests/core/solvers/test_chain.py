@@ -18,7 +18,7 @@ from pypsa_timedec.core.problem.program import Program
 from pypsa_timedec.core.problem.tolerances import Tolerances
 from pypsa_timedec.core.solvers.base import Basis, IntegerProgram, Settings, Solution
 from pypsa_timedec.core.solvers.chain import BUILT_IN, SolverChain
-from pypsa_timedec.core.solvers.highs import NEARBY, Highs
+from pypsa_timedec.core.solvers.highs import MAX_VIOLATED_SHARE, Highs
 from pypsa_timedec.core.solvers.piqp import Piqp
 from pypsa_timedec.solvers.linopy import Linopy
 from tests import reference
@@ -139,7 +139,7 @@ def test_a_basis_survives_the_presolve_and_needs_no_pivot(seed):
     first = from_nothing(program)
     # So many violated rows would rule out a warm start, were there no basis.
     moved = first._replace(x=np.where(first.basis.columns, first.x + 0.01, first.x))
-    assert (program.excess(moved.x) > 1e-6).mean() > NEARBY
+    assert (program.excess(moved.x) > 1e-6).mean() > MAX_VIOLATED_SHARE
     routes = SolverChain(Settings(TOLERANCES, options={"simplex_iteration_limit": 1}))
     again = routes.solve(program, moved)
     assert routes.used == {"highs": 1}

@@ -49,7 +49,7 @@ def nothing_left(tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", None)
     yield
     assert not workers_of(psutil.Process())
-    assert not messages._RESIDENTS
+    assert not messages._STORED_OBJECTS
     assert not [
         path for path in tmp_path.iterdir() if path.suffix != ".py" and "dask" not in path.name
     ]
@@ -95,7 +95,7 @@ def test_the_deadline_ends_a_call_that_would_never_return():
 @pytest.mark.parametrize("count", [0, 2])
 def test_released_objects_are_freed_and_the_others_stay(count):
     def stored():
-        return sum(map(len, messages._RESIDENTS.values()))
+        return sum(map(len, messages._STORED_OBJECTS.values()))
 
     workers = [LocalWorker() for _ in range(count)]
     with Pool(lambda: workers, math.inf) as pool:
@@ -185,7 +185,7 @@ def test_dask_gives_the_same_answer_and_survives_a_killed_worker(alone):
         n = network()
         assert n.optimize_timedec(horizon=4, client=client, redispatch_limit=0.02) == OPTIMAL
         reference.assert_same_tables(alone, reference.tables(n), atol=1e-6)
-        assert not any(client.run(lambda: len(messages._RESIDENTS)).values())
+        assert not any(client.run(lambda: len(messages._STORED_OBJECTS)).values())
 
         victims = list(client.run(os.getpid).values())[:1]
 

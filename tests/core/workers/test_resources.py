@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from pypsa_timedec.core.workers import recruit, resources
+from pypsa_timedec.core.workers import factory, resources
 
 GB = 10**9
 V1 = "5:cpu,cpuacct:/job/step\n4:memory:/job/step\n1:name=systemd:/\n0::/\n"
@@ -101,6 +101,6 @@ def test_usable_cores(machine, facts, cores):
 @pytest.mark.parametrize(("limit", "count"), [(50 * GB, 5), (4 * GB, 3)])
 def test_the_default_workers_fit_both_limits(machine, monkeypatch, limit, count):
     machine({"membership": V2, "job/cpu.max": "5000 1000", "job/memory.max": limit})
-    monkeypatch.setattr(recruit, "LocalWorker", lambda _: object())
-    workers = recruit.pool_for(None, None, n_subhorizons=99, n_variables=10**9, deadline=0)
+    monkeypatch.setattr(factory, "LocalWorker", lambda _: object())
+    workers = factory.pool_for(None, None, n_subhorizons=99, n_variables=10**9, deadline=0)
     assert len(workers) == max(count, 1)

@@ -79,7 +79,7 @@ class StretchScope(NamedTuple):
     is_first: bool
 
 
-class Judge:
+class Verifier:
     """Checks bounds, integrality, every row and the `outages`; with a `scope`, only that part."""
 
     def __init__(
@@ -103,7 +103,7 @@ class Judge:
             self._counts &= np.where(snapshot == TIMELESS, scope.is_first, scope.own[snapshot])
             self._row_snapshot = snapshots_by_label(model.constraints, scope.horizon)
 
-    def verdict(self, values: Floats) -> Verification:
+    def verify(self, values: Floats) -> Verification:
         """Verify values by label. Integers are rounded: a status of 1e-7 switches nothing on."""
         if not np.isfinite(values[self._columns]).all():
             return Verification(

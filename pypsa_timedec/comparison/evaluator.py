@@ -14,19 +14,19 @@ from numpy.typing import NDArray
 from pypsa_timedec import versions
 from pypsa_timedec.comparison.runner import Window
 from pypsa_timedec.core.arrays import Floats, Ints
-from pypsa_timedec.network.judge import Judge
 from pypsa_timedec.network.outages.contingencies import Security, resolve
 from pypsa_timedec.network.outages.criteria import criteria
 from pypsa_timedec.network.outages.overloads import add_overloads
 from pypsa_timedec.network.reading.recipe import Recipe, build_model
 from pypsa_timedec.network.tables import COMMITTABLE
+from pypsa_timedec.network.verification import Verifier
 from pypsa_timedec.versions import label_count
 
 #: Each variable, and the name of the constraint that ties it to the status.
 SWITCHES = {"start_up": "start-up", "shut_down": "shut-down"}
 
 
-class Referee:
+class Evaluator:
     def __init__(
         self, n: pypsa.Network, snapshots: pd.Index, security: Security, recipe: Recipe
     ) -> None:
@@ -34,14 +34,14 @@ class Referee:
         self._model = build_model(n, snapshots, recipe)
         add_overloads(n, snapshots, contingencies)
         outages = [criterion for _, criterion in criteria(n, snapshots, contingencies)]
-        self._verifier = Judge(self._model, outages)
+        self._verifier = Verifier(self._model, outages)
 
-    def judge(self, windows: list[Window]) -> tuple[float, float]:
+    def evaluate(self, windows: list[Window]) -> tuple[float, float]:
         """Return the cost and the worst violation."""
         values = self._values(windows)
         if len(windows) > 1:
             self._recount_switches(values)
-        verification = self._verifier.verdict(values)
+        verification = self._verifier.verify(values)
         return verification.cost, verification.worst.amount
 
     def _values(self, windows: list[Window]) -> Floats:
