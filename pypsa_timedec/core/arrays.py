@@ -43,6 +43,21 @@ def reduce_rows(ufunc: np.ufunc, matrix: Sparse, values: NDArray[Any]) -> NDArra
     return result
 
 
+def row_spans(matrix: Sparse, snapshot: Ints, none: int) -> tuple[Ints, Ints]:
+    """Return the first and the last snapshot in each row, given the `snapshot` of each column.
+
+    Columns whose snapshot is `none` are ignored. A row of only such columns gets `none` twice.
+    """
+    times = snapshot.take(matrix.indices)
+    ignored = np.flatnonzero(times == none)
+    times[ignored] = -1
+    last = reduce_rows(np.maximum, matrix, times)
+    times[ignored] = np.iinfo(times.dtype).max
+    first = reduce_rows(np.minimum, matrix, times)
+    first[last < 0] = none
+    return first, np.maximum(first, last, out=last)
+
+
 def sums(groups: Ints, values: Floats, size: int) -> Floats:
     """Return the sum of `values` in each of `size` groups."""
     return np.bincount(groups, values, size).astype(float, copy=False)

@@ -52,9 +52,9 @@ class Block:
         self._resumable: tuple[NewtonSystem, Floats, Floats] | None = None
 
     def effort(self) -> Effort:
-        cholesky, size = self._system.cholesky, self._system.form.matrix.shape[1]
-        factor = cholesky.bytes_to_take
-        return Effort(cholesky.work, factor and factor + 8 * 12 * size, size)
+        solver, size = self._system.solver, self._system.form.matrix.shape[1]
+        factor = solver.bytes_to_take
+        return Effort(solver.work, factor and factor + 8 * 12 * size, size)
 
     def has_waiting_rows(self) -> bool:
         return bool(self._part.problem.security) or not self._rows.active.all()

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Concatenate, NamedTuple
 
 import numpy as np
 
 from pypsa_timedec.core.arrays import Floats, sums
 from pypsa_timedec.core.ipm.barrier import Aim
-from pypsa_timedec.core.ipm.block import Effort
+from pypsa_timedec.core.ipm.block import Block, Effort
+from pypsa_timedec.core.ipm.host import Answer, Host, P
 from pypsa_timedec.core.ipm.hosts import Hosts
 from pypsa_timedec.core.ipm.newton import Linearisation, Reach, Unmet
 from pypsa_timedec.core.ipm.standard_form import Start, capacity_weight
@@ -49,12 +50,14 @@ class Blocks:
         held = np.where(program.lower < program.upper, 0.0, program.lower)
         self._fixed_cost = problem.constant + program.objective(held)
         self.is_curved = bool(program.curvature.any())
-        self.has_waiting_rows = any(self.each("has_waiting_rows"))
+        self.has_waiting_rows = any(self.each(Block.has_waiting_rows))
         self._weigh()
 
-    def each(self, method: str, *args: Any) -> list[Any]:
+    def each(
+        self, method: Callable[Concatenate[Block, P], Answer], /, *args: P.args, **kwargs: P.kwargs
+    ) -> list[Answer]:
         """Call a method of every block."""
-        return list(self._hosts.call("each", method, *args))
+        return self._hosts.call(Host.each, method, *args, **kwargs)
 
     def start(self, tuning: Tuning) -> float:
         """Start near the bounds, see how far the rows are from there, and start so far inside."""
@@ -63,9 +66,9 @@ class Blocks:
         self._start(Start(10.0, 10.0, max(dearest, 100.0)), tuning)
         self.linearise(max(dearest, 100.0), 0.0)
         self.factorise()
-        self.each("aim_at_rows")
+        self.each(Block.aim_at_rows)
         self.solve(0)
-        needed = min(max(self.each("largest_move")), HUGE)
+        needed = min(max(self.each(Block.largest_move)), HUGE)
         distance = max(tuning.least_distance, tuning.distance_share * needed)
         levels = distance * max(tuning.level_share * self._problem.n_snapshots, 1.0)
         start = Start(distance, levels, max(tuning.first_dual * distance, dearest))
@@ -76,7 +79,7 @@ class Blocks:
         self, mu: float, regularisation: float, ray_size: float | None = None
     ) -> Residuals:
         """Begin the predictor in direction 0, and judge the iterate, or its duals as a ray."""
-        parts: list[Linearisation] = self.each("linearise", mu, regularisation, ray_size)
+        parts = self.each(Block.linearise, mu, regularisation, ray_size)
         total = Linearisation(*zip(*parts, strict=True))  # type: ignore[arg-type]
         residual = self._on_shared_rows([part.unmet.shared for part in parts])
         duals = np.empty(len(residual))
@@ -99,20 +102,20 @@ class Blocks:
         )
 
     def factorise(self) -> None:
-        self._hosts.call("factorise")
+        self._hosts.call(Host.factorise)
         self.effort = self.effort._replace(memory=0)
 
     def solve(self, k: int, aim: Aim | None = None) -> Reach:
         """Refine direction `k`; or with an `aim`, make it a correction of the other one."""
-        return Reach(*self._hosts.call("solve", k, aim))
+        return self._hosts.call(Host.solve, k, aim)
 
     def unmet(self, k: int) -> float:
         """Return what a full step along direction `k` would leave of the primal residual."""
-        return self._worst(self.each("unmet", k))
+        return self._worst(self.each(Block.unmet, k))
 
     def screen(self, mu: float) -> bool:
         """Let rows join if the iterate breaks some; return whether it does."""
-        if has_grown := self.has_waiting_rows and any(self.each("screen", mu)):
+        if has_grown := self.has_waiting_rows and any(self.each(Block.screen, mu)):
             self._weigh()
         return has_grown
 
@@ -122,10 +125,10 @@ class Blocks:
 
     def project(self, binding: float, rounds: int, allowed: float) -> bool:
         """Put what clearly rests on a bound there; return if the rest can make up for it."""
-        self.each("aim_at_bounds", binding, self.each("capacities_to_bounds", binding)[0])
+        self.each(Block.aim_at_bounds, binding, self.each(Block.capacities_to_bounds, binding)[0])
         for _ in range(rounds):
             self.solve(0)
-            self.each("reflect")
+            self.each(Block.reflect)
             if self.unmet(0) <= allowed:
                 return True
         return False
@@ -136,8 +139,10 @@ class Blocks:
     def _start(self, start: Start, tuning: Tuning) -> None:
         cost = self._problem.program.cost[self.cutting.capacities]
         cost = cost / capacity_weight(self._problem.n_snapshots, tuning)
-        capacities = start.inside(cost, self._capacity_bounds, np.any(self.each("stores"), axis=0))
-        self.each("start", start, capacities, tuning)
+        capacities = start.inside(
+            cost, self._capacity_bounds, np.any(self.each(Block.stores), axis=0)
+        )
+        self.each(Block.start, start, capacities, tuning)
 
     def _weigh(self) -> None:
         self._efforts = self._hosts.efforts()

@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from pypsa_timedec.core.arrays import Floats, Ints, Mask, reduce_rows
+from pypsa_timedec.core.arrays import Floats, Ints, Mask
+from pypsa_timedec.core.presolve.capacities import variable_bounds
 from pypsa_timedec.core.problem.bounds import Folded
 from pypsa_timedec.core.problem.dispatch import Dispatch
 
@@ -32,23 +33,22 @@ class Columns:
         self.per_unit = np.zeros_like(self.limits)
         self.folded = Folded(np.full(self.limits.shape, -1), np.ones_like(self.limits))
         if count:
-            self._fold(problem, np.flatnonzero(foldable & _is_pair(problem)))
+            is_one_sided = np.isinf(program.row_lower) != np.isinf(program.row_upper)
+            self._fold(problem, np.flatnonzero(foldable & is_one_sided))
 
     def bounds_at(self, v: Floats) -> Floats:
         return self.limits + self.per_unit * np.append(v[: self.n_capacities], 0.0)[self.capacity]
 
     def _fold(self, problem: Dispatch, rows: Ints) -> None:
         """A column takes a row on each side that makes its bound needless, with one capacity."""
-        pairs = problem.program.restrict(self.places, rows, self.held)
-        terms = pairs.matrix.sorted_indices()
-        capacity, column = terms.indices.reshape(-1, 2).T
-        on_capacity, coefficient = terms.data.reshape(-1, 2).T
-        has_upper = np.isfinite(pairs.row_upper)
-        side = (has_upper == (coefficient > 0)).astype(int)
-        limit = np.where(has_upper, pairs.row_upper, pairs.row_lower) / coefficient
-        per_unit = -on_capacity / coefficient
-
         count, before = self.n_capacities, self.limits.copy()
+        moving = problem.program.restrict(self.places, rows, self.held)
+        found = variable_bounds(moving, problem.is_investment[self.places])
+        row, side, column, capacity, per_unit, limit = found
+        # Each of these rows has two entries, and the one that is not the capacity's is wanted.
+        entry = moving.matrix.indptr[row]
+        coefficient = moving.matrix.data[entry + (moving.matrix.indices[entry] == capacity)]
+        rows = rows[row]
         self.capacity[column] = capacity
         ends = limit + per_unit * self.limits[:, capacity].clip(-1e30, 1e30)
         is_tighter = ((2 * side - 1) * (self.limits[side, column] - ends) >= 0).all(axis=0)
@@ -69,11 +69,3 @@ class Columns:
         ends = np.clip(self.limits[:, : self.n_capacities], -1e30, 1e30)
         widths = np.array([np.diff(self.bounds_at(end), axis=0)[0] for end in ends])
         return np.asarray((widths.min(axis=0) >= 0) & (widths.max(axis=0) > 0))
-
-
-def _is_pair(problem: Dispatch) -> Mask:
-    """Return the rows with one limit, one capacity and one other column that move."""
-    program = problem.program
-    kind = (program.lower < program.upper) * np.where(problem.is_investment, 2**32, 1)
-    is_pair = reduce_rows(np.add, program.matrix, kind[program.matrix.indices]) == 2**32 + 1
-    return np.asarray(is_pair & (np.isinf(program.row_lower) != np.isinf(program.row_upper)))

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from functools import wraps
-from typing import Any, TypeVar, cast
+from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 
 import numpy as np
 
@@ -21,8 +21,10 @@ from pypsa_timedec.core.ipm.seam import Complement, Seam, halves
 from pypsa_timedec.core.problem.dispatch import Point
 from pypsa_timedec.core.threads import Threads
 
+P = ParamSpec("P")
+Answer = TypeVar("Answer")
 Method = TypeVar("Method", bound=Callable[..., Any])
-#: Calls a method of another host by its name.
+#: Calls an unbound method of `Host`, with the given arguments, on another host.
 Peer = Callable[..., Any]
 
 
@@ -30,10 +32,10 @@ def _at_home(method: Method) -> Method:
     """Leave the call to the host of the first of its blocks."""
 
     @wraps(method)
-    def call(host: Host, blocks: range, *args: Any) -> Any:
+    def call(host: Host, blocks: range, *args: Any, **kwargs: Any) -> Any:
         if blocks.start in host.blocks:
-            return method(host, blocks, *args)
-        return host.peers[blocks.start](method.__name__, blocks, *args)
+            return method(host, blocks, *args, **kwargs)
+        return host.peers[blocks.start](call, blocks, *args, **kwargs)
 
     return cast(Method, call)
 
@@ -64,8 +66,8 @@ class Host:
 
     def effort(self) -> Effort:
         work, memory, size = np.sum([block.effort() for block in self.blocks.values()], axis=0)
-        seams = [seam.cholesky for seam in self._seams.values()]
-        work += sum(cholesky.work for cholesky in seams)
+        seams = [seam.solver for seam in self._seams.values()]
+        work += sum(seam.work for seam in seams)
         return Effort(work, int(memory) + 2 * sum(seam.bytes_to_take for seam in seams), int(size))
 
     def points(self, is_ray: bool, is_projected: bool) -> list[Point]:
@@ -73,12 +75,19 @@ class Host:
         return [block.point(is_ray, is_projected) for block in self.blocks.values()]
 
     @_at_home
-    def each(self, blocks: range, method: str, *args: Any) -> list[Any]:
+    def each(
+        self,
+        blocks: range,
+        method: Callable[Concatenate[Block, P], Answer],
+        /,
+        *args: P.args,
+        **kwargs: P.kwargs,
+    ) -> list[Answer]:
         """Call a method of every block."""
         if len(blocks) == 1:
-            return [getattr(self.blocks[blocks.start], method)(*args)]
+            return [method(self.blocks[blocks.start], *args, **kwargs)]
         first, second = self._walkers.map(
-            lambda half: self.each(half, method, *args), halves(blocks)
+            lambda half: self.each(half, method, *args, **kwargs), halves(blocks)
         )
         return [*first, *second]
 

@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import Concatenate, Protocol, TypeAlias
 
 import numpy as np
 
 from pypsa_timedec.core.ipm.block import Effort
 from pypsa_timedec.core.ipm.cutting import Cutting, seam_width
-from pypsa_timedec.core.ipm.host import Host
+from pypsa_timedec.core.ipm.host import Answer, Host, P
 from pypsa_timedec.core.problem.dispatch import Dispatch, Point
 from pypsa_timedec.core.threads import Threads
 from pypsa_timedec.core.workers.resources import available_bytes
+
+#: An unbound method of `Host`, such as `Host.solve`, whose first argument is a range of blocks.
+HostMethod: TypeAlias = Callable[Concatenate[Host, range, P], Answer]
 
 
 class Hosts(Protocol):
     def set_up(self, problem: Dispatch, tolerance: float) -> Cutting:
         """Cut the problem, and build the blocks."""
 
-    def call(self, method: str, *args: Any) -> Any:
+    def call(self, method: HostMethod[P, Answer], /, *args: P.args, **kwargs: P.kwargs) -> Answer:
         """Call a `Host`'s method on all blocks."""
 
     def efforts(self) -> list[Effort]:
@@ -45,8 +49,8 @@ class OnThreads:
         self._host.connect(cutting.border, {})
         return cutting
 
-    def call(self, method: str, *args: Any) -> Any:
-        return getattr(self._host, method)(self._blocks, *args)
+    def call(self, method: HostMethod[P, Answer], /, *args: P.args, **kwargs: P.kwargs) -> Answer:
+        return method(self._host, self._blocks, *args, **kwargs)
 
     def efforts(self) -> list[Effort]:
         return [self._host.effort()]

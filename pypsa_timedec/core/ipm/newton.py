@@ -18,9 +18,9 @@ import numpy as np
 
 from pypsa_timedec.core.arrays import Floats, Ints, Sparse, positions_of
 from pypsa_timedec.core.cholesky.dissection import Dissection, Pattern, best_dissection
-from pypsa_timedec.core.cholesky.factor import Cholesky
 from pypsa_timedec.core.ipm import barrier
 from pypsa_timedec.core.ipm.barrier import Aim, Direction, Iterate, Rows, Weights
+from pypsa_timedec.core.ipm.linear_solver import linear_solver
 from pypsa_timedec.core.ipm.standard_form import StandardForm
 from pypsa_timedec.core.ipm.tuning import Tuning
 from pypsa_timedec.core.threads import Threads
@@ -105,11 +105,11 @@ class NewtonSystem:
             self._ordered_work = old._ordered_work
             rank = positions_of(old._order, form.program.n_rows + form.columns.n_capacities)
             order = dissection.amended_order(rank[form.nodes])
-            self.cholesky = Cholesky(pattern, order, threads)
-        if not is_amended or self.cholesky.work > self.tuning.reorder * self._ordered_work:
+            self.solver = linear_solver(pattern, order, threads)
+        if not is_amended or self.solver.work > self.tuning.reorder * self._ordered_work:
             order = dissection.order(threads)
-            self.cholesky = Cholesky(pattern, order, threads)
-            self._ordered_work = self.cholesky.work
+            self.solver = linear_solver(pattern, order, threads)
+            self._ordered_work = self.solver.work
         self._order: Ints = form.nodes[order]
 
     @property
@@ -150,7 +150,7 @@ class NewtonSystem:
         diagonal = self._diagonal[: len(self._residual)]
         diagonal[:], share = self.tuning.delta
         self._product(self._squares, self._weights[0], diagonal, 1 + share, diagonal)
-        schur = self.cholesky.factorise(self._weights.ravel(), self._diagonal)
+        schur = self.solver.factorise(self._weights.ravel(), self._diagonal)
         return schur, self._diagonal[self._border]
 
     def retarget(self, it: Iterate, k: int, aim: Aim) -> None:
@@ -175,12 +175,12 @@ class NewtonSystem:
         """Begin to solve for what direction `k` leaves unmet; return the border's share of it."""
         d = self.directions[k]
         self._rhs[len(self._left_by(d)) :] = -d.gradient
-        return self.cholesky.forward(self._rhs)
+        return self.solver.forward(self._rhs)
 
     def backward(self, it: Iterate, k: int, on_border: Floats) -> Reach:
         """Add the solution to direction `k`."""
         d = self.directions[k]
-        dy, d_capacities = np.split(self.cholesky.backward(on_border), [len(d.y)])
+        dy, d_capacities = np.split(self.solver.backward(on_border), [len(d.y)])
         d.y[:] += dy
         d.v[: len(d_capacities)] += d_capacities
         args = self.form.variables, self._columns, it, self.weights, dy, d_capacities, d

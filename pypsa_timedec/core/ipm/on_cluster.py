@@ -14,7 +14,6 @@ import time
 import uuid
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
 
 from distributed.comm import get_address_host
 
@@ -22,6 +21,8 @@ from pypsa_timedec.core.arrays import Mask
 from pypsa_timedec.core.failures import TimeLimitError
 from pypsa_timedec.core.ipm.block import Effort
 from pypsa_timedec.core.ipm.cutting import Cutting, seam_width
+from pypsa_timedec.core.ipm.host import Answer, Host, P
+from pypsa_timedec.core.ipm.hosts import HostMethod
 from pypsa_timedec.core.ipm.worker_host import WorkerHost, remove_checkpoints
 from pypsa_timedec.core.problem.dispatch import Dispatch, Point
 from pypsa_timedec.core.workers.actors import Actors
@@ -31,7 +32,6 @@ from pypsa_timedec.core.workers.pool import ATTEMPTS
 from pypsa_timedec.core.workers.resources import return_freed_memory
 
 logger = logging.getLogger("pypsa_timedec")
-Answer = TypeVar("Answer")
 
 #: A block's dense border may have this many entries for each of its sparse ones, or be this narrow.
 DENSE_SHARE, NARROW = 8, 2000
@@ -48,12 +48,12 @@ DENSE_COPIES = 8
 class OnCluster:
     def __init__(self, cluster: Cluster, stop: Mask) -> None:
         self._cluster, self._stop, self._run = cluster, stop, f"timedec-{uuid.uuid4().hex}"
-        self._actors = Actors(cluster, [], stop)
+        self._actors = Actors[WorkerHost](cluster, [], stop)
         self._is_whole, self._lock = False, threading.Lock()
         #: By block, its worker's address.
         self._homes: list[str] = []
         #: All calls so far, and how many of them the last checkpoint has had.
-        self._journal: list[tuple[str, tuple[Any, ...]]] = []
+        self._journal: list[tuple[HostMethod[..., object], Callable[[], object]]] = []
         self._mark, self._next_checkpoint = 0, 0.0
 
     def set_up(self, problem: Dispatch, tolerance: float) -> Cutting:
@@ -68,22 +68,28 @@ class OnCluster:
         logger.info("The interior-point method runs on %d worker(s).", len(self._homes))
         return self._cutting
 
-    def call(self, method: str, *args: Any) -> Any:
-        if method == "factorise":
+    def call(self, method: HostMethod[P, Answer], /, *args: P.args, **kwargs: P.kwargs) -> Answer:
+        def send() -> Answer:
+            blocks = range(len(self._homes))
+            return self._actors.call(self._homes[0], method, blocks, *args, **kwargs)
+
+        if method is Host.factorise:
             self._survive(self._checkpoint)
-        answer = self._survive(lambda: self._call(method, args))
-        self._journal.append((method, args))
+        answer = self._survive(send)
+        self._journal.append((method, send))
         return answer
 
     def efforts(self) -> list[Effort]:
-        return self._survive(lambda: self._actors.each("effort"))
+        return self._survive(lambda: self._actors.each(WorkerHost.effort))
 
     def check_memory(self, efforts: list[Effort]) -> None:
         taken = BLOCK_BYTES * self._problem.program.matrix.nnz / len(efforts)
         self._check_room([effort.memory for effort in efforts], 0.0, taken)
 
     def points(self, is_ray: bool, is_projected: bool) -> list[Point]:
-        by_host = self._survive(lambda: self._actors.collect("points", is_ray, is_projected))
+        by_host = self._survive(
+            lambda: self._actors.collect(WorkerHost.points, is_ray, is_projected)
+        )
         return [point for points in by_host for point in points]
 
     def close(self) -> None:
@@ -92,9 +98,6 @@ class OnCluster:
             self._actors.close()
             with contextlib.suppress(OSError), self._cluster.connected():
                 self._cluster.client.run(remove_checkpoints, self._run, on_error="ignore")
-
-    def _call(self, method: str, args: tuple[Any, ...]) -> Any:
-        return self._actors.call(self._homes[0], method, range(len(self._homes)), *args)
 
     def _survive(self, job: Callable[[], Answer]) -> Answer:
         with self._lock:
@@ -116,30 +119,33 @@ class OnCluster:
         """Bring new blocks to where the journal ends. At first it is empty."""
         if self._stop[0]:
             raise TimeLimitError
-        self._actors = actors = Actors(self._cluster, list(dict.fromkeys(self._homes)), self._stop)
+        addresses = list(dict.fromkeys(self._homes))
+        self._actors = actors = Actors[WorkerHost](self._cluster, addresses, self._stop)
         actors.start(partial(WorkerHost, self._run), self._n_threads)
         if not (self._mark and all(map(self._load, actors.by_address))):
             self._mark = 0
             for k, address in enumerate(self._homes):
-                actors.call(address, "receive", k, self._cutting.part(k))
-            actors.each("build_received", self._tolerance)
-        actors.each("meet", self._cutting.border, [actors.by_address[a] for a in self._homes])
+                actors.call(address, WorkerHost.receive, k, self._cutting.part(k))
+            actors.each(WorkerHost.build_received, self._tolerance)
+        actors.each(
+            WorkerHost.meet, self._cutting.border, [actors.by_address[a] for a in self._homes]
+        )
         if self._journal:
             logger.warning("A worker was lost. Repeating %d step(s).", self._steps_since_mark())
-        for method, args in self._journal[self._mark :]:
-            self._call(method, args)
+        for _, send in self._journal[self._mark :]:
+            send()
         self._is_whole = True
 
     def _load(self, address: str) -> bool:
         own = [k for k, home in enumerate(self._homes) if home == address]
-        return bool(self._actors.call(address, "load", own, self._mark))
+        return self._actors.call(address, WorkerHost.load, own, self._mark)
 
     def _checkpoint(self) -> None:
         """Just before a factorisation, so that no factor needs keeping."""
         if self._steps_since_mark() < CHECKPOINT_STEPS or time.time() < self._next_checkpoint:
             return
         started, mark = time.time(), len(self._journal)
-        if error := max(self._actors.each("save", mark, self._mark)):
+        if error := max(self._actors.each(WorkerHost.save, mark, self._mark)):
             logger.warning("Going on without checkpoints, as a worker cannot write one: %s", error)
             self._next_checkpoint = math.inf
         else:
@@ -147,7 +153,7 @@ class OnCluster:
             self._next_checkpoint = time.time() + CHECKPOINT_SPACING * (time.time() - started)
 
     def _steps_since_mark(self) -> int:
-        return sum(method == "factorise" for method, _ in self._journal[self._mark :])
+        return sum(method is Host.factorise for method, _ in self._journal[self._mark :])
 
     def _rehouse(self) -> None:
         """A worker's blocks stay neighbours, or two hosts could wait for each other."""

@@ -17,6 +17,7 @@ from pypsa_timedec.core.context import Context, Step
 from pypsa_timedec.core.contract import Incumbent, Result, Start
 from pypsa_timedec.core.failures import InfeasibleError, TimeLimitError
 from pypsa_timedec.core.ipm import tuning
+from pypsa_timedec.core.ipm.block import Block
 from pypsa_timedec.core.ipm.blocks import Blocks, Residuals
 from pypsa_timedec.core.ipm.finishing import padded
 from pypsa_timedec.core.ipm.hosts import Hosts, OnThreads
@@ -144,7 +145,7 @@ class CentralPath:
         has_grown = is_due and self._run(self._screen)
         if is_due and self._progress.improves(found, at.imbalance, has_grown):
             self._best = at
-            self._threads.run(lambda: self._blocks.each("keep", self._progress.is_met))
+            self._threads.run(lambda: self._blocks.each(Block.keep, self._progress.is_met))
         observer.record(Step.of(STAGE, found, [self._problem.n_snapshots], [math.nan]))
         observer.begin(STAGE)
         if at.lower_bound > at.cost:
@@ -202,7 +203,7 @@ class CentralPath:
 
     def _finish(self) -> None:
         """Move to the optimum that a modeller expects, unless that costs accuracy or security."""
-        self._blocks.each("resume")
+        self._blocks.each(Block.resume)
         self._at = self._best
         self._linearise()
         allowed = max(self._at.primal, self._tolerances.exact)

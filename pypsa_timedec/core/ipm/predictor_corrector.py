@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pypsa_timedec.core.ipm.barrier import Aim
+from pypsa_timedec.core.ipm.block import Block
 from pypsa_timedec.core.ipm.blocks import Blocks, Residuals
 from pypsa_timedec.core.ipm.newton import Reach
 from pypsa_timedec.core.ipm.tuning import Tuning
@@ -50,7 +51,7 @@ class PredictorCorrector:
         lengths = StepLengths.of(self._reach, self._tuning.to_boundary[self._is_long()])
         if self._blocks.is_curved:
             lengths = StepLengths(min(lengths), min(lengths))
-        self._blocks.each("move", self._direction, *lengths)
+        self._blocks.each(Block.move, self._direction, *lengths)
 
     def _recentre(self, target: float) -> None:
         """Correct the direction while that pays. Beside a dear factorisation, aim lower then."""

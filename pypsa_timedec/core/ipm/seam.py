@@ -10,8 +10,8 @@ import scipy.sparse as sp
 
 from pypsa_timedec.core.arrays import Floats, Ints, sums
 from pypsa_timedec.core.cholesky.dissection import Pattern
-from pypsa_timedec.core.cholesky.factor import Cholesky
 from pypsa_timedec.core.ipm.cutting import Border
+from pypsa_timedec.core.ipm.linear_solver import linear_solver
 from pypsa_timedec.core.threads import Threads
 
 
@@ -44,19 +44,19 @@ class Seam:
         cliques, starts = _cliques(self._places, len(nodes))
         unused = np.zeros(len(nodes), dtype=int)
         pattern = Pattern(cliques, starts, unused, unused, 1, is_capacity, self._is_outer, True)
-        self.cholesky = Cholesky(pattern, order, threads)
+        self.solver = linear_solver(pattern, order, threads)
 
     def factorise(self, sides: Sequence[Complement]) -> Complement:
         triangles, diagonals = zip(*sides, strict=True)
         diagonal = self._summed(diagonals)
-        triangle = self.cholesky.factorise(np.concatenate(triangles), diagonal)
+        triangle = self.solver.factorise(np.concatenate(triangles), diagonal)
         return Complement(triangle, diagonal[self._is_outer])
 
     def forward(self, sides: Sequence[Floats]) -> Floats:
-        return self.cholesky.forward(self._summed(sides))
+        return self.solver.forward(self._summed(sides))
 
     def backward(self, outer: Floats) -> list[Floats]:
-        solution = self.cholesky.backward(outer)
+        solution = self.solver.backward(outer)
         return [solution[places] for places in self._places]
 
     def _summed(self, sides: Sequence[Floats]) -> Floats:

@@ -2,14 +2,37 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pypsa_timedec.core.arrays import Floats, Ints, Mask, sums
 from pypsa_timedec.core.kernels import kernel
 from pypsa_timedec.core.presolve.remainder import CANCELLED, Remainder
+from pypsa_timedec.core.problem.program import Program
 
 #: A hub is in at least this many rows across snapshots, and in this many times their length.
 HUB_ROWS, HUB_RATIO = 48, 4
+
+
+class VariableBounds(NamedTuple):
+    """Each `row` limits a `column` to `offset + per_unit * x[capacity]`; `side` 1 is from above."""
+
+    row: Ints
+    side: Ints
+    column: Ints
+    capacity: Ints
+    per_unit: Floats
+    offset: Floats
+
+
+def variable_bounds(p: Program, is_investment: Mask) -> VariableBounds:
+    """Return the limits of the form `p <= p_max_pu * p_nom`, in the order of the rows."""
+    # Pages that are never written take no memory.
+    found = VariableBounds(*(np.empty(2 * p.n_rows, dtype) for dtype in 4 * ["i4"] + 2 * ["f8"]))
+    rows = p.matrix.indptr, p.matrix.indices, p.matrix.data, p.row_lower, p.row_upper
+    count = _find_variable_bounds(*rows, is_investment, found)
+    return found._make(field[:count] for field in found)
 
 
 def lift_hubs(left: Remainder) -> None:
@@ -29,26 +52,33 @@ def drop_rows_within_capacity(left: Remainder) -> None:
         return
     capacity = np.full((2, p.n_columns), -1, dtype=np.int32)
     per_unit, offset = np.empty((2, 2, p.n_columns))
+    found = variable_bounds(p, is_investment)
+    at = np.ravel_multi_index((found.side, found.column), capacity.shape)
+    capacity.put(at, found.capacity)
+    per_unit.put(at, found.per_unit)
+    offset.put(at, found.offset)
     rows = p.matrix.indptr, p.matrix.indices, p.matrix.data, p.row_lower, p.row_upper, is_investment
-    _find_variable_bounds(*rows, capacity, per_unit, offset)
     _drop_implied_limits(*rows, capacity, per_unit, offset, p.lower, p.upper)
 
 
 @kernel
 def _find_variable_bounds(
     start: Ints, indices: Ints, data: Floats, row_lower: Floats, row_upper: Floats, invests: Mask,
-    capacity: Ints, per_unit: Floats, offset: Floats,
-) -> None:  # fmt: skip
-    """Note on each side of a column a bound of `offset + per_unit * x[capacity]`."""
+    found: VariableBounds,
+) -> int:  # fmt: skip
+    count = 0
     for row in range(len(row_lower)):
         k = start[row]
         if start[row + 1] - k == 2 and invests[indices[k]] != invests[indices[k + 1]]:
             own, other = (k + 1, k) if invests[indices[k]] else (k, k + 1)
             for is_upper, limit in ((False, row_lower[row]), (True, row_upper[row])):
                 if abs(limit) < np.inf:
-                    at = int(is_upper == (data[own] > 0)), indices[own]
-                    capacity[at], per_unit[at] = indices[other], -data[other] / data[own]
-                    offset[at] = limit / data[own]
+                    found.row[count], found.side[count] = row, is_upper == (data[own] > 0)
+                    found.column[count], found.capacity[count] = indices[own], indices[other]
+                    found.per_unit[count] = -data[other] / data[own]
+                    found.offset[count] = limit / data[own]
+                    count += 1
+    return count
 
 
 @kernel

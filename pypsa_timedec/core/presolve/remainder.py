@@ -8,8 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_timedec.core.arrays import Floats, Ints, Mask, Sparse, positions_of
+from pypsa_timedec.core.arrays import Floats, Ints, Mask, Sparse, positions_of, row_spans
 from pypsa_timedec.core.kernels import kernel
+from pypsa_timedec.core.problem.bounds import activity_range
 from pypsa_timedec.core.problem.dispatch import Dispatch
 from pypsa_timedec.core.problem.program import Program
 
@@ -71,16 +72,12 @@ class Remainder:
 
     def spans(self) -> tuple[Ints, Ints]:
         """Return each row's first and last snapshot, as `Dispatch.span` does."""
-        matrix, (first, last) = self.program.matrix, np.empty((2, len(self.rows)), dtype=np.int32)
-        _spans(matrix.indptr, matrix.indices, self.snapshot, self.n_snapshots, first, last)
-        return first, last
+        return row_spans(self.program.matrix, self.snapshot, self.n_snapshots)
 
     def activity_range(self, *bounds: Floats) -> tuple[Floats, Floats]:
         """Return the least and the most that each row can sum to within these or its own bounds."""
-        p, (least, most) = self.program, np.empty((2, len(self.rows)))
-        lower, upper = bounds or (p.lower, p.upper)
-        _activity(p.matrix.indptr, p.matrix.indices, p.matrix.data, lower, upper, least, most)
-        return least, most
+        p = self.program
+        return activity_range(p.matrix, *(bounds or (p.lower, p.upper)))
 
     def compact(self) -> None:
         p = self.program
@@ -172,26 +169,3 @@ def _split(
                 other_indices[other], other_data[other] = place[indices[k]], data[k]
                 other += 1
         starts[0, i + 1], starts[1, i + 1] = one, other
-
-
-@kernel
-def _activity(
-    start: Ints, indices: Ints, data: Floats, lower: Floats, upper: Floats,
-    least: Floats, most: Floats,
-) -> None:  # fmt: skip
-    for row in range(len(least)):
-        low = high = 0.0
-        for k in range(start[row], start[row + 1]):
-            one, other = data[k] * lower[indices[k]], data[k] * upper[indices[k]]
-            low, high = low + min(one, other), high + max(one, other)
-        least[row], most[row] = low, high
-
-
-@kernel
-def _spans(start: Ints, indices: Ints, snapshot: Ints, never: int, first: Ints, last: Ints) -> None:
-    for row in range(len(first)):
-        low, high = never, 0
-        for k in range(start[row], start[row + 1]):
-            time = snapshot[indices[k]]
-            low, high = min(low, time), max(high, time if time < never else 0)
-        first[row], last[row] = low, max(low, high)

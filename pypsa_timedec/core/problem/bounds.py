@@ -88,13 +88,14 @@ def bounds_as_rows(program: Program, columns: Ints) -> tuple[Program, Ints]:
 
 def activity_range(rows: Sparse, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
     """Return the least and the most that each row can sum to within column bounds."""
-    sides = rows.data.clip(min=0.0), rows.data.clip(max=0.0)
-    plus, minus = (
-        sp.csr_array((data, rows.indices, rows.indptr), rows.shape, copy=True) for data in sides
-    )
-    for part in (plus, minus):
-        part.eliminate_zeros()  # Zero times an infinite bound is not a number.
-    return plus @ lower + minus @ upper, plus @ upper + minus @ lower
+    if not rows.data.all():
+        rows = rows.copy()
+        rows.eliminate_zeros()  # Zero times an infinite bound is not a number.
+    # Negative entries move to a second copy of the columns, in which the bounds are swapped.
+    height, width = rows.shape
+    indices = rows.indices + (rows.data < 0) * rows.indices.dtype.type(width)
+    by_sign = sp.csr_array((rows.data, indices, rows.indptr), (height, 2 * width))
+    return by_sign @ np.append(lower, upper), by_sign @ np.append(upper, lower)
 
 
 def implied_rows(program: Program, rows: Ints) -> Ints:

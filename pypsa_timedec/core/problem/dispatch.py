@@ -19,7 +19,7 @@ from pypsa_timedec.core.arrays import (
     positions_of,
     ranges,
     rank_within,
-    reduce_rows,
+    row_spans,
     rows_touching,
 )
 from pypsa_timedec.core.problem.bounds import within_cost
@@ -174,10 +174,7 @@ class Dispatch:
     @cached_property
     def span(self) -> tuple[Ints, Ints]:
         """The first and the last snapshot in each row; investment variables count only alone."""
-        matrix = self.program.matrix
-        first = reduce_rows(np.minimum, matrix, self.snapshot[matrix.indices])
-        timed = np.where(self.is_investment, 0, self.snapshot)
-        return first, np.maximum(reduce_rows(np.maximum, matrix, timed[matrix.indices]), first)
+        return row_spans(self.program.matrix, self.snapshot, self.n_snapshots)
 
     @cached_property
     def coupling(self) -> Ints:

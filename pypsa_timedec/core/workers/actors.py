@@ -8,7 +8,7 @@ import time
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
-from typing import Any
+from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 
 import numpy as np
 from distributed import Actor, BaseActorFuture, wait
@@ -18,6 +18,10 @@ from pypsa_timedec.core.failures import TimeLimitError
 from pypsa_timedec.core.threads import Threads, one_blas_thread
 from pypsa_timedec.core.workers.cluster import Cluster
 from pypsa_timedec.core.workers.messages import WorkerLostError
+
+P = ParamSpec("P")
+Answer = TypeVar("Answer")
+Kept = TypeVar("Kept")
 
 POLL_SECONDS = 0.2
 #: Workers that take longer to answer a request to stop are left to it.
@@ -39,9 +43,9 @@ class Keeper:
 
     def answer(self, request: bytes) -> bytes:
         """As bytes: Dask would hand over read-only arrays, and take tuples apart."""
-        method, args = pickle.loads(request)
+        method, args, kwargs = pickle.loads(request)
         with np.errstate(all="ignore"):
-            return pickle.dumps(getattr(self._kept, method)(*args), pickle.HIGHEST_PROTOCOL)
+            return pickle.dumps(method(self._kept, *args, **kwargs), pickle.HIGHEST_PROTOCOL)
 
     async def stop(self) -> None:
         self._threads.stop[0] = True
@@ -55,12 +59,19 @@ class Keeper:
         self._held.close()
 
 
-def call(actor: Actor, stop: Mask, method: str, *args: Any) -> Any:
+def call(
+    actor: Actor,
+    stop: Mask,
+    method: Callable[Concatenate[Kept, P], Answer],
+    /,
+    *args: P.args,
+    **kwargs: P.kwargs,
+) -> Answer:
     """Call another worker's object from this one's."""
-    return _result(_send(actor, method, args), lambda: _check_stop(stop))
+    return _result(_send(actor, (method, args, kwargs)), lambda: _check_stop(stop))
 
 
-class Actors:
+class Actors(Generic[Kept]):
     """One object on each of some workers. Waiting for them ends once `stop` is set."""
 
     def __init__(self, cluster: Cluster, addresses: Sequence[str], stop: Mask) -> None:
@@ -69,7 +80,7 @@ class Actors:
         self._futures: list[Any] = []
         self.by_address: dict[str, Actor] = {}
 
-    def start(self, make: Callable[[Threads], Any], n_threads: int) -> None:
+    def start(self, make: Callable[[Threads], Kept], n_threads: int) -> None:
         for address in self._addresses:
             key, where = f"timedec-{uuid.uuid4().hex}", [address]
             self._futures.append(
@@ -83,33 +94,46 @@ class Actors:
             with self._client.as_current():
                 self.by_address[address] = Actor(Keeper, address, future.key)
 
-    def call(self, address: str, method: str, *args: Any) -> Any:
+    def call(
+        self,
+        address: str,
+        method: Callable[Concatenate[Kept, P], Answer],
+        /,
+        *args: P.args,
+        **kwargs: P.kwargs,
+    ) -> Answer:
         _check_stop(self._stop)
-        return _result(_send(self.by_address[address], method, args), self._check)
+        return _result(_send(self.by_address[address], (method, args, kwargs)), self._check)
 
-    def each(self, method: str, *args: Any) -> list[Any]:
+    def each(
+        self, method: Callable[Concatenate[Kept, P], Answer], /, *args: P.args, **kwargs: P.kwargs
+    ) -> list[Answer]:
         _check_stop(self._stop)
-        replies = [_send(actor, method, args) for actor in self.by_address.values()]
+        replies = [_send(actor, (method, args, kwargs)) for actor in self.by_address.values()]
         return [_result(reply, self._check) for reply in replies]
 
-    def collect(self, method: str, *args: Any) -> list[Any]:
+    def collect(
+        self, method: Callable[Concatenate[Kept, P], Answer], /, *args: P.args, **kwargs: P.kwargs
+    ) -> list[Answer]:
         """As `each`, but one by one, since the answers are large, and also after a `stop`."""
         if self._stop[0]:
-            self._tell("stop")
+            self._tell(lambda actor: actor.stop())
         actors = self.by_address.values()
-        return [_result(_send(actor, method, args), self._check_workers) for actor in actors]
+        return [
+            _result(_send(actor, (method, args, kwargs)), self._check_workers) for actor in actors
+        ]
 
     def close(self) -> None:
-        self._tell("close")
+        self._tell(lambda actor: actor.close())
         self.by_address = {}
         with contextlib.suppress(OSError), self._cluster.connected():
             self._client.cancel(self._futures, force=True)
 
-    def _tell(self, method: str) -> None:
+    def _tell(self, send: Callable[[Actor], BaseActorFuture[None]]) -> None:
         replies, end = [], time.time() + STOP_SECONDS
         for actor in self.by_address.values():
             with contextlib.suppress(*GONE):
-                replies.append(getattr(actor, method)())
+                replies.append(send(actor))
         for reply in replies:
             with contextlib.suppress(OSError, RuntimeError):
                 reply.result(max(end - time.time(), 1e-3))
@@ -124,8 +148,8 @@ class Actors:
             raise WorkerLostError
 
 
-def _send(actor: Actor, method: str, args: tuple[Any, ...]) -> BaseActorFuture[bytes]:
-    request = pickle.dumps((method, args), pickle.HIGHEST_PROTOCOL)
+def _send(actor: Actor, message: object) -> BaseActorFuture[bytes]:
+    request = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
     try:
         return actor.answer(request)
     except GONE:

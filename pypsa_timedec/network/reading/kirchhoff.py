@@ -11,10 +11,10 @@ import xarray as xr
 from scipy.sparse.csgraph import structural_rank
 
 from pypsa_timedec.core import Flows, Kirchhoff, Program
-from pypsa_timedec.core.arrays import Ints, Mask, chunks, mask_of, rows_touching
+from pypsa_timedec.core.arrays import Ints, Mask, chunks, mask_of, row_spans, rows_touching
 from pypsa_timedec.network.grid import Grid
 from pypsa_timedec.network.reading.cycles import VOLTAGE_LAW
-from pypsa_timedec.network.reading.labels import row_spans
+from pypsa_timedec.network.reading.labels import TIMELESS
 from pypsa_timedec.network.tables import States
 
 
@@ -26,7 +26,8 @@ def balance_rows(model: linopy.Model, program: Program, row_of: Ints, snapshot: 
     if names := _balance_names(model):
         return rows_named(model, program, row_of, *names) & np.isfinite(program.row_lower)
     is_sum = (program.row_lower == program.row_upper) & (np.diff(program.matrix.indptr) > 1)
-    return np.asarray(is_sum & np.equal(*row_spans(program.matrix, snapshot)))
+    first, last = row_spans(program.matrix, snapshot, TIMELESS)
+    return np.asarray(is_sum & (first == last) & (first != TIMELESS))
 
 
 def rows_named(model: linopy.Model, program: Program, row_of: Ints, *prefixes: str) -> Mask:
@@ -125,7 +126,8 @@ def _as_pypsa_wrote(flows: Flows, program: Program, snapshot: Ints) -> bool:
         return False
     is_flow = mask_of(columns.ravel(), program.n_columns)
     for rows in (matrix[chunk] for chunk in chunks(program.n_rows)):
-        if rows_touching(rows[np.flatnonzero(np.less(*row_spans(rows, snapshot)))], is_flow).any():
+        coupling = np.flatnonzero(np.less(*row_spans(rows, snapshot, TIMELESS)))
+        if rows_touching(rows[coupling], is_flow).any():
             return False
     probe = np.zeros(program.n_columns)
     probe[columns] = np.random.default_rng(0).uniform(1, 2, columns.shape)

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from pypsa_timedec.core import Folded, Program
-from pypsa_timedec.core.arrays import Ints, Mask, Sparse, entry_rows, reduce_rows
+from pypsa_timedec.core.arrays import Ints, Mask, Sparse, entry_rows, row_spans
 from pypsa_timedec.network.tables import CAPACITIES
 from pypsa_timedec.versions import label_count
 
@@ -85,18 +85,12 @@ def with_local_columns_adopted(
     return np.where(local | helper, np.where(met, first, 0), snapshot)
 
 
-def row_spans(matrix: Sparse, snapshot: Ints) -> tuple[Ints, Ints]:
-    """Return the first and the last snapshot in each row. Timeless columns do not count."""
-    times = snapshot[matrix.indices]
-    first = reduce_rows(np.minimum, matrix, np.where(times == TIMELESS, NEVER, times))
-    return first, reduce_rows(np.maximum, matrix, times)
-
-
 def _column_spans(matrix: Sparse, snapshot: Ints, columns: Mask) -> tuple[Ints, Ints]:
     """Return the first and the last snapshot that each of `columns` shares a row with."""
     entries = columns[matrix.indices]
     row, column = entry_rows(matrix)[entries], matrix.indices[entries]
-    first_in_row, last_in_row = row_spans(matrix, snapshot)
+    first_in_row, last_in_row = row_spans(matrix, snapshot, TIMELESS)
+    first_in_row[first_in_row == TIMELESS] = NEVER
     first, last = np.full_like(snapshot, NEVER), np.full_like(snapshot, TIMELESS)
     np.minimum.at(first, column, first_in_row[row])
     np.maximum.at(last, column, last_in_row[row])
