@@ -1,4 +1,4 @@
-"""Compile functions with numba, and keep them on disk. All use of its private names is here."""
+"""Compile functions with numba and cache them on disk. Only this module uses its private API."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 OPTIONS: dict[str, Any] = {
     "nogil": True,
-    # No kernel allocates, and counting references to slices would take longer than the sums.
+    # No kernel allocates, and counting references to slices would outweigh the arithmetic.
     "_nrt": False,
     "no_cfunc_wrapper": True,
     # A call passes each array field by field, which takes longer than a short loop.
@@ -43,7 +43,7 @@ def kernel(function: Function) -> Function:
 
 
 class _Cache(FunctionCache):
-    """numba's own misses a change to what a kernel inlines, and raises if a file is damaged."""
+    """numba's own cache misses changes to inlined kernels, and raises if a file is damaged."""
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         return super()._index_key(signature, codegen), _digest_of_sources()
@@ -60,7 +60,7 @@ class _Cache(FunctionCache):
         try:
             super().save_overload(signature, result)
         except Exception as error:
-            logger.info("A compiled kernel could not be kept for later runs: %r.", error)
+            logger.info("A compiled kernel could not be cached for later runs: %r.", error)
             # The index is written first, and would now point to older code.
             self._forget()
 
@@ -71,6 +71,6 @@ class _Cache(FunctionCache):
 
 @cache
 def _digest_of_sources() -> str:
-    """Cover the files with kernels, and so the constants and the tuples that those use."""
+    """Hash all files with kernels, which includes the constants and tuples that they use."""
     texts = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
     return hashlib.sha256(b"".join(text for text in texts if b"@kernel" in text)).hexdigest()

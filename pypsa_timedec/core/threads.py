@@ -1,4 +1,4 @@
-"""Threads that run kernels side by side, while the caller listens for Ctrl-C and the deadline."""
+"""Threads that run kernels in parallel, while the caller watches for Ctrl-C and the deadline."""
 
 from __future__ import annotations
 
@@ -23,27 +23,28 @@ from pypsa_timedec.core.workers.resources import available_cores
 Result = TypeVar("Result")
 
 #: More threads than this on one job would mostly wait for each other.
-MOST_LANES = 16
-#: A shorter vector is not worth sharing out.
-SHORT = 30_000
+MAX_LANES = 16
+#: A shorter vector is not worth splitting between threads.
+MIN_PARALLEL_SIZE = 30_000
 #: A worker waits for at most one other at each level of the tree of blocks.
-MOST_WAITING = 32
+MAX_WAITING = 32
 POLL_SECONDS = 0.05
 
 
 class Threads:
-    """Work is cut into `lanes` by the machine's cores, so rounding is the same for any `count`.
+    """A pool of `count` threads.
 
-    Long kernels watch `stop`, and return with their work unfinished once it is set.
+    Work is split into `lanes` pieces, one per core of the machine, so that rounding does not depend
+    on `count`. Long kernels poll `stop`, and return unfinished once it is set.
     """
 
     def __init__(self, count: int, lanes: int | None = None) -> None:
         self.lanes = lanes or available_cores()
         self.count = min(count, self.lanes)
-        #: Whether other work runs beside that which is given to this object.
+        #: Whether other jobs run on the same threads at the same time.
         self._is_share = False
         self.stop = np.zeros(1, dtype=bool)
-        self._executors = [ThreadPoolExecutor(size) for size in (1, self.count, MOST_WAITING)]
+        self._executors = [ThreadPoolExecutor(size) for size in (1, self.count, MAX_WAITING)]
         self._leader, self._others, self._waiters = self._executors
 
     def __enter__(self) -> Self:
@@ -55,26 +56,26 @@ class Threads:
             executor.shutdown(wait=False)
 
     def share(self, parts: int) -> Threads:
-        """Return the same threads, for one of so many jobs that run side by side."""
+        """Return a view of these threads for one of `parts` jobs that run in parallel."""
         share = copy.copy(self)
-        share.lanes, share._is_share = min(max(self.lanes // parts, 1), MOST_LANES), parts > 1
+        share.lanes, share._is_share = min(max(self.lanes // parts, 1), MAX_LANES), parts > 1
         return share
 
     def for_waiting(self) -> Threads:
         """Return further threads with the same `stop`, for jobs that mostly wait."""
         waiting = copy.copy(self)
-        waiting.count, waiting.lanes, waiting._others = MOST_WAITING, MOST_WAITING, self._waiters
+        waiting.count, waiting.lanes, waiting._others = MAX_WAITING, MAX_WAITING, self._waiters
         return waiting
 
     def for_blas(self) -> AbstractContextManager[object]:
-        """Lend these threads to BLAS, unless other jobs need them."""
+        """Let BLAS use this many threads, unless other jobs need them."""
         if self._is_share or self.count == 1:
             return nullcontext()
         return _libraries().limit(limits=self.count, user_api="blas")
 
     def run(self, job: Callable[[], Result], deadline: float = math.inf) -> Result:
-        """Wait for a job. An interrupt never lands in it, which would break numba's compiler."""
-        future = self._leader.submit(_quietly, job)
+        """Run a job on another thread, as a Ctrl-C within it could break numba's compiler."""
+        future = self._leader.submit(_without_warnings, job)
         while not wait([future], POLL_SECONDS).done:
             if time.time() > deadline:
                 self.stop[0] = True
@@ -82,7 +83,7 @@ class Threads:
         return future.result()
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        """This thread takes its share of the items too, so that calls may be nested."""
+        """Map in parallel. The calling thread works too, so that calls can be nested."""
         results: list[Any] = [None] * len(items)
         places = iter(range(len(items)))
 
@@ -92,7 +93,7 @@ class Threads:
                     results[place] = function(items[place])
 
         count = min(self.count, self.lanes, len(items))
-        helpers = [self._others.submit(_quietly, work) for _ in range(count - 1)]
+        helpers = [self._others.submit(_without_warnings, work) for _ in range(count - 1)]
         work()
         for helper in helpers:
             if not helper.cancel():
@@ -108,13 +109,13 @@ class Threads:
     def summing(
         self, size: int, shape: tuple[int, int], function: Callable[..., Any], *args: Any
     ) -> tuple[Floats, list[Any]]:
-        """As `over`, with an array before the `args` that each part adds to; return its total."""
+        """Like `over`, but pass each part an accumulator before `args`, and return their sum."""
         parts = [(*part, np.zeros(shape)) for part in self._parts(size)]
         results = self.map(lambda part: function(*part, *args), parts)
         return np.sum([part[2] for part in parts], axis=0), results
 
     def _parts(self, size: int) -> list[tuple[int, int]]:
-        count = self.lanes if size > SHORT else 1
+        count = self.lanes if size > MIN_PARALLEL_SIZE else 1
         return list(pairwise(size * k // count for k in range(count + 1)))
 
 
@@ -143,7 +144,7 @@ one_blas_thread = _OneBlasThread()
 _libraries = cache(ThreadpoolController)
 
 
-def _quietly(job: Callable[[], Result]) -> Result:
-    """numpy's handling of errors is by thread. An iterate that overflows is noticed as a stall."""
+def _without_warnings(job: Callable[[], Result]) -> Result:
+    """Ignore numpy's errors, a per-thread setting. An overflow is detected later, as a stall."""
     with np.errstate(all="ignore"):
         return job()

@@ -1,4 +1,4 @@
-"""Compiled code is never the user's problem."""
+"""Compiling, caching and interrupting the numba kernels."""
 
 import os
 import shutil
@@ -60,7 +60,7 @@ def test_a_change_to_an_inlined_file_is_noticed(call, tmp_path):
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("content", [b"", b"\x80\x05 no pickle"])
 @pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
-def test_a_corrupt_cache_is_mended(call, tmp_path, pattern, content):
+def test_a_corrupt_cache_is_repaired(call, tmp_path, pattern, content):
     call()
     for file in (tmp_path / "cache").rglob(pattern):
         file.write_bytes(content)
@@ -106,7 +106,7 @@ def test_a_deadline_ends_a_factorisation():
             threads.run(
                 lambda: [cholesky.factorise(weights, diagonal) for _ in range(10**9)], time.time()
             )
-        # The kernel itself has heard it too, and leaves the factor alone.
+        # The kernel itself also sees the stop flag, and leaves the factor unchanged.
         threads.map = lambda function, items: list(map(function, items))
         time.sleep(0.1)
         before = cholesky._factor.copy()

@@ -13,13 +13,13 @@ from pypsa_timedec.core.arrays import Floats, Ints, Mask
 from pypsa_timedec.core.kernels import kernel
 
 #: With fewer multiplications, a call to BLAS takes longer than the loops.
-SMALL = 4000
-#: The columns whose pivots are checked by the loops before BLAS takes over.
+MIN_BLAS_WORK = 4000
+#: The number of columns that the loops factorise, checking each pivot, between calls to BLAS.
 BLOCK = 32
-#: The columns in one call to BLAS, between which a request to stop is heard.
-WIDEST = 512
-#: A pivot below this share of its node's diagonal is rounding, and is set to the second share.
-LOST, REPLACED = 1e-16, 1e-12
+#: The most columns in one call to BLAS. A request to stop is checked between calls.
+MAX_BLAS_COLUMNS = 512
+#: A pivot below the first share of its diagonal entry is rounding error, and is set to the second.
+TINY_PIVOT, REPLACEMENT_PIVOT = 1e-16, 1e-12
 FLAGS = np.frombuffer(b"LNRT", dtype=np.uint8)
 
 
@@ -34,10 +34,10 @@ dsyrk, dtrsm, dgemm = _blas("dsyrk", 10), _blas("dtrsm", 11), _blas("dgemm", 13)
 
 
 def scratch() -> tuple[Ints, Floats]:
-    """Return room for the arguments of BLAS, which takes each by its address.
+    """Return buffers for the arguments of BLAS, which takes each by its address.
 
-    At the address of a small 64-bit integer stands the same number in 32 bits, on all processors
-    that numba supports. So these suit a BLAS with either size.
+    On all processors that numba supports, a small 64-bit integer reads as the same number in 32
+    bits. The buffers therefore suit a BLAS with either integer size.
     """
     return np.zeros(4, dtype=np.int64), np.zeros(2)
 
@@ -47,13 +47,13 @@ def eliminate(
     panel: Floats, update: Floats, height: int, sign: float, diagonal: Floats,
     sizes: Ints, factors: Floats, stopped: Mask,
 ) -> None:  # fmt: skip
-    """Turn the `panel` into columns of the factor, and take their product off the `update`.
+    """Turn the `panel` into columns of the factor, and subtract their product from `update`.
 
     Both are stored by columns. The panel has been multiplied by `sign`.
     """
     pivots = len(diagonal)
     rest = height - pivots
-    if pivots * height * height < SMALL:
+    if pivots * height * height < MIN_BLAS_WORK:
         _factorise(panel, height, 0, pivots, height, diagonal)
         for k in range(pivots):
             column = panel[k * height + pivots : (k + 1) * height]
@@ -77,10 +77,10 @@ def eliminate(
         _factorise(panel, height, start, stop, stop, diagonal)
         sizes[0], below = height - stop, corner + 8 * (stop - start)
         dtrsm(right, lower, transposed, plain, m, n, one, corner, lead, below, lead)
-    for start in range(0, pivots if rest else 0, WIDEST):
+    for start in range(0, pivots if rest else 0, MAX_BLAS_COLUMNS):
         if stopped[0]:
             return
-        sizes[1], sizes[2], factors[0] = rest, min(WIDEST, pivots - start), -sign
+        sizes[1], sizes[2], factors[0] = rest, min(MAX_BLAS_COLUMNS, pivots - start), -sign
         columns = entry + 8 * (start * height + pivots)
         dsyrk(lower, plain, n, k, alpha, columns, lead, one, update.ctypes.data, n)
 
@@ -95,8 +95,8 @@ def _factorise(
         for k in range(start, j):
             earlier = panel[k * height + j : k * height + bottom]
             _subtract(column, earlier, earlier[0])
-        if not column[0] > LOST * diagonal[j]:
-            column[0] = max(REPLACED * diagonal[j], -column[0])
+        if not column[0] > TINY_PIVOT * diagonal[j]:
+            column[0] = max(REPLACEMENT_PIVOT * diagonal[j], -column[0])
         scale = 1 / np.sqrt(column[0])
         for i in range(len(column)):
             column[i] *= scale

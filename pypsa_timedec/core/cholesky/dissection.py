@@ -2,7 +2,7 @@
 
 The horizon is halved `depth` times. Each part's own nodes go first, then the seams from the
 finest to the coarsest, then the nodes without a snapshot. Short parts suit a few stores on a wide
-grid, and long ones many units on one bus, so a sample of the work decides.
+grid, and long ones many units on one bus, so the depth is chosen by estimating the work.
 """
 
 from __future__ import annotations
@@ -13,10 +13,10 @@ from functools import cached_property
 import numpy as np
 
 from pypsa_timedec.core.arrays import Ints, Mask, Sparse, reduce_rows
-from pypsa_timedec.core.cholesky.minimum_degree import ENTRY_WORK, HANDING_WORK, minimum_degree
+from pypsa_timedec.core.cholesky.minimum_degree import ENTRY_WORK, UPDATE_WORK, minimum_degree
 from pypsa_timedec.core.threads import Threads
 
-#: A node in more cliques of one part, such as a CO2 cap, would only slow the ordering down.
+#: A node in more cliques per part, such as a CO2 cap, is dense, and left out of minimum degree.
 DENSE = 1000
 #: Parts are ordered together until they have this many nodes.
 BATCH_NODES = 10_000
@@ -29,7 +29,7 @@ class Pattern:
     """A row of `cliques` lists its nodes, and `weight` says which of the weights it has.
 
     Each node spans the snapshots from `first` to `last`, where `n_snapshots` stands for none.
-    Those of a clique share a snapshot, apart from the `negative` ones, whose pivots are negative.
+    A clique's nodes share a snapshot, except the `negative` nodes, whose pivots are negative.
     The `border` is not eliminated: the factorisation leaves its Schur complement.
     """
 
@@ -40,7 +40,7 @@ class Pattern:
     n_snapshots: int
     negative: Mask
     border: Mask
-    #: Whether each clique brings a dense triangle, packed, which starts at its `weight`.
+    #: Whether each clique is a dense matrix, stored as a packed triangle from its `weight` on.
     is_dense: bool = False
 
     @cached_property
@@ -61,7 +61,7 @@ class Dissection:
         #: 0 within a part. A seam's level is the highest bit in which its two sides differ.
         self._level = np.frexp(self._first ^ last)[1]
         self._level[is_investment | is_dense] = depth + 1
-        # A row on capacities alone has no pivot until those are gone.
+        # A row on capacities alone has no pivot until the capacities are eliminated.
         self._level[is_investment & ~pattern.negative] = depth + 2
         if depth == 0:
             self._level[pattern.negative & ~is_dense], self._first[:] = 0, 0
@@ -78,7 +78,7 @@ class Dissection:
         return self._before_seams(np.concatenate(orders))
 
     def amended_order(self, rank: Ints) -> Ints:
-        """Keep the nodes' `rank` in an earlier order. A new one, of -1, follows its neighbours."""
+        """Extend an earlier order, given as `rank`. New nodes (-1) follow their neighbours."""
         pattern, is_inner = self._pattern, self._level == 0
         latest = np.where(is_inner & ~pattern.negative, rank, -1)
         for links in (pattern.cliques, pattern.by_node):
@@ -120,7 +120,7 @@ class Dissection:
 
 
 def best_dissection(pattern: Pattern) -> Dissection:
-    """Lengthen the parts until the work has clearly passed its least."""
+    """Try ever longer parts, until the work has clearly passed its minimum."""
     best, least = None, np.inf
     for depth in range(pattern.n_snapshots.bit_length() - 1, -1, -1):
         dissection = Dissection(pattern, depth)
@@ -134,9 +134,9 @@ def best_dissection(pattern: Pattern) -> Dissection:
 
 
 def _dense_work(pivots: float, rest: float) -> float:
-    """A seam is handed the updates of both its sides."""
+    """Return the work of a dense front, which receives the update matrices of both its sides."""
     front = pivots + rest
-    return (front**3 - rest**3) / 3 + ENTRY_WORK * (front**2 - rest**2) / 2 + HANDING_WORK * rest**2
+    return (front**3 - rest**3) / 3 + ENTRY_WORK * (front**2 - rest**2) / 2 + UPDATE_WORK * rest**2
 
 
 def _distinct(values: Ints) -> Ints:

@@ -16,11 +16,11 @@ from pypsa_timedec.core.cholesky.schedule import schedule
 from pypsa_timedec.core.kernels import kernel
 from pypsa_timedec.core.threads import Threads
 
-#: From this much work at the top, BLAS gains from threads of its own.
-HEAVY_TOP = 1e9
+#: Above this much work at the top of the tree, multithreaded BLAS is faster.
+PARALLEL_BLAS_WORK = 1e9
 
 
-class Terms(NamedTuple):
+class MatrixEntries(NamedTuple):
     """The matrix in the order of its fronts. A clique adds `weight * v v'` off the `diagonal`."""
 
     start: Ints
@@ -35,7 +35,7 @@ class Terms(NamedTuple):
 class Cholesky:
     """Analyses a pattern once, and then factorises it for any weights of its cliques.
 
-    `work` is that of one factorisation, in multiplications. Memory is taken only by the first.
+    `work` is that of one factorisation, in multiplications. The first allocates the memory.
     A solve goes `forward` to the border, and `backward` from the border's solution.
     """
 
@@ -51,10 +51,10 @@ class Cholesky:
         )  # fmt: skip
         top, work = self._schedule.top, fronts.work
         self._top_nodes = ranges(fronts.pivot_start[top], np.diff(fronts.pivot_start)[top])
-        self._is_heavy = work[top].sum() > HEAVY_TOP
+        self._uses_parallel_blas = work[top].sum() > PARALLEL_BLAS_WORK
         self._is_dense, self._n_inner = pattern.is_dense, int((~pattern.border).sum())
         self._x, self._solution = np.empty((2, len(order)))
-        self._tallest = int(np.diff(fronts.row_start).max(initial=0))
+        self._max_height = int(np.diff(fronts.row_start).max(initial=0))
         self.work = float(work.sum())
         self._factor = self._updates = np.empty(0)
         self._sums = np.zeros((len(self._schedule.lanes) + 1, len(order)))
@@ -64,27 +64,29 @@ class Cholesky:
         return vars(self) | {"_factor": np.empty(0), "_updates": np.empty(0)}
 
     @property
-    def bytes_to_take(self) -> int:
+    def bytes_to_allocate(self) -> int:
         size = self._fronts.panel_start[-1] + self._schedule.update_size
         return 0 if self._factor.size else 8 * int(size)
 
     def factorise(self, weights: Floats, diagonal: Floats) -> Floats:
-        """Return the border's Schur complement, less its `diagonal`, as a packed triangle."""
+        """Return the border's Schur complement, without its `diagonal`, as a packed triangle."""
         fronts, plan = self._fronts, self._schedule
         if not self._factor.size:
             self._factor = np.empty(fronts.panel_start[-1])
             self._updates = np.empty(plan.update_size)
-        terms = Terms(*self._cliques, weights, np.abs(diagonal[fronts.order]), self._is_dense)
+        entries = MatrixEntries(
+            *self._cliques, weights, np.abs(diagonal[fronts.order]), self._is_dense
+        )
 
         def run(chosen: Ints) -> None:
             place = np.empty(len(diagonal), dtype=np.int32)
             _factorise(
-                fronts, chosen, terms, self._factor, self._updates, plan.update_start,
-                place, np.empty(self._tallest, dtype=np.uint32), *scratch(), self._threads.stop,
+                fronts, chosen, entries, self._factor, self._updates, plan.update_start,
+                place, np.empty(self._max_height, dtype=np.uint32), *scratch(), self._threads.stop,
             )  # fmt: skip
 
         self._threads.map(run, plan.lanes)
-        with self._threads.for_blas() if self._is_heavy else nullcontext():
+        with self._threads.for_blas() if self._uses_parallel_blas else nullcontext():
             run(plan.top)
         size = len(diagonal) - self._n_inner
         triangle = np.empty(size * (size + 1) // 2)
@@ -96,7 +98,7 @@ class Cholesky:
         (lanes, top, *_), sums, top_nodes = self._schedule, self._sums, self._top_nodes
 
         def run(k: int) -> None:
-            chosen, dense = [*lanes, top][k], np.empty(self._tallest)
+            chosen, dense = [*lanes, top][k], np.empty(self._max_height)
             _forward(self._fronts, chosen, self._factor, rhs, sums[k], self._x, dense)
 
         self._threads.map(run, range(len(lanes)))
@@ -105,11 +107,11 @@ class Cholesky:
         return self._x[self._n_inner :].copy()
 
     def backward(self, on_border: Floats) -> Floats:
-        """Return the solution, which holds until the next call."""
+        """Return the solution, which is valid until the next call."""
         self._x[self._n_inner :] = on_border
 
         def run(chosen: Ints) -> None:
-            dense = np.empty(self._tallest)
+            dense = np.empty(self._max_height)
             _backward(self._fronts, chosen, self._factor, self._x, self._solution, dense)
 
         run(self._schedule.top)
@@ -119,15 +121,15 @@ class Cholesky:
 
 @kernel
 def _factorise(
-    f: Fronts, chosen: Ints, terms: Terms, factor: Floats, updates: Floats, update_start: Ints,
-    place: Ints, within: Ints, sizes: Ints, factors: Floats, stopped: Mask,
+    f: Fronts, chosen: Ints, entries: MatrixEntries, factor: Floats, updates: Floats,
+    update_start: Ints, place: Ints, within: Ints, sizes: Ints, factors: Floats, stopped: Mask,
 ) -> None:  # fmt: skip
     """Assemble each front from its cliques and its children's updates, and eliminate its pivots."""
     for front in chosen:
         if stopped[0]:
             return
         first, height = f.row_start[front], f.row_start[front + 1] - f.row_start[front]
-        diagonal = terms.diagonal[f.pivot_start[front] : f.pivot_start[front + 1]]
+        diagonal = entries.diagonal[f.pivot_start[front] : f.pivot_start[front + 1]]
         pivots, sign = len(diagonal), -1.0 if f.sign[front] < 0 else 1.0
         rest = height - pivots
         panel = factor[f.panel_start[front] : f.panel_start[front + 1]]
@@ -138,18 +140,18 @@ def _factorise(
         _clear(update, rest, rest)
 
         for clique in range(f.clique_start[front], f.clique_start[front + 1]):
-            begin = np.int64(terms.start[clique])
-            size = np.int64(terms.start[clique + 1]) - begin
+            begin = np.int64(entries.start[clique])
+            size = np.int64(entries.start[clique + 1]) - begin
             for one in range(size):
-                within[one] = place[terms.nodes[begin + one]]
-            entry = np.int64(terms.weight[clique])
+                within[one] = place[entries.nodes[begin + one]]
+            entry = np.int64(entries.weight[clique])
             for one in range(size):
-                for other in range(one + 1 - terms.is_dense, size):
-                    if terms.is_dense:
-                        value, entry = terms.weights[entry], entry + 1
+                for other in range(one + 1 - entries.is_dense, size):
+                    if entries.is_dense:
+                        value, entry = entries.weights[entry], entry + 1
                     else:
-                        value = terms.values[begin + one] * terms.values[begin + other]
-                        value *= terms.weights[terms.weight[clique]]
+                        value = entries.values[begin + one] * entries.values[begin + other]
+                        value *= entries.weights[entries.weight[clique]]
                     a, b = np.int64(within[one]), np.int64(within[other])
                     low, high = min(a, b), max(a, b)
                     if low < pivots:
@@ -159,10 +161,10 @@ def _factorise(
 
         child = f.first_child[front]
         while child != NONE:
-            handed = f.row_start[child] + f.pivot_start[child + 1] - f.pivot_start[child]
-            count = f.row_start[child + 1] - handed
+            first_update = f.row_start[child] + f.pivot_start[child + 1] - f.pivot_start[child]
+            count = f.row_start[child + 1] - first_update
             for i in range(count):
-                within[i] = place[f.rows[handed + i]]
+                within[i] = place[f.rows[first_update + i]]
             for j in range(count):
                 column = updates[update_start[child] + j * count + j :]
                 target = np.int64(within[j])
@@ -208,7 +210,7 @@ def _scatter(target: Floats, offset: int, places: Ints, values: Floats, sign: fl
 def _forward(
     f: Fronts, chosen: Ints, factor: Floats, rhs: Floats, sums: Floats, x: Floats, dense: Floats
 ) -> None:
-    """Solve `L S x = rhs`. `sums` gathers what these fronts take off later nodes."""
+    """Solve `L S x = rhs`. `sums` accumulates these fronts' updates of later nodes."""
     for front in chosen:
         node, pivots = f.pivot_start[front], f.pivot_start[front + 1] - f.pivot_start[front]
         rows = f.rows[f.row_start[front] : f.row_start[front + 1]]

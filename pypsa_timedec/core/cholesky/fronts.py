@@ -8,16 +8,16 @@ import numpy as np
 
 from pypsa_timedec.core.arrays import Floats, Ints, reduce_rows
 from pypsa_timedec.core.cholesky.dissection import Pattern
-from pypsa_timedec.core.cholesky.minimum_degree import ENTRY_WORK, FRONT_WORK, HANDING_WORK, NONE
+from pypsa_timedec.core.cholesky.minimum_degree import ENTRY_WORK, FRONT_WORK, NONE, UPDATE_WORK
 from pypsa_timedec.core.kernels import kernel
 
 
 class Fronts(NamedTuple):
-    """Dense blocks in postorder. Nodes are numbered by their place in `order`.
+    """The frontal matrices in postorder. Nodes are numbered by their position in `order`.
 
-    Front `f` eliminates the nodes `pivot_start[f]:pivot_start[f + 1]`, and likewise has its `rows`,
-    which begin with those, its panel of the factor, and the cliques that it is first to meet.
-    Its `sign` is that of its pivots, or 0 for the border.
+    Front `f` eliminates the nodes `pivot_start[f]:pivot_start[f + 1]`. The other `_start` arrays
+    likewise give its `rows` (pivots first), its panel of the factor, and the cliques assembled in
+    it. Its `sign` is that of its pivots, or 0 for the border.
     """
 
     order: Ints
@@ -37,7 +37,7 @@ class Fronts(NamedTuple):
         pivots, height = np.diff(self.pivot_start), np.diff(self.row_start).astype(float)
         rest = height - pivots
         dense = (height**3 - rest**3) / 3 + ENTRY_WORK * pivots * (height + rest) / 2
-        return np.asarray(np.abs(self.sign) * dense + HANDING_WORK * rest**2 / 2 + FRONT_WORK)
+        return np.asarray(np.abs(self.sign) * dense + UPDATE_WORK * rest**2 / 2 + FRONT_WORK)
 
 
 def find_fronts(pattern: Pattern, order: Ints) -> Fronts:
@@ -119,13 +119,13 @@ def _elimination_tree(
 
 @kernel
 def _amalgamate(parent: Ints, sign: Floats, top: Ints, pivots: Ints, height: Ints) -> None:
-    """Join a front to its parent's if the zeros that this adds cost less than handing on."""
+    """Merge a front into its parent if the added zeros cost less than passing on its update."""
     for node in range(len(parent)):
         above = parent[node]
         if above != NONE and sign[node] == sign[above]:
             rest = height[node] - pivots[node]
             zeros = pivots[node] * (height[above] - rest)
-            if zeros * (ENTRY_WORK + 2 * height[above]) <= HANDING_WORK * rest**2 / 2 + FRONT_WORK:
+            if zeros * (ENTRY_WORK + 2 * height[above]) <= UPDATE_WORK * rest**2 / 2 + FRONT_WORK:
                 top[node] = above
                 pivots[above] += pivots[node]
                 height[above] += pivots[node]

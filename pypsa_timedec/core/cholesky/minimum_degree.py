@@ -1,7 +1,7 @@
 """Approximate minimum degree (Amestoy, Davis and Duff, 1996), on cliques and with a halo.
 
-The *halo* nodes count as neighbours but are never eliminated: they lie on a seam. The orderings
-that come with permissive wheels have no such constraint.
+The *halo* nodes count as neighbours but are never eliminated: they lie on a seam. The ordering
+libraries with permissively licensed wheels do not support this constraint.
 """
 
 from __future__ import annotations
@@ -16,14 +16,15 @@ from pypsa_timedec.core.kernels import kernel
 NONE = -1
 #: A factor's entry is read in every solve, which takes as long as this many multiplications.
 ENTRY_WORK = 200.0
-#: Likewise to start a front, and to hand one entry on to its parent.
-FRONT_WORK, HANDING_WORK = 3000.0, 40.0
+#: The same measure for setting up a front, and for adding one update entry to its parent.
+FRONT_WORK, UPDATE_WORK = 3000.0, 40.0
 
 
 class Graph(NamedTuple):
     """The state of an elimination. A pivot's neighbours become one new clique.
 
-    Nodes in the same cliques are *twins*: the first stands for all, with their number as `weight`.
+    Nodes in the same cliques are *twins* (a supervariable). The first represents them all, and its
+    `weight` is their number.
     """
 
     # By clique: where its `members` start, their number and their weight, or 0 once absorbed.
@@ -95,19 +96,19 @@ def _prepare(g: Graph, members: Ints, n_cliques: int, n_inner: int) -> None:
             for k in range(g.start[clique], g.start[clique] + g.length[clique]):
                 g.degree[node] += g.newest[members[k]] != -2 - node
                 g.newest[members[k]] = -2 - node
-        _enlist(g.head, g.after, g.before, node, g.degree[node])
+        _list_insert(g.head, g.after, g.before, node, g.degree[node])
 
 
 @kernel
 def _eliminate(g: Graph, members: Ints, order: Ints, state: Ints) -> float:
-    """Go on while `members` has room. `state` counts the nodes done, the cliques and members."""
+    """Eliminate while `members` has space. `state` counts eliminated nodes, cliques and members."""
     done, new, end = state[0], state[1], state[2]
     n_nodes, n_inner, least, work = len(g.weight), len(order), 0, 0.0
     while done < n_inner and end + n_nodes <= len(members):
         while g.head[least] == NONE:
             least += 1
         pivot = g.head[least]
-        _delist(g.head, g.after, g.before, pivot, least)
+        _list_remove(g.head, g.after, g.before, pivot, least)
         neighbours = members[end : _join_cliques(g, members, pivot, new, end)]
         _update_neighbours(g, neighbours, pivot, new, n_inner)
         _merge_twins(g, neighbours, n_inner)
@@ -128,7 +129,7 @@ def _eliminate(g: Graph, members: Ints, order: Ints, state: Ints) -> float:
             node = members[k]
             if node < n_inner:
                 g.degree[node] = min(g.degree[node] + size, n_nodes - done) - g.weight[node]
-                _enlist(g.head, g.after, g.before, node, g.degree[node])
+                _list_insert(g.head, g.after, g.before, node, g.degree[node])
                 least = min(least, g.degree[node])
         g.start[new], g.size[new] = end, size
         end += g.length[new]
@@ -155,7 +156,7 @@ def _join_cliques(g: Graph, members: Ints, pivot: int, new: int, end: int) -> in
 
 @kernel
 def _update_neighbours(g: Graph, neighbours: Ints, pivot: int, new: int, n_inner: int) -> None:
-    """Put them in the new clique, and bound their degree outside it; 0 joins them to the pivot."""
+    """Add them to the new clique and bound their external degree. If 0, eliminate them too."""
     for node in neighbours:
         for c in range(g.first[node], g.first[node] + g.n_cliques[node]):
             clique = g.cliques[c]
@@ -173,10 +174,10 @@ def _update_neighbours(g: Graph, neighbours: Ints, pivot: int, new: int, n_inner
                 g.size[clique] = 0
         g.cliques[kept], g.n_cliques[node] = new, kept + 1 - g.first[node]
         if node < n_inner:
-            _delist(g.head, g.after, g.before, node, g.degree[node])
+            _list_remove(g.head, g.after, g.before, node, g.degree[node])
             g.degree[node] = min(g.degree[node], degree)
         if node < n_inner and degree == 0:
-            _follow(g.next_twin, g.last_twin, pivot, node)
+            _append_twins(g.next_twin, g.last_twin, pivot, node)
             g.weight[node] = 0
         else:
             g.before[node] = key = key % len(g.weight)
@@ -185,7 +186,7 @@ def _update_neighbours(g: Graph, neighbours: Ints, pivot: int, new: int, n_inner
 
 @kernel
 def _merge_twins(g: Graph, neighbours: Ints, n_inner: int) -> None:
-    """Out of the lists by degree, a node's `before` holds its hash."""
+    """Merge nodes with the same cliques. For these nodes, `before` currently holds the hash."""
     for neighbour in neighbours:
         if not g.weight[neighbour]:
             continue
@@ -198,25 +199,25 @@ def _merge_twins(g: Graph, neighbours: Ints, n_inner: int) -> None:
                 for c in range(g.n_cliques[node] if same else 0):
                     same &= g.cliques[g.first[node] + c] == g.cliques[g.first[other] + c]
                 if same:
-                    _follow(g.next_twin, g.last_twin, node, other)
+                    _append_twins(g.next_twin, g.last_twin, node, other)
                     g.weight[node], g.weight[other] = g.weight[node] + g.weight[other], 0
                 other = g.same_hash[other]
             node = g.same_hash[node]
 
 
 @kernel
-def _follow(next_twin: Ints, last_twin: Ints, node: int, other: int) -> None:
+def _append_twins(next_twin: Ints, last_twin: Ints, node: int, other: int) -> None:
     next_twin[last_twin[node]], last_twin[node] = other, last_twin[other]
 
 
 @kernel
-def _enlist(head: Ints, after: Ints, before: Ints, node: int, degree: int) -> None:
+def _list_insert(head: Ints, after: Ints, before: Ints, node: int, degree: int) -> None:
     after[node], before[node] = head[degree], NONE
     before[head[degree]], head[degree] = node, node
 
 
 @kernel
-def _delist(head: Ints, after: Ints, before: Ints, node: int, degree: int) -> None:
+def _list_remove(head: Ints, after: Ints, before: Ints, node: int, degree: int) -> None:
     before[after[node]] = before[node]
     if before[node] == NONE:
         head[degree] = after[node]

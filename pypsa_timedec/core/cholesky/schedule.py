@@ -1,4 +1,4 @@
-"""Share the fronts out among threads, and give each update matrix its place in memory."""
+"""Distribute the fronts over threads, and assign each update matrix its place in memory."""
 
 from __future__ import annotations
 
@@ -12,14 +12,14 @@ from pypsa_timedec.core.cholesky.fronts import Fronts
 from pypsa_timedec.core.cholesky.minimum_degree import NONE
 from pypsa_timedec.core.kernels import kernel
 
-#: The heaviest lane may have this many times the mean work.
+#: A lane is the work of one thread. The largest may be this many times the mean.
 IMBALANCE = 1.1
-MOST_SPLITS = 200
-#: Less work than this, about a millisecond's, stays in one lane.
-LIGHT = 3e7
+MAX_SPLITS = 200
+#: Less work than this, about a millisecond, is not split between lanes.
+MIN_PARALLEL_WORK = 3e7
 
 
-class Schedule(NamedTuple):
+class ThreadSchedule(NamedTuple):
     """The `lanes` list whole subtrees, and the `top` has the fronts above them."""
 
     lanes: list[Ints]
@@ -28,7 +28,7 @@ class Schedule(NamedTuple):
     update_size: int
 
 
-def schedule(fronts: Fronts, n_lanes: int) -> Schedule:
+def schedule(fronts: Fronts, n_lanes: int) -> ThreadSchedule:
     work, count = fronts.work, np.ones(len(fronts.parent), dtype=np.int64)
     _sum_subtrees(fronts.parent, work, count)
     subtrees, top = _split(fronts, work, n_lanes)
@@ -38,24 +38,24 @@ def schedule(fronts: Fronts, n_lanes: int) -> Schedule:
     for chosen in [*lanes, top]:
         stack, freed = np.full(len(sizes) + 1, NONE), np.zeros(len(sizes) + 1, dtype=np.int64)
         end = _place_updates(fronts.parent, chosen, sizes, start, stack, freed, end)
-    return Schedule(lanes, top, start, end)
+    return ThreadSchedule(lanes, top, start, end)
 
 
 def _split(fronts: Fronts, work: Floats, n_lanes: int) -> tuple[list[Ints], Ints]:
-    """Move the root of the heaviest subtree to the top, until the lanes are even."""
+    """Move the root of the heaviest subtree to the top, until the lanes are balanced."""
     roots = np.flatnonzero(fronts.parent == NONE).tolist()
     top: list[int] = []
     while True:
         roots.sort(key=work.item, reverse=True)
         loads, lanes = [(0.0, k) for k in range(n_lanes)], [[] for _ in range(n_lanes)]  # type: ignore[var-annotated]
-        if work[roots].sum() < LIGHT:
+        if work[roots].sum() < MIN_PARALLEL_WORK:
             lanes[0] = roots
             break
         for root in roots:
             load, k = loads[0]
             lanes[k].append(root)
             heapq.heapreplace(loads, (load + work[root], k))
-        if max(loads)[0] <= IMBALANCE * work[roots].sum() / n_lanes or len(top) >= MOST_SPLITS:
+        if max(loads)[0] <= IMBALANCE * work[roots].sum() / n_lanes or len(top) >= MAX_SPLITS:
             break
         top.append(roots.pop(0))
         roots += np.flatnonzero(fronts.parent == top[-1]).tolist()

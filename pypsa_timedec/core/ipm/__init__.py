@@ -1,1 +1,1 @@
-"""An interior-point method whose linear algebra is cut at the seams."""
+"""An interior-point method whose linear algebra is decomposed into blocks of time."""

@@ -1,11 +1,12 @@
-"""The iterate, and the kernels that pass over its variables from `start` to `stop`.
+"""The iterate, and the kernels that loop over its variables from `start` to `stop`.
 
 For `min cost @ v + curvature @ v**2 / 2` with `A v = b` and bounds, the central path is
 
     cost + curvature v + damping mu - A'y = z[0] - z[1]        slack * z = barrier_weight * mu
 
 where `slack[0]` is the distance to the lower bound, and `slack[1]` that to the upper one. A bound
-may move with a capacity. Its `z` then acts on that capacity too, which a kernel adds to `sums`.
+may depend on a capacity. Its dual `z` then acts on that capacity too, and the kernels add that
+contribution to `sums`.
 """
 
 from __future__ import annotations
@@ -19,14 +20,14 @@ from pypsa_timedec.core.arrays import Floats, Ints, Mask
 from pypsa_timedec.core.kernels import kernel
 from pypsa_timedec.core.problem.tolerances import DUAL_NOISE
 
-#: Products within this factor of `mu` count as centred.
+#: Complementarity products within this factor of `mu` count as centred.
 CENTRED = 10.0
-#: The lines of `sums`: by capacity, what the variables that it bounds add to these.
+#: The rows of `sums`. Each holds, by capacity, the contribution of the variables that it bounds.
 GRADIENT, SECOND_DERIVATIVE, REDUCED_COST = range(3)
 
 
 class Rows(NamedTuple):
-    """A compressed sparse matrix."""
+    """A sparse matrix in CSR format."""
 
     start: Ints
     places: Ints
@@ -34,9 +35,10 @@ class Rows(NamedTuple):
 
 
 class Variables(NamedTuple):
-    """The bounds move by `per_unit` times a `capacity`. The `n_capacities` come first.
+    """The data of the variables. The first `n_capacities` of them are capacities.
 
-    Each of those is its own `capacity`, and `n_capacities` stands for none.
+    A variable's bounds shift by `per_unit` times its `capacity`. A capacity is its own `capacity`,
+    and the index `n_capacities` means none.
     """
 
     cost: Floats
@@ -46,12 +48,12 @@ class Variables(NamedTuple):
     n_capacities: int
     barrier_weight: NDArray[np.float32]
     damping: NDArray[np.float32]
-    #: Whether it undoes another at a loss, as a store's charging does its discharging.
-    is_wasteful: Mask
+    #: Whether it cancels another variable at a loss, as charging and discharging a store do.
+    is_lossy_pair: Mask
 
 
-class Iterate(NamedTuple):
-    """An infinite bound has a `slack` of 1 and a `z` of 0."""
+class PrimalDual(NamedTuple):
+    """A primal-dual iterate. An infinite bound has a `slack` of 1 and a `z` of 0."""
 
     v: Floats
     y: Floats
@@ -65,25 +67,25 @@ class Direction(NamedTuple):
     v: Floats
     y: Floats
     target: NDArray[np.float32]
-    #: What it leaves of the capacities' dual residual.
+    #: The capacities' dual residual after a full step.
     gradient: Floats
 
 
 class Weights(NamedTuple):
-    """By variable: Wright's `D**2`, and how far it `follows` a change in its capacity."""
+    """By variable: the scaling `theta` (Wright's `D**2`), and how far it `follows` its capacity."""
 
     theta: Floats
     follows: Floats
 
 
-class Aim(NamedTuple):
-    """A corrector aims at this `mu`, after steps of these lengths along the last direction."""
+class CorrectorTarget(NamedTuple):
+    """The `mu` that a corrector aims at, and the step lengths along the previous direction."""
 
     mu: float
     primal: float
     dual: float
     is_mehrotras: bool
-    cost_of_waste: float = 0.0
+    simultaneous_penalty: float = 0.0
 
 
 @kernel
@@ -97,13 +99,14 @@ def product(
 
 @kernel
 def linearise(
-    start: int, stop: int, sums: Floats, of: Variables, columns: Rows, it: Iterate,
+    start: int, stop: int, sums: Floats, of: Variables, columns: Rows, it: PrimalDual,
     proximal: float, regularisation: float, weights: Weights, d: Direction,
 ) -> tuple[float, float, float, float]:  # fmt: skip
-    """Set the `weights`, and begin the predictor `d`.
+    """Set the `weights`, and initialise the predictor `d`.
 
-    Return the objective, the complementarity, and, but for the capacities: what moving to the
-    bounds would save, and the reduced costs that push towards an infinite bound.
+    Return the objective, the complementarity, the cost saved by moving each variable to its better
+    bound, and the dual residual: the reduced costs that point to an infinite bound. The last two
+    leave out the capacities.
     """
     objective = complementarity = saving = dual_residual = 0.0
     for j in range(np.uint64(start), np.uint64(stop)):
@@ -137,64 +140,68 @@ def linearise(
 
 
 @kernel
-def retarget(
-    start: int, stop: int, sums: Floats, of: Variables, it: Iterate, weights: Weights,
-    old: Direction, new: Direction, aim: Aim,
+def init_corrector(
+    start: int, stop: int, sums: Floats, of: Variables, it: PrimalDual, weights: Weights,
+    old: Direction, new: Direction, goal: CorrectorTarget,
 ) -> None:  # fmt: skip
-    """Begin a corrector `new`, whose target mends what the `aim`'s steps along `old` would do.
+    """Initialise the corrector `new`, which corrects for the given steps along `old`.
 
-    Mehrotra's takes off the predictor's second-order term. Gondzio's draws in only the products
-    that would land far from `mu`.
+    Mehrotra's corrector subtracts the predictor's second-order term. Gondzio's changes only the
+    complementarity products that would end up far from `mu`.
     """
     for j in range(np.uint64(start), np.uint64(stop)):
-        k, mu, dv = of.capacity[j], aim.mu * of.barrier_weight[j], old.v[j]
-        is_tied = k < of.n_capacities
-        d_capacity, push, on_capacity = old.v[k] if is_tied else 0.0, 0.0, 0.0
-        if aim.is_mehrotras:
-            push = -of.damping[j] * aim.mu - of.is_wasteful[j] * aim.cost_of_waste
+        k, mu, dv = of.capacity[j], goal.mu * of.barrier_weight[j], old.v[j]
+        has_capacity = k < of.n_capacities
+        d_capacity, rhs, on_capacity = old.v[k] if has_capacity else 0.0, 0.0, 0.0
+        if goal.is_mehrotras:
+            rhs = -of.damping[j] * goal.mu - of.is_lossy_pair[j] * goal.simultaneous_penalty
         for side in range(2):
             slack, z, target = it.slack[side, j], it.z[side, j], np.float64(old.target[side, j])
             sign, inverse = 1.0 - 2 * side, 1 / slack
-            per_unit = of.per_unit[side, j] if is_tied else 0.0
+            per_unit = of.per_unit[side, j] if has_capacity else 0.0
             d_slack = sign * (dv - per_unit * d_capacity)
             d_z = (target - z * d_slack) * inverse - z
-            if aim.is_mehrotras:
+            if goal.is_mehrotras:
                 change = mu - d_slack * d_z
             else:
-                landing = (slack + aim.primal * d_slack) * (z + aim.dual * d_z)
-                change = max(min(max(landing, mu / CENTRED), mu * CENTRED) - landing, -mu * CENTRED)
+                trial = (slack + goal.primal * d_slack) * (z + goal.dual * d_z)
+                change = max(min(max(trial, mu / CENTRED), mu * CENTRED) - trial, -mu * CENTRED)
             rounded = np.float32(target + change if z > 0 else 0.0)
             new.target[side, j] = rounded
-            force = sign * (np.float64(rounded) - target) * inverse
-            push, on_capacity = push + force, on_capacity - per_unit * force
-        new.v[j] = dv + weights.theta[j] * push
-        if is_tied:
-            sums[GRADIENT, k] += weights.follows[j] * push + on_capacity
+            term = sign * (np.float64(rounded) - target) * inverse
+            rhs, on_capacity = rhs + term, on_capacity - per_unit * term
+        new.v[j] = dv + weights.theta[j] * rhs
+        if has_capacity:
+            sums[GRADIENT, k] += weights.follows[j] * rhs + on_capacity
 
 
 @kernel
 def complete(
-    start: int, stop: int, sums: Floats, of: Variables, columns: Rows, it: Iterate,
+    start: int, stop: int, sums: Floats, of: Variables, columns: Rows, it: PrimalDual,
     weights: Weights, dy: Floats, d_capacities: Floats, d: Direction,
 ) -> tuple[float, float, float, float, float]:  # fmt: skip
-    """Add to `d` what follows from a solution of the normal equations. Its capacities have it.
+    """Complete `d` from a solution of the normal equations. Its capacities are already updated.
 
-    Return the inverses of the primal and the dual step that reach a bound, and what a full
-    primal step, a full dual step and their product add to the complementarity.
+    Return the inverses of the longest primal and dual steps, and the changes in complementarity due
+    to a full primal step, a full dual step and their product.
     """
     primal = dual = 1e-9
     by_primal = by_dual = by_both = 0.0
     for j in range(np.uint64(start), np.uint64(stop)):
-        paid, k = _dot(columns, j, dy), of.capacity[j]
-        dv, is_tied, d_capacity = d.v[j] + weights.theta[j] * paid, k < of.n_capacities, 0.0
-        if is_tied:
-            sums[GRADIENT, k] += weights.follows[j] * paid
+        dual_activity, k = _dot(columns, j, dy), of.capacity[j]
+        dv, has_capacity, d_capacity = (
+            d.v[j] + weights.theta[j] * dual_activity,
+            k < of.n_capacities,
+            0.0,
+        )
+        if has_capacity:
+            sums[GRADIENT, k] += weights.follows[j] * dual_activity
             dv += weights.follows[j] * d_capacities[k] * (j >= of.n_capacities)
             d_capacity = d.v[k]
         d.v[j] = dv
         for side in range(2):
             slack, z = it.slack[side, j], it.z[side, j]
-            moved = of.per_unit[side, j] * d_capacity if is_tied else 0.0
+            moved = of.per_unit[side, j] * d_capacity if has_capacity else 0.0
             d_slack = (1.0 - 2 * side) * (dv - moved)
             d_z = (d.target[side, j] - z * d_slack) / slack - z
             if (z > 0) & (-d_slack > primal * slack):
@@ -209,7 +216,7 @@ def complete(
 
 @kernel
 def move(
-    start: int, stop: int, of: Variables, it: Iterate, d: Direction, primal: float, dual: float
+    start: int, stop: int, of: Variables, it: PrimalDual, d: Direction, primal: float, dual: float
 ) -> None:
     for j in range(np.uint64(start), np.uint64(stop)):
         k = of.capacity[j]

@@ -1,6 +1,6 @@
-"""A block of time: a part's variables and rows, with their iterate and their factor.
+"""A block of time: the variables and rows of one part, with their iterate and factorisation.
 
-Its methods take and return only numbers and what belongs to the border, until the last `point`.
+Apart from `point`, its methods exchange only scalars and values on the border.
 """
 
 from __future__ import annotations
@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pypsa_timedec.core.arrays import Floats, Mask, mask_of
-from pypsa_timedec.core.ipm.barrier import Aim, Iterate
+from pypsa_timedec.core.ipm.barrier import CorrectorTarget, PrimalDual
 from pypsa_timedec.core.ipm.columns import Columns
 from pypsa_timedec.core.ipm.cutting import Part
 from pypsa_timedec.core.ipm.finishing import OpposedPairs, to_bounds
-from pypsa_timedec.core.ipm.newton import Linearisation, NewtonSystem, Reach, Unmet
-from pypsa_timedec.core.ipm.standard_form import StandardForm, Start
+from pypsa_timedec.core.ipm.newton import Linearisation, MaxStep, NewtonSystem, PrimalResidual
+from pypsa_timedec.core.ipm.standard_form import StandardForm, StartingPoint
 from pypsa_timedec.core.ipm.tuning import FAST, Tuning
 from pypsa_timedec.core.problem.dispatch import Point
 from pypsa_timedec.core.problem.program import Program
@@ -24,17 +24,17 @@ from pypsa_timedec.core.threads import Threads
 
 
 class Effort(NamedTuple):
-    """The multiplications of a factorisation, the bytes still to be taken, and the variables."""
+    """The multiplications per factorisation, the bytes yet to be allocated, and the variables."""
 
     work: float
     memory: int
     size: int
 
 
-class Block:
-    """A row with room to spare hardly pushes, so ramps and security limits wait outside."""
+class TimeBlock:
+    """Ramp and security rows are left out until they are violated, since most never bind."""
 
-    _it: Iterate
+    _it: PrimalDual
 
     def __init__(self, part: Part, tolerance: float, threads: Threads) -> None:
         self._part, self._tuning, self._threads = part, FAST, threads
@@ -48,30 +48,30 @@ class Block:
         form = self._form(self._rows.take_binding(program))
         self._pairs = OpposedPairs.of(form)
         self._system = NewtonSystem(form, threads, FAST, None)
-        self._kept: tuple[StandardForm, Floats, Floats] | None = None
+        self._saved: tuple[StandardForm, Floats, Floats] | None = None
         self._resumable: tuple[NewtonSystem, Floats, Floats] | None = None
 
     def effort(self) -> Effort:
         solver, size = self._system.solver, self._system.form.matrix.shape[1]
-        factor = solver.bytes_to_take
+        factor = solver.bytes_to_allocate
         return Effort(solver.work, factor and factor + 8 * 12 * size, size)
 
-    def has_waiting_rows(self) -> bool:
+    def has_inactive_rows(self) -> bool:
         return bool(self._part.problem.security) or not self._rows.active.all()
 
     def stores(self) -> Mask:
-        """Return the capacities that bound a level."""
+        """Return which capacities bound a storage level."""
         form = self._system.form
         return mask_of(form.variables.capacity[form.is_level], self._columns.n_capacities + 1)[:-1]
 
-    def start(self, start: Start, capacities: Floats, tuning: Tuning) -> None:
+    def start(self, start: StartingPoint, capacities: Floats, tuning: Tuning) -> None:
         if tuning != self._tuning:
             self._tuning = self._system.tuning = tuning
             self._system.form = self._form(self._system.form.program)
-        self._system.form.variables.is_wasteful[self._pairs.lossy] = True
+        self._system.form.variables.is_lossy_pair[self._pairs.lossy] = True
         self._it = start.iterate(self._system.form, capacities)
 
-    def aim_at_rows(self) -> None:
+    def project_onto_rows(self) -> None:
         self._system.begin(np.zeros(len(self._it.v)))
 
     def largest_move(self) -> float:
@@ -83,22 +83,22 @@ class Block:
     def factorise(self) -> tuple[Floats, Floats]:
         return self._system.factorise()
 
-    def forward(self, k: int, aim: Aim | None) -> Floats:
-        if aim is not None:
-            self._system.retarget(self._it, k, aim)
+    def forward(self, k: int, target: CorrectorTarget | None) -> Floats:
+        if target is not None:
+            self._system.init_corrector(self._it, k, target)
         return self._system.forward(k)
 
-    def backward(self, on_border: Floats, k: int) -> Reach:
+    def backward(self, on_border: Floats, k: int) -> MaxStep:
         return self._system.backward(self._it, k, on_border)
 
-    def unmet(self, k: int) -> Unmet:
-        return self._system.unmet(k)
+    def residual_after(self, k: int) -> PrimalResidual:
+        return self._system.residual_after(k)
 
     def move(self, k: int, primal: float, dual: float) -> None:
         self._system.move(self._it, k, primal, dual)
 
     def screen(self, mu: float) -> bool:
-        """Let rows join if the iterate breaks some; return whether it does."""
+        """Add the rows that the iterate violates, and return whether there were any."""
         problem, old = self._part.problem, self._system
         everywhere, no_duals = problem.mask(problem.snapshot), np.zeros(old.form.program.n_rows)
         program, violated = self._rows.screen(
@@ -106,27 +106,27 @@ class Block:
         )
         if violated.any():
             self._system = NewtonSystem(self._form(program), self._threads, self._tuning, old)
-            self._system.form.variables.is_wasteful[self._pairs.lossy] = True
+            self._system.form.variables.is_lossy_pair[self._pairs.lossy] = True
             self._it = self._system.form.iterate_from(old.form, self._it, mu)
         return bool(violated.any())
 
-    def keep(self, may_resume: bool) -> None:
+    def save_iterate(self, may_resume: bool) -> None:
         it = self._it
-        self._kept = self._system.form, it.v.copy(), it.y.copy()
+        self._saved = self._system.form, it.v.copy(), it.y.copy()
         self._resumable = (self._system, it.slack.copy(), it.z.copy()) if may_resume else None
 
     def resume(self) -> None:
-        """Go back to the iterate that was kept."""
-        assert self._kept is not None and self._resumable is not None
+        """Return to the iterate that was saved."""
+        assert self._saved is not None and self._resumable is not None
         self._system, slack, z = self._resumable
-        self._it = Iterate(*self._kept[1:], slack, z)
+        self._it = PrimalDual(*self._saved[1:], slack, z)
 
     def capacities_to_bounds(self, binding: float) -> Floats:
-        """Only the first block knows this."""
+        """Return the capacities' moves to their binding bounds, which only the first block has."""
         return np.nan_to_num(self._to_bounds(binding)[0][: self._columns.n_capacities])
 
-    def aim_at_bounds(self, binding: float, d_capacities: Floats) -> None:
-        """Begin direction 0 with the moves to the bounds that bind, which move with capacities."""
+    def direct_to_bounds(self, binding: float, d_capacities: Floats) -> None:
+        """Set direction 0 to the moves to the binding bounds, which shift with the capacities."""
         of, (move, is_upper) = self._system.form.variables, self._to_bounds(binding)
         with_bound = np.where(is_upper, of.per_unit[1], of.per_unit[0])
         follows = np.where(np.isnan(move), self._system.weights.follows, with_bound)
@@ -135,17 +135,17 @@ class Block:
         self._system.begin(dv)
 
     def reflect(self) -> None:
-        """Mirror in the bounds what direction 0 takes beyond them: clipping converges slowly."""
+        """Reflect direction 0 at the bounds that it crosses. Clipping would converge slowly."""
         v, count = self._it.v + self._system.directions[0].v, self._columns.n_capacities
         v[:count] = _reflected(v[:count], self._columns.limits[:, :count])
         self._system.begin(_reflected(v, self._system.form.bounds_at(v[:count])) - self._it.v)
 
     def point(self, is_ray: bool, is_projected: bool) -> Point:
-        """Return the iterate that was kept, or its duals with the values after direction 0.
+        """Return the saved iterate; if `is_projected`, with the primal values after direction 0.
 
-        A ray is the present iterate, with duals that ignore the cost.
+        If `is_ray`, return the current iterate, with duals computed for a cost of zero.
         """
-        kept = (self._system.form, self._it.v, self._it.y) if is_ray else self._kept
+        kept = (self._system.form, self._it.v, self._it.y) if is_ray else self._saved
         assert kept is not None
         form, v, duals = kept
         v = self._it.v + self._system.directions[0].v if is_projected else v
@@ -161,7 +161,7 @@ class Block:
         return to_bounds(self._it, self._pairs, binding)
 
     def _form(self, program: Program) -> StandardForm:
-        """Rows stand in the order of time, and then the shared ones in that of the problem."""
+        """Order the rows by time. The shared rows follow, in their order in the problem."""
         working = self._rows.active.copy()
         working[: len(self._is_row)] &= self._is_row
         shared = np.flatnonzero(self._part.is_shared)

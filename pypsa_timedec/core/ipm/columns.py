@@ -1,7 +1,7 @@
-"""The columns that move, with bounds that may move with a capacity.
+"""The columns that are not fixed, with bounds that may depend on a capacity.
 
-Most rows of an expansion model say `p <= p_max_pu * p_nom`. As *variable upper bounds* they need
-no slack and no pivot, and the Newton system loses no digits to them.
+Most rows of an expansion model have the form `p <= p_max_pu * p_nom`. Treated as *variable upper
+bounds*, they need no slack and no pivot, and cost the Newton system no accuracy.
 """
 
 from __future__ import annotations
@@ -15,15 +15,16 @@ from pypsa_timedec.core.problem.dispatch import Dispatch
 
 
 class Columns:
-    """`places` are those in the full program: the capacities, and then the rest by snapshot.
+    """`places` are the columns in the full program: the capacities, then the rest by snapshot.
 
-    The bounds are `limits + per_unit * v[capacity]`, and stand for the rows in `folded`.
+    The bounds are `limits + per_unit * v[capacity]`. They replace the rows in `folded`.
     """
 
     def __init__(self, problem: Dispatch, foldable: Mask) -> None:
         program = problem.program
         moving = program.lower < program.upper
-        # In the order of time, which is that of the factorisation, all stays in the cache.
+        # The factorisation proceeds in the order of time, so this order makes good use of the
+        # cache.
         time = np.where(problem.is_investment, -1, problem.snapshot)[moving]
         self.places = places = np.flatnonzero(moving)[np.argsort(time, kind="stable")]
         self.held = np.where(moving, 0.0, program.lower)
@@ -40,12 +41,15 @@ class Columns:
         return self.limits + self.per_unit * np.append(v[: self.n_capacities], 0.0)[self.capacity]
 
     def _fold(self, problem: Dispatch, rows: Ints) -> None:
-        """A column takes a row on each side that makes its bound needless, with one capacity."""
+        """Turn `rows` into bounds: one per side of a column, and both on the same capacity.
+
+        A row qualifies only if it implies the column's constant bound.
+        """
         count, before = self.n_capacities, self.limits.copy()
         moving = problem.program.restrict(self.places, rows, self.held)
         found = variable_bounds(moving, problem.is_investment[self.places])
         row, side, column, capacity, per_unit, limit = found
-        # Each of these rows has two entries, and the one that is not the capacity's is wanted.
+        # Of a row's two entries, take the one that does not belong to the capacity.
         entry = moving.matrix.indptr[row]
         coefficient = moving.matrix.data[entry + (moving.matrix.indices[entry] == capacity)]
         rows = rows[row]
@@ -59,13 +63,13 @@ class Columns:
         self.limits[where], self.per_unit[where] = limit[taken], per_unit[taken]
         self.folded.coefficients[where] = coefficient[taken]
 
-        undone = ~self._has_room() | ~self.per_unit.any(axis=0)
+        undone = ~self._has_interior() | ~self.per_unit.any(axis=0)
         undone[:count] = False
         self.limits[:, undone], self.per_unit[:, undone] = before[:, undone], 0.0
         self.folded.rows[:, undone], self.capacity[undone] = -1, count
 
-    def _has_room(self) -> Mask:
-        """Bounds that meet at some capacities are a limit on it too, so they must stay rows."""
+    def _has_interior(self) -> Mask:
+        """Bounds that cross for some capacity also limit that capacity, so they must stay rows."""
         ends = np.clip(self.limits[:, : self.n_capacities], -1e30, 1e30)
         widths = np.array([np.diff(self.bounds_at(end), axis=0)[0] for end in ends])
         return np.asarray((widths.min(axis=0) >= 0) & (widths.max(axis=0) > 0))

@@ -1,7 +1,8 @@
-"""Cut a problem into parts of consecutive snapshots, which share only a border.
+"""Split a problem into parts of consecutive snapshots, which share only a border.
 
-The border is the rows across parts, and the capacities. Each part holds its own terms of such a
-row. The first to hold it also has its limits and its terms in investment variables.
+The border consists of the capacities and the rows that span several parts. Each part holds its own
+terms of such a row. The first of those parts also holds the row's limits and its terms in
+investment variables.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ from pypsa_timedec.core.problem.dispatch import Dispatch, Point
 
 @dataclass(frozen=True)
 class Part:
-    """The snapshots from `start` to `stop`. Capacities cost and have barriers only in the first."""
+    """The snapshots from `start` to `stop`. Only part 0 has the capacities' costs and barriers."""
 
     problem: Dispatch
     start: int
@@ -34,12 +35,12 @@ class Part:
 
 @dataclass(frozen=True)
 class Border:
-    """Its nodes are `n_rows` rows, and then the capacities if there are several parts."""
+    """The shared nodes: `n_rows` rows, followed by the capacities if there are several parts."""
 
     n_rows: int
-    #: By part, its nodes.
+    #: By part, the nodes that it holds.
     held: list[Ints]
-    #: By node, the first and the last part in it, or the number of parts for none.
+    #: By node, the first and the last part that it involves, or the number of parts for none.
     span: Ints
 
     def around(self, parts: range) -> Ints:
@@ -63,7 +64,7 @@ class Cutting:
         part_of = np.append(np.repeat(np.arange(count), np.diff(self._starts)), 0).astype(np.int32)
         self._part = part_of[problem.snapshot]
         self._first, last = (part_of[end] for end in problem.span)
-        # Without a slack, a row on capacities alone has no pivot until those are gone.
+        # An equality on capacities alone has no pivot until the capacities are eliminated.
         is_late = (problem.span[0] == n_snapshots) & (program.row_lower == program.row_upper)
         self._is_shared = (self._first < last) | (is_late & (count > 1))
         self.shared_rows = rows = np.flatnonzero(self._is_shared)
@@ -83,10 +84,12 @@ class Cutting:
         problem = self._problem
         if self.count > 1:
             problem = problem.select(self._columns(k), rows)
-            program, is_guest = problem.program, self._first[rows] != k
-            program.row_lower[is_guest] = program.row_upper[is_guest] = 0.0
+            program, is_secondary = problem.program, self._first[rows] != k
+            program.row_lower[is_secondary] = program.row_upper[is_secondary] = 0.0
             matrix = program.matrix
-            matrix.data[is_guest[entry_rows(matrix)] & problem.is_investment[matrix.indices]] = 0.0
+            matrix.data[
+                is_secondary[entry_rows(matrix)] & problem.is_investment[matrix.indices]
+            ] = 0.0
             matrix.eliminate_zeros()
         if k:
             program.cost[problem.is_investment] = program.curvature[problem.is_investment] = 0.0
@@ -95,7 +98,7 @@ class Cutting:
         return Part(problem, start, stop, self._is_shared[rows], self._is_budget[rows])
 
     def joined(self, points: list[Point]) -> Point:
-        """Return the whole point from those of the parts."""
+        """Assemble the point of the whole problem from the points of its parts."""
         program, cuts = self._problem.program, []
         x, y = np.empty(program.n_columns), np.empty(program.n_rows)
         for k, point in reversed(list(enumerate(points))):

@@ -1,4 +1,4 @@
-"""From a point near the centre of all optima to the one that a modeller expects."""
+"""Move from the centre of the optimal face to the kind of solution that the simplex gives."""
 
 from __future__ import annotations
 
@@ -8,22 +8,22 @@ from typing import NamedTuple
 import numpy as np
 
 from pypsa_timedec.core.arrays import Floats, Ints, Mask, mask_of
-from pypsa_timedec.core.ipm.barrier import Iterate
+from pypsa_timedec.core.ipm.barrier import PrimalDual
 from pypsa_timedec.core.ipm.standard_form import StandardForm
 from pypsa_timedec.core.problem.dispatch import Dispatch, Point
 
 
 class OpposedPairs(NamedTuple):
-    """Variables without cost that undo each other, such as a store's charging and discharging."""
+    """Pairs of zero-cost variables that cancel, such as a store's charging and discharging."""
 
     lossy: Ints
     lossless: Ints
-    #: Of each lossless variable, the amount that the other one's amount cancels.
+    #: For each lossless pair, the amounts of its two variables that cancel exactly.
     amounts: Floats
 
     @classmethod
     def of(cls, form: StandardForm) -> OpposedPairs:
-        """They are in the same equalities, with other signs. Random sums tell these apart."""
+        """Find columns with opposite signs in the same equalities, by comparing random sums."""
         of, columns = form.variables, form.transposed
         is_free = (of.cost == 0) & (of.curvature == 0) & (form.limits[0] == 0)
         chosen = np.flatnonzero(is_free)
@@ -39,18 +39,18 @@ class OpposedPairs(NamedTuple):
         is_lossy = ~np.isclose(shape[0], -shape[1], rtol=1e-12, atol=0.0)
         pairs = chosen[pairs]
         is_limited = (abs(form.transposed) @ ~form.is_equality > 0) | (of.per_unit[0] != 0)
-        is_circle = ~is_lossy & ~is_limited[pairs].any(axis=0)
-        return cls(pairs[:, ~is_circle], pairs[:, is_circle], 1 / size[:, is_circle])
+        is_lossless = ~is_lossy & ~is_limited[pairs].any(axis=0)
+        return cls(pairs[:, ~is_lossless], pairs[:, is_lossless], 1 / size[:, is_lossless])
 
     def netted(self, v: Floats) -> Floats:
-        """Take out what runs in a circle, such as through two links in opposite directions."""
+        """Remove circulating flows, such as those through two links in opposite directions."""
         v, both = v.copy(), v[self.lossless] / self.amounts
         v[self.lossless] = (both - both.min(axis=0)) * self.amounts
         return v
 
 
-def to_bounds(it: Iterate, pairs: OpposedPairs, binding: float) -> tuple[Floats, Mask]:
-    """Return the moves to the bounds that clearly bind, NaN for none, and if those are upper."""
+def to_bounds(it: PrimalDual, pairs: OpposedPairs, binding: float) -> tuple[Floats, Mask]:
+    """Return each move to a clearly binding bound (or NaN), and whether that is an upper bound."""
     is_upper = it.z[1] * it.slack[0] > it.z[0] * it.slack[1]
     slack, z = (np.where(is_upper, side[1], side[0]) for side in (it.slack, it.z))
     move = np.where(z > binding * slack, np.where(is_upper, slack, -slack), np.nan)
@@ -61,9 +61,10 @@ def to_bounds(it: Iterate, pairs: OpposedPairs, binding: float) -> tuple[Floats,
 
 
 def padded(problem: Dispatch, point: Point, share: float) -> Point:
-    """Return the point with its capacities a little larger, where that strains no row.
+    """Return the point with slightly larger capacities, where that violates no row.
 
-    An optimal capacity is just enough, so a solver that rounds otherwise would find it too small.
+    An optimal capacity is only just sufficient, so a solver with different rounding errors could
+    find it too small.
     """
     program, _ = problem.with_cuts(point)
     x = point.x
@@ -75,9 +76,9 @@ def padded(problem: Dispatch, point: Point, share: float) -> Point:
     allowed = program.excess(x).clip(min=0.0) + 1e-13
     while grows.any():
         larger = np.where(grows, x * (1 + share), x)
-        strained = np.flatnonzero(program.excess(larger) > allowed)
-        blamed = grows & mask_of(program.matrix[strained].indices, len(x))
-        if not blamed.any():
+        violated = np.flatnonzero(program.excess(larger) > allowed)
+        involved = grows & mask_of(program.matrix[violated].indices, len(x))
+        if not involved.any():
             return replace(point, x=larger)
-        grows &= ~blamed
+        grows &= ~involved
     return point

@@ -1,7 +1,7 @@
-"""The blocks that one process holds, and the seams above them.
+"""The blocks that one process holds, and the seams that join them.
 
-The blocks are halved again and again, which makes a tree. A call passes down it, and answers pass
-up. Each seam is with the host of its first block. On threads, one host has them all.
+Recursive bisection of the blocks gives a tree. Calls travel down the tree, and results travel up.
+Each seam belongs to the host of its first block. On threads, one host holds everything.
 """
 
 from __future__ import annotations
@@ -13,10 +13,10 @@ from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 import numpy as np
 
 from pypsa_timedec.core.arrays import Floats
-from pypsa_timedec.core.ipm.barrier import Aim
-from pypsa_timedec.core.ipm.block import Block, Effort
+from pypsa_timedec.core.ipm.barrier import CorrectorTarget
+from pypsa_timedec.core.ipm.block import Effort, TimeBlock
 from pypsa_timedec.core.ipm.cutting import Border, Part
-from pypsa_timedec.core.ipm.newton import Reach, joined
+from pypsa_timedec.core.ipm.newton import MaxStep, joined
 from pypsa_timedec.core.ipm.seam import Complement, Seam, halves
 from pypsa_timedec.core.problem.dispatch import Point
 from pypsa_timedec.core.threads import Threads
@@ -28,8 +28,8 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 Peer = Callable[..., Any]
 
 
-def _at_home(method: Method) -> Method:
-    """Leave the call to the host of the first of its blocks."""
+def _on_owning_host(method: Method) -> Method:
+    """Forward the call to the host that holds the first of its `blocks`."""
 
     @wraps(method)
     def call(host: Host, blocks: range, *args: Any, **kwargs: Any) -> Any:
@@ -42,20 +42,20 @@ def _at_home(method: Method) -> Method:
 
 class Host:
     def __init__(self, threads: Threads) -> None:
-        self.threads = self._walkers = threads
-        self.blocks: dict[int, Block] = {}
+        self.threads = self._tree_threads = threads
+        self.blocks: dict[int, TimeBlock] = {}
         self.peers: Mapping[int, Peer] = {}
         self._seams: dict[range, Seam] = {}
 
     def build(self, own: range, part: Callable[[int], Part], tolerance: float) -> None:
         share = self.threads.share(len(own))
-        blocks = self.threads.map(lambda k: Block(part(k), tolerance, share), own)
+        blocks = self.threads.map(lambda k: TimeBlock(part(k), tolerance, share), own)
         self.blocks = dict(zip(own, blocks, strict=True))
 
     def connect(self, border: Border, peers: Mapping[int, Peer]) -> None:
-        """`peers` are the hosts of the other blocks. To wait for one takes no core."""
+        """Build the seams. `peers` host the other blocks; waiting for them occupies no core."""
         self.peers = peers
-        self._walkers = self.threads.for_waiting() if peers else self.threads
+        self._tree_threads = self.threads.for_waiting() if peers else self.threads
         runs = [range(len(border.held))]
         for blocks in runs:
             if len(blocks) > 1:
@@ -68,49 +68,53 @@ class Host:
         work, memory, size = np.sum([block.effort() for block in self.blocks.values()], axis=0)
         seams = [seam.solver for seam in self._seams.values()]
         work += sum(seam.work for seam in seams)
-        return Effort(work, int(memory) + 2 * sum(seam.bytes_to_take for seam in seams), int(size))
+        return Effort(
+            work, int(memory) + 2 * sum(seam.bytes_to_allocate for seam in seams), int(size)
+        )
 
     def points(self, is_ray: bool, is_projected: bool) -> list[Point]:
-        """This needs no threads, which a time limit may have stopped."""
+        """Return each block's point, without threads, as a time limit may have stopped them."""
         return [block.point(is_ray, is_projected) for block in self.blocks.values()]
 
-    @_at_home
+    @_on_owning_host
     def each(
         self,
         blocks: range,
-        method: Callable[Concatenate[Block, P], Answer],
+        method: Callable[Concatenate[TimeBlock, P], Answer],
         /,
         *args: P.args,
         **kwargs: P.kwargs,
     ) -> list[Answer]:
-        """Call a method of every block."""
+        """Call an unbound method of `TimeBlock` on each of the `blocks`."""
         if len(blocks) == 1:
             return [method(self.blocks[blocks.start], *args, **kwargs)]
-        first, second = self._walkers.map(
+        first, second = self._tree_threads.map(
             lambda half: self.each(half, method, *args, **kwargs), halves(blocks)
         )
         return [*first, *second]
 
-    @_at_home
+    @_on_owning_host
     def factorise(self, blocks: range) -> Complement:
         if len(blocks) == 1:
             return Complement(*self.blocks[blocks.start].factorise())
-        return self._seams[blocks].factorise(self._walkers.map(self.factorise, halves(blocks)))
+        return self._seams[blocks].factorise(self._tree_threads.map(self.factorise, halves(blocks)))
 
-    def solve(self, blocks: range, k: int, aim: Aim | None) -> Reach:
-        """Around all blocks there is no border, so `forward` leaves nothing to solve."""
-        return self.backward(blocks, self.forward(blocks, k, aim), k)
+    def solve(self, blocks: range, k: int, target: CorrectorTarget | None) -> MaxStep:
+        """Solve on all blocks. The root of the tree has no border, so nothing is left to solve."""
+        return self.backward(blocks, self.forward(blocks, k, target), k)
 
-    @_at_home
-    def forward(self, blocks: range, k: int, aim: Aim | None) -> Floats:
+    @_on_owning_host
+    def forward(self, blocks: range, k: int, target: CorrectorTarget | None) -> Floats:
         if len(blocks) == 1:
-            return self.blocks[blocks.start].forward(k, aim)
-        sides = self._walkers.map(lambda half: self.forward(half, k, aim), halves(blocks))
+            return self.blocks[blocks.start].forward(k, target)
+        sides = self._tree_threads.map(lambda half: self.forward(half, k, target), halves(blocks))
         return self._seams[blocks].forward(sides)
 
-    @_at_home
-    def backward(self, blocks: range, on_border: Floats, k: int) -> Reach:
+    @_on_owning_host
+    def backward(self, blocks: range, on_border: Floats, k: int) -> MaxStep:
         if len(blocks) == 1:
             return self.blocks[blocks.start].backward(on_border, k)
         sides = list(zip(halves(blocks), self._seams[blocks].backward(on_border), strict=True))
-        return joined(self._walkers.map(lambda side: self.backward(side[0], side[1], k), sides))
+        return joined(
+            self._tree_threads.map(lambda side: self.backward(side[0], side[1], k), sides)
+        )

@@ -1,4 +1,4 @@
-"""Where the blocks live: in this process, unless they are `on_cluster`."""
+"""The interface to the blocks' hosts, and its implementation on threads of this process."""
 
 from __future__ import annotations
 
@@ -20,22 +20,22 @@ HostMethod: TypeAlias = Callable[Concatenate[Host, range, P], Answer]
 
 class Hosts(Protocol):
     def set_up(self, problem: Dispatch, tolerance: float) -> Cutting:
-        """Cut the problem, and build the blocks."""
+        """Partition the problem, and build the blocks."""
 
     def call(self, method: HostMethod[P, Answer], /, *args: P.args, **kwargs: P.kwargs) -> Answer:
-        """Call a `Host`'s method on all blocks."""
+        """Call `method` for the range of all blocks."""
 
     def efforts(self) -> list[Effort]:
-        """Return each host's."""
+        """Return the effort of each host."""
 
     def check_memory(self, efforts: list[Effort]) -> None:
-        """Raise a `MemoryError` unless each host has room for its effort."""
+        """Raise a `MemoryError` unless each host has the memory that it needs."""
 
     def points(self, is_ray: bool, is_projected: bool) -> list[Point]:
-        """Return each block's, also after the time limit."""
+        """Return the point of each block. This works after the time limit too."""
 
     def close(self) -> None:
-        """End all work, and free the blocks."""
+        """Stop all work, and free the blocks."""
 
 
 class OnThreads:
@@ -72,7 +72,7 @@ class OnThreads:
 
 
 def _count(problem: Dispatch, lanes: int) -> int:
-    """Where a seam is wider than the horizon is long, one block has the better orders to choose."""
+    """Return the number of blocks. With wide seams, fewer blocks allow a better ordering."""
     if problem.program.n_columns < 30_000:
         return 1
     return int(np.clip(2 * problem.n_snapshots / max(seam_width(problem), 24), 1, lanes))

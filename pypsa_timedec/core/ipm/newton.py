@@ -1,13 +1,13 @@
-"""One block's share of the Newton system: normal equations, with a border for the capacities.
+"""One block's part of the Newton system: normal equations, with a border for the capacities.
 
-With `Theta` the weights, `H` the capacities' second derivatives, and `B` what a unit of each adds
-to the rows, through the variables that follow it too:
+`Theta` holds the weights and `H` the capacities' second derivatives. `B` is the effect of a unit
+of capacity on the rows, directly and through the variables that it bounds:
 
     | A Theta A' + delta    B |  | dy         |     | primal residual |
     | B'                   -H |  | d_capacity |  =  | -gradient       |
 
-Primal regularisation bounds `Theta`, and `delta` regularises rows that depend on each other. Both
-are proximal terms: they slow a step down, and leave the optimum where it is.
+Primal regularisation bounds `Theta`, and `delta` regularises linearly dependent rows. Both are
+proximal terms: they shorten a step, but do not change the optimum.
 """
 
 from __future__ import annotations
@@ -19,42 +19,42 @@ import numpy as np
 from pypsa_timedec.core.arrays import Floats, Ints, Sparse, positions_of
 from pypsa_timedec.core.cholesky.dissection import Dissection, Pattern, best_dissection
 from pypsa_timedec.core.ipm import barrier
-from pypsa_timedec.core.ipm.barrier import Aim, Direction, Iterate, Rows, Weights
+from pypsa_timedec.core.ipm.barrier import CorrectorTarget, Direction, PrimalDual, Rows, Weights
 from pypsa_timedec.core.ipm.linear_solver import linear_solver
 from pypsa_timedec.core.ipm.standard_form import StandardForm
 from pypsa_timedec.core.ipm.tuning import Tuning
 from pypsa_timedec.core.threads import Threads
 
 
-class Unmet(NamedTuple):
-    """A primal residual: the worst in the block's own rows, and its terms in the shared ones."""
+class PrimalResidual(NamedTuple):
+    """The largest residual in the block's own rows, and its terms in the shared rows."""
 
     worst: float
     shared: Floats
 
 
 class Linearisation(NamedTuple):
-    """A block's terms of the sums by which an iterate is judged."""
+    """A block's contributions to the sums by which an iterate is evaluated."""
 
     objective: float
     complementarity: float
     n_barriers: float
     saving: float
     dual_residual: float
-    #: The duals times the primal residual of its own rows: with their signs, and without.
-    priced: float
-    priced_size: float
-    #: The worst primal residual of its own equalities.
+    #: The duals times the primal residuals of the block's own rows: signed, and in absolute value.
+    dual_times_residual: float
+    abs_dual_times_residual: float
+    #: The largest primal residual of the block's own equalities.
     imbalance: float
     largest_dual: float
-    unmet: Unmet
+    residual: PrimalResidual
     shared_duals: Floats
     capacities: Floats
     reduced_costs: Floats
 
 
-class Reach(NamedTuple):
-    """The inverses of the longest steps, and what full ones add to the complementarity."""
+class MaxStep(NamedTuple):
+    """The inverses of the longest steps, and the changes in complementarity due to full steps."""
 
     primal: float
     dual: float
@@ -64,7 +64,7 @@ class Reach(NamedTuple):
 
 
 class NewtonSystem:
-    """`linearise` and `factorise`; then `forward` and `backward` for each of two `directions`."""
+    """Call `linearise` and `factorise`, then `forward` and `backward` for either direction."""
 
     _depth: int
     _across: int
@@ -89,7 +89,7 @@ class NewtonSystem:
         self._border, self._shared = border, border[border < n_rows]
 
     def _analyse(self, pattern: Pattern, old: NewtonSystem | None) -> None:
-        """Ordering takes as long as several steps, so fit new rows into the `old` order."""
+        """Ordering takes as long as several steps, so try to insert new rows into the `old` one."""
         form, threads = self.form, self._threads
         across = int((pattern.first < pattern.last).sum())
         if old is not None and across > self.tuning.reorder * old._across:
@@ -117,11 +117,11 @@ class NewtonSystem:
         return Weights(*self._weights)
 
     def linearise(
-        self, it: Iterate, mu: float, regularisation: float, ray_size: float | None
+        self, it: PrimalDual, mu: float, regularisation: float, ray_size: float | None
     ) -> Linearisation:
-        """Begin the predictor in the first of `directions`. A ray has no cost, and a size."""
+        """Initialise the predictor in direction 0. With a `ray_size`, treat the duals as a ray."""
         form, predictor, count = self.form, self.directions[0], self.form.columns.n_capacities
-        of, proximal = form.variables, mu / self.tuning.reach**2
+        of, proximal = form.variables, mu / self.tuning.proximal_distance**2
         if ray_size is not None:
             of = of._replace(cost=0 * of.cost, curvature=0 * of.cost)
             it = it._replace(y=it.y / ray_size)
@@ -135,50 +135,52 @@ class NewtonSystem:
         size[self._shared] = 0.0
         return Linearisation(
             objective, complementarity, form.n_barriers, saving, dual_residual,
-            priced=it.y @ residual - it.y[self._shared] @ residual[self._shared],
-            priced_size=float(duals @ size),
+            dual_times_residual=it.y @ residual - it.y[self._shared] @ residual[self._shared],
+            abs_dual_times_residual=float(duals @ size),
             imbalance=(size * form.is_equality).max(initial=0.0),
             largest_dual=duals.max(initial=0.0),
-            unmet=Unmet(size.max(initial=0.0), residual[self._shared]),
+            residual=PrimalResidual(size.max(initial=0.0), residual[self._shared]),
             shared_duals=it.y[self._shared],
             capacities=it.v[:count].copy(),
             reduced_costs=sums[barrier.REDUCED_COST],
         )  # fmt: skip
 
     def factorise(self) -> tuple[Floats, Floats]:
-        """Return the Schur complement on the border, and apart from it the border's diagonal."""
+        """Return the Schur complement on the border and, separately, the border's diagonal."""
         diagonal = self._diagonal[: len(self._residual)]
         diagonal[:], share = self.tuning.delta
         self._product(self._squares, self._weights[0], diagonal, 1 + share, diagonal)
         schur = self.solver.factorise(self._weights.ravel(), self._diagonal)
         return schur, self._diagonal[self._border]
 
-    def retarget(self, it: Iterate, k: int, aim: Aim) -> None:
-        """Begin direction `k` as a correction of the other one."""
+    def init_corrector(self, it: PrimalDual, k: int, target: CorrectorTarget) -> None:
+        """Initialise direction `k` as a corrector of the other direction."""
         old, new = self.directions[1 - k], self.directions[k]
-        args = self.form.variables, it, self.weights, old, new, aim
-        sums, _ = self._threads.summing(len(it.v), (1, len(old.gradient)), barrier.retarget, *args)
+        args = self.form.variables, it, self.weights, old, new, target
+        sums, _ = self._threads.summing(
+            len(it.v), (1, len(old.gradient)), barrier.init_corrector, *args
+        )
         new.y[:], new.gradient[:] = old.y, old.gradient + sums[barrier.GRADIENT]
 
     def begin(self, dv: Floats) -> None:
-        """Begin direction 0 with this move, so that a solve projects it onto the rows."""
+        """Set direction 0 to the move `dv`, which the next solve projects onto the rows."""
         d = self.directions[0]
         d.v[:], d.y[:], d.target[:], d.gradient[:] = dv, 0.0, 0.0, 0.0
 
-    def unmet(self, k: int) -> Unmet:
-        """Return what a full step along direction `k` would leave of the primal residual."""
-        size = np.abs(residual := self._left_by(self.directions[k]))
+    def residual_after(self, k: int) -> PrimalResidual:
+        """Return the primal residual after a full step along direction `k`."""
+        size = np.abs(residual := self._residual_of(self.directions[k]))
         size[self._shared] = 0.0
-        return Unmet(size.max(initial=0.0), residual[self._shared])
+        return PrimalResidual(size.max(initial=0.0), residual[self._shared])
 
     def forward(self, k: int) -> Floats:
-        """Begin to solve for what direction `k` leaves unmet; return the border's share of it."""
+        """Substitute forward for direction `k`'s residual; return the border's right-hand side."""
         d = self.directions[k]
-        self._rhs[len(self._left_by(d)) :] = -d.gradient
+        self._rhs[len(self._residual_of(d)) :] = -d.gradient
         return self.solver.forward(self._rhs)
 
-    def backward(self, it: Iterate, k: int, on_border: Floats) -> Reach:
-        """Add the solution to direction `k`."""
+    def backward(self, it: PrimalDual, k: int, on_border: Floats) -> MaxStep:
+        """Substitute back, and add the solution to direction `k`."""
         d = self.directions[k]
         dy, d_capacities = np.split(self.solver.backward(on_border), [len(d.y)])
         d.y[:] += dy
@@ -186,14 +188,14 @@ class NewtonSystem:
         args = self.form.variables, self._columns, it, self.weights, dy, d_capacities, d
         sums, parts = self._threads.summing(len(d.v), (1, len(d.gradient)), barrier.complete, *args)
         d.gradient[:] += sums[barrier.GRADIENT] + self._diagonal[len(dy) :] * d_capacities
-        return joined([Reach(*part) for part in parts])
+        return joined([MaxStep(*part) for part in parts])
 
-    def move(self, it: Iterate, k: int, primal: float, dual: float) -> None:
+    def move(self, it: PrimalDual, k: int, primal: float, dual: float) -> None:
         d = self.directions[k]
         self._threads.over(len(it.v), barrier.move, self.form.variables, it, d, primal, dual)
         it.y[:] += dual * d.y
 
-    def _left_by(self, d: Direction) -> Floats:
+    def _residual_of(self, d: Direction) -> Floats:
         return self._product(self._rows, d.v, self._residual, -1.0, self._rhs[: len(d.y)])
 
     def _product(self, a: Rows, x: Floats, base: Floats, sign: float, out: Floats) -> Floats:
@@ -201,8 +203,8 @@ class NewtonSystem:
         return out
 
 
-def joined(parts: list[Reach]) -> Reach:
-    return Reach(*np.max(parts, axis=0)[:2].tolist(), *np.sum(parts, axis=0)[2:].tolist())
+def joined(parts: list[MaxStep]) -> MaxStep:
+    return MaxStep(*np.max(parts, axis=0)[:2].tolist(), *np.sum(parts, axis=0)[2:].tolist())
 
 
 def _compressed(matrix: Sparse) -> Rows:

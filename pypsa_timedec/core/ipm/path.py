@@ -1,7 +1,7 @@
-"""Follow the central path from an infeasible start, and let rows join on the way.
+"""Follow the central path from an infeasible start, adding violated rows on the way.
 
-Each Newton step covers the whole horizon, so a budget, a seasonal level or a capacity reaches all
-snapshots at once.
+Each Newton step covers the whole horizon, so a budget, a seasonal storage level or a capacity
+affects all snapshots at once.
 """
 
 from __future__ import annotations
@@ -17,8 +17,8 @@ from pypsa_timedec.core.context import Context, Step
 from pypsa_timedec.core.contract import Incumbent, Result, Start
 from pypsa_timedec.core.failures import InfeasibleError, TimeLimitError
 from pypsa_timedec.core.ipm import tuning
-from pypsa_timedec.core.ipm.block import Block
-from pypsa_timedec.core.ipm.blocks import Blocks, Residuals
+from pypsa_timedec.core.ipm.block import TimeBlock
+from pypsa_timedec.core.ipm.blocks import Residuals, TimeBlocks
 from pypsa_timedec.core.ipm.finishing import padded
 from pypsa_timedec.core.ipm.hosts import Hosts, OnThreads
 from pypsa_timedec.core.ipm.predictor_corrector import PredictorCorrector
@@ -37,13 +37,13 @@ Answer = TypeVar("Answer")
 STAGE = "interior"
 #: An iterate within this gap is a good start for another method.
 NEARLY_OPTIMAL = 1e-2
-#: With more of the horizon to solve again, a repair would take as long as the solve.
-MOST_REPAIRED = 0.3
+#: If a larger share of the horizon needs repair, that would take as long as the solve.
+MAX_REPAIRED_SHARE = 0.3
 
 
-def solve(problem: Dispatch, start: Start, context: Context, most_work: float) -> Result:
-    """It uses the binding constraints of the `start`, whose point would be too near its bounds."""
-    with CentralPath(start.applied_to(problem), context, most_work) as path:
+def solve(problem: Dispatch, start: Start, context: Context, max_work: float) -> Result:
+    """Use only the binding constraints of `start`. Its point would be too close to the bounds."""
+    with CentralPath(start.applied_to(problem), context, max_work) as path:
         with Incumbent(problem, context.tolerances, "interior-point steps", start) as best:
             best.approach += path.follow()
         iterate = None if best.ending.status == "infeasible" else path.best_point()
@@ -54,25 +54,25 @@ def solve(problem: Dispatch, start: Start, context: Context, most_work: float) -
         if not found.gap < NEARLY_OPTIMAL:
             best.start = best.start.without_point()
     best.tidy()
-    repair(best, iterate, context, MOST_REPAIRED)
+    repair(best, iterate, context, MAX_REPAIRED_SHARE)
     return best.result()
 
 
 class CentralPath:
-    """`best_point` has the best iterate, however `follow` ends."""
+    """One run of the method. `best_point` returns the best iterate, however `follow` ends."""
 
     _presolve: Presolve
-    _blocks: Blocks
+    _blocks: TimeBlocks
     _at: Residuals
     _best: Residuals
 
-    def __init__(self, problem: Dispatch, context: Context, most_work: float) -> None:
+    def __init__(self, problem: Dispatch, context: Context, max_work: float) -> None:
         self._problem, self._context, self._tolerances = problem, context, context.tolerances
-        self._threads, self._most_work = Threads(context.pool.threads), most_work
+        self._threads, self._max_work = Threads(context.pool.threads), max_work
         self._hosts = _hosts(context.pool.cluster, self._threads)
         self._tuning, self._progress = tuning.FAST, Progress(context.tolerances)
         self._regularisation, self._screen_below = 0.0, math.inf
-        self._suspects: list[int] | None = None
+        self._suspect_snapshots: list[int] | None = None
         self._finished: Point | None = None
 
     def __enter__(self) -> Self:
@@ -83,25 +83,25 @@ class CentralPath:
             self._hosts.close()
 
     def follow(self) -> str:
-        """Return, as the end of a sentence, why it stopped short of the optimum if it did."""
+        """Run the method. If it stops early, return the reason as the end of a sentence."""
         self._context.observer.begin(STAGE)
         self._run(self._set_up)
         for attempt in (tuning.FAST, tuning.SAFE):
             self._tuning = attempt
             if not self._iterate():
                 return ", until the simplex was less work"
-            if self._progress.is_met:
+            if self._progress.is_converged:
                 self._run(self._finish)
                 return ""
-            if self._suspects is not None:
-                raise InfeasibleError(self._suspects)
-            self._say_stalled(will_start_again=attempt is tuning.FAST)
+            if self._suspect_snapshots is not None:
+                raise InfeasibleError(self._suspect_snapshots)
+            self._warn_stalled(will_start_again=attempt is tuning.FAST)
         return ", which stalled"
 
     def best_point(self) -> Point | None:
         if self._finished is not None or not self._progress.has_best:
             return self._finished
-        with contextlib.suppress(TimeLimitError):  # No time is left to make up for a lost worker.
+        with contextlib.suppress(TimeLimitError):  # No time is left to replace a lost worker.
             return self._restored(self._blocks.point())
         return None
 
@@ -112,12 +112,12 @@ class CentralPath:
     def _set_up(self) -> None:
         tolerance = self._context.settings.tolerances.violation
         self._presolve = Presolve(self._problem, tolerance)
-        self._blocks = Blocks(self._presolve.problem, tolerance, self._hosts)
+        self._blocks = TimeBlocks(self._presolve.problem, tolerance, self._hosts)
 
     def _iterate(self) -> bool:
-        """Step until the end, and return True; or until steps have become too dear."""
+        """Iterate to the end and return True, or return False once steps are too expensive."""
         job = self._start
-        while self._blocks.effort.work <= self._most_work:
+        while self._blocks.effort.work <= self._max_work:
             self._blocks.check_memory()
             self._run(job)
             if not self._assess():
@@ -133,51 +133,58 @@ class CentralPath:
         self._at = self._blocks.linearise(mu, self._regularisation)
 
     def _assess(self) -> bool:
-        """Screen and record the iterate; return whether to go on from it."""
+        """Screen and record the iterate, and return whether to continue."""
         at, found, observer = self._at, self._certificate(), self._context.observer
         if not math.isfinite(found.error):
             return False
         self._progress.note(found)
-        self._ease_waste(found)
+        self._relax_simultaneous_penalty(found)
         is_due = at.mu < self._screen_below
-        is_due |= found.gap < self._tolerances.gap or not self._blocks.has_waiting_rows
-        is_due |= self._context.has_spent(self._tuning.hurry)
+        is_due |= found.gap < self._tolerances.gap or not self._blocks.has_inactive_rows
+        is_due |= self._context.has_spent(self._tuning.screen_always_after)
         has_grown = is_due and self._run(self._screen)
         if is_due and self._progress.improves(found, at.imbalance, has_grown):
             self._best = at
-            self._threads.run(lambda: self._blocks.each(Block.keep, self._progress.is_met))
+            self._threads.run(
+                lambda: self._blocks.each(TimeBlock.save_iterate, self._progress.is_converged)
+            )
         observer.record(Step.of(STAGE, found, [self._problem.n_snapshots], [math.nan]))
         observer.begin(STAGE)
         if at.lower_bound > at.cost:
             self._run(self._check_feasibility)
         return not self._progress.has_ended
 
-    def _ease_waste(self, found: Certificate) -> None:
-        """Let its cost fade from here on if it holds the gap up. A later change would jam steps."""
+    def _relax_simultaneous_penalty(self, found: Certificate) -> None:
+        """Lower the penalty on simultaneous charging and discharging if it keeps the gap open.
+
+        From here on it falls with `mu`. Changing it later would make the steps very short.
+        """
         tuned, at = self._tuning, self._at
-        gap, ratio, most = tuned.easing
+        gap, ratio, most = tuned.simultaneous_relaxation
         if (
-            tuned.most_cost_of_waste
+            tuned.max_simultaneous_penalty
             and found.gap < gap
             and at.error > ratio * at.mu * at.n_barriers
         ):
-            amount = min(tuned.centring[1] * at.mu / tuned.most_cost_of_waste, most)
-            self._tuning = replace(tuned, waste=max(tuned.waste, amount))
+            amount = min(tuned.centring[1] * at.mu / tuned.max_simultaneous_penalty, most)
+            self._tuning = replace(
+                tuned, simultaneous_amount=max(tuned.simultaneous_amount, amount)
+            )
 
     def _step(self) -> None:
-        """Regularise as little as lets the direction be as exact as the residual needs."""
+        """Take a step, with the least regularisation that gives an accurate enough direction."""
         self._context.tally.solvers[STAGE] += 1
         least, most = self._tuning.regularisation
         allowed = max(self._at.primal / 10, self._tolerances.violation / 20)
         while True:
             method = PredictorCorrector(self._blocks, self._at, self._tuning)
-            unmet = method.refine(allowed)
-            if unmet <= 5 * allowed or self._regularisation >= most:
+            residual = method.refine(allowed)
+            if residual <= 5 * allowed or self._regularisation >= most:
                 break
             self._regularisation = min(10 * self._regularisation, most)
             self._linearise()
         method.step()
-        factor = 0.1 if unmet < allowed / 10 else 1.0 if unmet <= allowed else 10.0
+        factor = 0.1 if residual < allowed / 10 else 1.0 if residual <= allowed else 10.0
         self._regularisation = min(max(factor * self._regularisation, least), most)
         self._linearise()
 
@@ -185,25 +192,25 @@ class CentralPath:
         self._at = self._blocks.linearise(self._at.mu, self._regularisation)
 
     def _screen(self) -> bool:
-        """Let rows join if the iterate breaks some; return whether it does."""
+        """Add the rows that the iterate violates, and return whether there were any."""
         if has_grown := self._blocks.screen(self._at.mu):
             self._linearise()
         self._screen_below = self._at.mu / self._tuning.screening_interval[has_grown]
         return has_grown
 
     def _check_feasibility(self) -> None:
-        """Without a feasible point the duals grow along a ray. Only a proof ends the run."""
+        """If the problem is infeasible, the duals grow along a ray. Raise if that is a proof."""
         found = self._blocks.linearise(self._at.mu, 1.0, self._at.largest_dual)
         if found.lower_bound > self._tolerances.violation and not found.dual:
             ray = self._presolve.restore(self._blocks.point(is_ray=True), is_ray=True)
             if proof := as_proof(self._problem, ray):
                 raise InfeasibleError(ray=proof)
-            self._suspects = self._problem.most_priced(ray).tolist()
+            self._suspect_snapshots = self._problem.most_priced(ray).tolist()
         self._linearise()
 
     def _finish(self) -> None:
-        """Move to the optimum that a modeller expects, unless that costs accuracy or security."""
-        self._blocks.each(Block.resume)
+        """Move variables onto their binding bounds, if the result stays optimal and secure."""
+        self._blocks.each(TimeBlock.resume)
         self._at = self._best
         self._linearise()
         allowed = max(self._at.primal, self._tolerances.exact)
@@ -225,7 +232,7 @@ class CentralPath:
         bound = -math.inf if at.dual else at.lower_bound
         return Certificate(at.cost, bound, at.error, at.primal, self._problem.sunk)
 
-    def _say_stalled(self, will_start_again: bool) -> None:
+    def _warn_stalled(self, will_start_again: bool) -> None:
         logger.warning(
             "The interior-point method stalled after %d steps, at a gap of %.1e. %s",
             self._progress.steps,

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pypsa_timedec.core.ipm.barrier import Aim
-from pypsa_timedec.core.ipm.block import Block
-from pypsa_timedec.core.ipm.blocks import Blocks, Residuals
-from pypsa_timedec.core.ipm.newton import Reach
+from pypsa_timedec.core.ipm.barrier import CorrectorTarget
+from pypsa_timedec.core.ipm.block import TimeBlock
+from pypsa_timedec.core.ipm.blocks import Residuals, TimeBlocks
+from pypsa_timedec.core.ipm.newton import MaxStep
 from pypsa_timedec.core.ipm.tuning import Tuning
 
 
@@ -18,62 +18,72 @@ class StepLengths(NamedTuple):
     dual: float
 
     @classmethod
-    def of(cls, reach: Reach, share: float = 1.0) -> StepLengths:
-        """Go this share of the way to the nearest bound, but no more than a full step."""
-        return cls(min(share / reach.primal, 1.0), min(share / reach.dual, 1.0))
+    def of(cls, max_step: MaxStep, share: float = 1.0) -> StepLengths:
+        """Go this share of the way to the nearest bound, but at most a full step."""
+        return cls(min(share / max_step.primal, 1.0), min(share / max_step.dual, 1.0))
 
 
 class PredictorCorrector:
     """Finds a direction from the iterate at which the `blocks` were linearised."""
 
-    def __init__(self, blocks: Blocks, at: Residuals, tuning: Tuning) -> None:
+    def __init__(self, blocks: TimeBlocks, at: Residuals, tuning: Tuning) -> None:
         self._blocks, self._at, self._tuning = blocks, at, tuning
         blocks.factorise()
-        self._reach = blocks.solve(0)
-        left = self._mu_after(StepLengths.of(self._reach)) / max(at.mu, 1e-300)
-        target = at.mu * float(np.clip(left * left, *tuning.centring))
-        waste = min(target / tuning.waste, tuning.most_cost_of_waste)
-        self._direction, self._reach = 1, blocks.solve(1, Aim(target, 1.0, 1.0, True, waste))
+        self._max_step = blocks.solve(0)
+        ratio = self._mu_after(StepLengths.of(self._max_step)) / max(at.mu, 1e-300)
+        target = at.mu * float(np.clip(ratio * ratio, *tuning.centring))
+        penalty = min(target / tuning.simultaneous_amount, tuning.max_simultaneous_penalty)
+        self._direction, self._max_step = (
+            1,
+            blocks.solve(1, CorrectorTarget(target, 1.0, 1.0, True, penalty)),
+        )
         self._recentre(target)
 
     def refine(self, allowed: float) -> float:
-        """Refine the direction until it leaves `allowed` of the residual; return what it leaves."""
-        before, unmet = np.inf, self._blocks.unmet(self._direction)
+        """Refine the direction until its primal residual is `allowed`; return that residual."""
+        before, residual = np.inf, self._blocks.residual_after(self._direction)
         for _ in range(self._tuning.refinements):
-            if unmet <= allowed or not unmet < before / 2:
+            if residual <= allowed or not residual < before / 2:
                 break
-            self._reach = self._blocks.solve(self._direction)
-            before, unmet = unmet, self._blocks.unmet(self._direction)
-        return unmet
+            self._max_step = self._blocks.solve(self._direction)
+            before, residual = residual, self._blocks.residual_after(self._direction)
+        return residual
 
     def step(self) -> None:
-        """Move the iterate. With curvature the dual residual needs equal steps to shrink."""
-        lengths = StepLengths.of(self._reach, self._tuning.to_boundary[self._is_long()])
-        if self._blocks.is_curved:
+        """Move the iterate. With quadratic costs, only equal steps reduce the dual residual."""
+        lengths = StepLengths.of(self._max_step, self._tuning.to_boundary[self._is_long()])
+        if self._blocks.is_quadratic:
             lengths = StepLengths(min(lengths), min(lengths))
-        self._blocks.each(Block.move, self._direction, *lengths)
+        self._blocks.each(TimeBlock.move, self._direction, *lengths)
 
     def _recentre(self, target: float) -> None:
-        """Correct the direction while that pays. Beside a dear factorisation, aim lower then."""
+        """Apply Gondzio's correctors for as long as they lengthen the step.
+
+        If factorising is expensive, a corrector that fails is retried with a smaller increase.
+        """
         effort = self._blocks.effort
-        dearness = effort.work / (self._tuning.cheap_factorisation * max(effort.size, 1))
-        doublings, ambition = int(np.log2(max(dearness, 1.0))), 1.0
+        relative_cost = effort.work / (self._tuning.cheap_factorisation * max(effort.size, 1))
+        doublings, increase = int(np.log2(max(relative_cost, 1.0))), 1.0
         for _ in range(self._tuning.correctors + doublings):
-            if self._is_long() or ambition < 0.5**doublings:
+            if self._is_long() or increase < 0.5**doublings:
                 return
-            now = StepLengths.of(self._reach)
-            primal, dual = (min(length + ambition * (length / 2 + 0.1), 1.0) for length in now)
-            reach = self._blocks.solve(1 - self._direction, Aim(target, primal, dual, False))
-            gain = np.prod(StepLengths.of(reach)) / np.prod(now)
+            now = StepLengths.of(self._max_step)
+            primal, dual = (min(length + increase * (length / 2 + 0.1), 1.0) for length in now)
+            max_step = self._blocks.solve(
+                1 - self._direction, CorrectorTarget(target, primal, dual, False)
+            )
+            gain = np.prod(StepLengths.of(max_step)) / np.prod(now)
             if gain > 1.0:
-                self._direction, self._reach = 1 - self._direction, reach
+                self._direction, self._max_step = 1 - self._direction, max_step
             if not gain > 1.01:
-                ambition /= 2
+                increase /= 2
 
     def _is_long(self) -> bool:
-        return bool(min(StepLengths.of(self._reach)) > self._tuning.long_step)
+        return bool(min(StepLengths.of(self._max_step)) > self._tuning.long_step)
 
     def _mu_after(self, lengths: StepLengths) -> float:
-        reach, (primal, dual) = self._reach, lengths
-        change = primal * reach.by_primal + dual * reach.by_dual + primal * dual * reach.by_both
+        max_step, (primal, dual) = self._max_step, lengths
+        change = (
+            primal * max_step.by_primal + dual * max_step.by_dual + primal * dual * max_step.by_both
+        )
         return float(self._at.mu + change / self._at.n_barriers)

@@ -1,4 +1,4 @@
-"""Where two runs of blocks meet: the dense system of their Schur complements."""
+"""The seam between two ranges of blocks: the dense system of their Schur complements."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from pypsa_timedec.core.threads import Threads
 
 
 class Complement(NamedTuple):
-    """A Schur complement: its upper `triangle`, row by row, and apart from it a `diagonal`."""
+    """A Schur complement: its upper `triangle`, row by row, and a separate `diagonal`."""
 
     triangle: Floats
     diagonal: Floats
@@ -28,7 +28,7 @@ def halves(blocks: range) -> tuple[range, range]:
 
 
 class Seam:
-    """Eliminates the nodes that only these `blocks` share, and hands the others on."""
+    """Eliminates the nodes that only these `blocks` share, and passes the others up the tree."""
 
     def __init__(self, border: Border, blocks: range, threads: Threads) -> None:
         sides = [border.around(half) for half in halves(blocks)]
@@ -36,7 +36,7 @@ class Seam:
         self._places = [np.searchsorted(nodes, side) for side in sides]
         self._is_outer = np.isin(nodes, border.around(blocks))
         is_capacity = nodes >= border.n_rows
-        # A row on capacities alone has no pivot until those are gone.
+        # A row on capacities alone has no pivot until the capacities are eliminated.
         is_late = (border.span[0, nodes] == len(border.held)) & ~is_capacity
         order = np.lexsort(
             (is_capacity & ~self._is_outer, is_late & ~self._is_outer, self._is_outer)

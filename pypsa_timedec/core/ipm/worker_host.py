@@ -1,4 +1,4 @@
-"""A host on a Dask worker: it is sent its parts, and keeps checkpoints on its own disk."""
+"""A host on a Dask worker. It receives its parts, and writes checkpoints to its own disk."""
 
 from __future__ import annotations
 
@@ -31,19 +31,19 @@ class WorkerHost(Host):
     def build_received(self, tolerance: float) -> None:
         self.build(range(min(self._parts), max(self._parts) + 1), self._parts.pop, tolerance)
 
-    def meet(self, border: Border, homes: Sequence[Actor]) -> None:
-        """`homes` are by block."""
-        others = (k for k in range(len(homes)) if k not in self.blocks)
-        self.connect(border, {k: partial(actors.call, homes[k], self.threads.stop) for k in others})
+    def connect_actors(self, border: Border, hosts: Sequence[Actor]) -> None:
+        """Connect to the other hosts. `hosts` holds the actor of each block."""
+        others = (k for k in range(len(hosts)) if k not in self.blocks)
+        self.connect(border, {k: partial(actors.call, hosts[k], self.threads.stop) for k in others})
 
-    def save(self, mark: int, last_mark: int) -> str:
-        """Write a checkpoint beside the last one. Return what went wrong, if anything."""
+    def save(self, n_calls: int, n_saved: int) -> str:
+        """Write a checkpoint and keep the previous one. Return an error message if that fails."""
         try:
             self._folder.mkdir(0o700, parents=True, exist_ok=True)
             for k, block in self.blocks.items():
-                for path in set(self._folder.glob(f"{k}-*")) - {self._path(k, last_mark)}:
+                for path in set(self._folder.glob(f"{k}-*")) - {self._path(k, n_saved)}:
                     path.unlink()
-                with self._path(k, mark).open("wb") as file:
+                with self._path(k, n_calls).open("wb") as file:
                     _WithoutThreads(file, pickle.HIGHEST_PROTOCOL).dump(block)
         except OSError as error:
             return str(error)
@@ -52,17 +52,17 @@ class WorkerHost(Host):
                 shutil.rmtree(self._folder, ignore_errors=True)
         return ""
 
-    def load(self, own: Sequence[int], mark: int) -> bool:
-        """Return whether this worker sees the checkpoints of these blocks."""
-        if not all(self._path(k, mark).exists() for k in own):
+    def load(self, own: Sequence[int], n_calls: int) -> bool:
+        """Load the checkpoints of these blocks, and return whether all of them were found."""
+        if not all(self._path(k, n_calls).exists() for k in own):
             return False
         for k in own:
-            with self._path(k, mark).open("rb") as file:
+            with self._path(k, n_calls).open("rb") as file:
                 self.blocks[k] = _WithThreads(file, self.threads.share(len(own))).load()
         return True
 
-    def _path(self, k: int, mark: int) -> Path:
-        return self._folder / f"{k}-{mark}"
+    def _path(self, k: int, n_calls: int) -> Path:
+        return self._folder / f"{k}-{n_calls}"
 
 
 def remove_checkpoints(run: str) -> None:
@@ -70,7 +70,7 @@ def remove_checkpoints(run: str) -> None:
 
 
 def _folder(run: str) -> Path:
-    """Not the worker's own folder, which Dask clears when that worker is replaced."""
+    """Avoid the worker's own folder, which Dask clears when that worker is replaced."""
     return Path(dask.config.get("temporary-directory", None) or tempfile.gettempdir(), run)
 
 

@@ -1,6 +1,6 @@
 """Shrink the big M of a status, such as a `p_nom_max` of 1e9.
 
-Solvers take a status of 1e-7 for off, and with that M the unit could still make 100 MW.
+Solvers accept a status of 1e-7 as off, and with that M the unit could still produce 100 MW.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from pypsa_timedec.core.arrays import Floats, Ints, entry_rows, mask_of, reduce_
 from pypsa_timedec.core.problem.bounds import activity_range, implied_bounds
 from pypsa_timedec.core.problem.scaled import Scaled
 
-#: In peak loads: what a switched quantity seldom exceeds, and the M that counts as big.
+#: In multiples of the peak load: the assumed limit of a switched variable, and the least big M.
 USUAL, BIG = 10.0, 100.0
 
 
@@ -37,10 +37,12 @@ class BigM:
         return bool(self._rows.size)
 
     def guessed(self) -> Scaled:
-        """Return a problem with fewer schedules: those of the usual sizes remain."""
+        """Return the problem with each M reduced to what variables of the usual size need."""
         lower, upper = self._program.lower, self._program.upper
-        nearest, reach = np.clip(0.0, lower, upper), USUAL * self._peak
-        return self._within(np.maximum(lower, nearest - reach), np.minimum(upper, nearest + reach))
+        nearest, radius = np.clip(0.0, lower, upper), USUAL * self._peak
+        return self._within(
+            np.maximum(lower, nearest - radius), np.minimum(upper, nearest + radius)
+        )
 
     def discounted(self) -> Scaled:
         """Return the relaxation without these rows, with a discount on their capacities."""
@@ -54,8 +56,8 @@ class BigM:
     def proven(self, x: Floats | None = None, floor: float = -math.inf) -> Scaled:
         """Return a problem that keeps every schedule which costs no more than `x`, if given.
 
-        Its discount is at most its cost less the `floor` of the `discounted` problem. That limits
-        the capacities even where negative prices leave the cost's other terms without a limit.
+        A schedule's discount is at most its cost minus `floor`, the `discounted` problem's lower
+        bound. That limits the capacities even if negative prices leave other cost terms unbounded.
         """
         cost = math.inf if x is None else self._program.objective(x)
         cost += 1e-6 * abs(cost)
@@ -71,7 +73,7 @@ class BigM:
         )
 
     def _within(self, lower: Floats, upper: Floats) -> Scaled:
-        """Cut each M down to what its row needs within these bounds (coefficient tightening)."""
+        """Reduce each M to what its row needs within these bounds (coefficient tightening)."""
         program, rows = self._program, self._rows
         lower, upper = np.where(self._binary, 0.0, lower), np.where(self._binary, 1.0, upper)
         sign = np.where(np.isinf(program.row_lower[rows]), 1.0, -1.0)
@@ -79,10 +81,10 @@ class BigM:
         terms = program.matrix[rows]
         row = entry_rows(terms)
         terms.data *= sign[row]
-        # With room to spare, a row that is switched off cannot bind and take a price.
+        # Leave a margin, so that a row that is switched off cannot bind and get a dual.
         needed = 2 * np.maximum(activity_range(terms, lower, upper)[1] - limit, 0.0)[row] + 1
         is_cut = self._binary[terms.indices] & (np.abs(terms.data) > needed)
-        # Where a 1 enforces the row, the limit holds the M as well.
+        # Where a binary of 1 enforces the row, the right-hand side contains the M as well.
         enforces = is_cut & (terms.data > 0)
         limit -= sums(row[enforces], terms.data[enforces], len(rows))
         limit += sums(row[enforces], needed[enforces], len(rows))

@@ -1,4 +1,4 @@
-"""Columns that belong to no snapshot, and the rows that their limits make needless."""
+"""Capacities, the bounds that depend on them, and the rows that those make redundant."""
 
 from __future__ import annotations
 
@@ -8,11 +8,12 @@ import numpy as np
 
 from pypsa_timedec.core.arrays import Floats, Ints, Mask, sums
 from pypsa_timedec.core.kernels import kernel
-from pypsa_timedec.core.presolve.remainder import CANCELLED, Remainder
+from pypsa_timedec.core.presolve.reduced import CANCELLED, ReducedProblem
 from pypsa_timedec.core.problem.program import Program
 
-#: A hub is in at least this many rows across snapshots, and in this many times their length.
-HUB_ROWS, HUB_RATIO = 48, 4
+#: A linking column is in at least this many rows across snapshots, and in at least the second
+#: number times their mean length.
+LINKING_ROWS, LINKING_RATIO = 48, 4
 
 
 class VariableBounds(NamedTuple):
@@ -32,22 +33,24 @@ def variable_bounds(p: Program, is_investment: Mask) -> VariableBounds:
     found = VariableBounds(*(np.empty(2 * p.n_rows, dtype) for dtype in 4 * ["i4"] + 2 * ["f8"]))
     rows = p.matrix.indptr, p.matrix.indices, p.matrix.data, p.row_lower, p.row_upper
     count = _find_variable_bounds(*rows, is_investment, found)
-    return found._make(field[:count] for field in found)
+    return VariableBounds._make(field[:count] for field in found)
 
 
-def lift_hubs(left: Remainder) -> None:
+def mark_linking_columns(reduced: ReducedProblem) -> None:
     """Treat the `p[0]` of `p[t] == p[0]` as a capacity, or all those rows would cross the seams."""
-    terms = left.program.matrix[np.flatnonzero(np.less(*left.spans()))]
-    size, lengths = len(left.columns), np.diff(terms.indptr)
+    terms = reduced.program.matrix[np.flatnonzero(np.less(*reduced.spans()))]
+    size, lengths = len(reduced.columns), np.diff(terms.indptr)
     count = np.bincount(terms.indices, minlength=size)
-    if count.max(initial=0, where=~left.is_investment) >= HUB_ROWS:
+    if count.max(initial=0, where=~reduced.is_investment) >= LINKING_ROWS:
         total = sums(terms.indices, np.repeat(lengths, lengths), size)
-        left.snapshot[(count >= HUB_ROWS) & (count**2 >= HUB_RATIO * total)] = left.n_snapshots
+        reduced.snapshot[(count >= LINKING_ROWS) & (count**2 >= LINKING_RATIO * total)] = (
+            reduced.n_snapshots
+        )
 
 
-def drop_rows_within_capacity(left: Remainder) -> None:
-    """A ramp limit of a whole capacity says no more than `0 <= p <= p_nom`."""
-    p, is_investment = left.program, left.is_investment
+def drop_rows_within_capacity(reduced: ReducedProblem) -> None:
+    """Drop limits that `0 <= p <= p_nom` implies, such as a ramp limit of the full capacity."""
+    p, is_investment = reduced.program, reduced.is_investment
     if not is_investment.any():
         return
     capacity = np.full((2, p.n_columns), -1, dtype=np.int32)

@@ -1,7 +1,7 @@
-"""Stores that only keep count, such as a CO2 atmosphere or a year's biomass.
+"""Aggregate stores that only accumulate, such as a CO2 atmosphere or a year's biomass.
 
-If no level can reach a bound on the way, the sum of the balances says all: one budget takes the
-place of a row across every seam.
+If no intermediate level can reach a bound, the sum of the balances is equivalent to all of them.
+One budget row then replaces a row across every seam.
 """
 
 from __future__ import annotations
@@ -14,11 +14,11 @@ import scipy.sparse as sp
 
 from pypsa_timedec.core.arrays import Floats, Ints, Mask, mask_of, placed
 from pypsa_timedec.core.kernels import kernel
-from pypsa_timedec.core.presolve.remainder import Remainder, Restored, split, tidied
+from pypsa_timedec.core.presolve.reduced import Postsolved, ReducedProblem, split, tidied
 
 NONE = -1
-#: A shorter chain of rows is no store's, unless it covers the horizon.
-SHORTEST = 8
+#: A shorter chain of rows is not treated as a store, unless it covers the horizon.
+MIN_CHAIN_LENGTH = 8
 
 
 class Chain(NamedTuple):
@@ -38,27 +38,27 @@ class Chain(NamedTuple):
         return len(self.levels) == len(self.rows)
 
 
-def sum_up_levels(left: Remainder) -> None:
-    if (chains := _chains(left)) and (summed := _within_bounds(left, chains)):
-        _replace_by_sums(left, summed)
+def aggregate_levels(reduced: ReducedProblem) -> None:
+    if (chains := _chains(reduced)) and (summed := _within_bounds(reduced, chains)):
+        _replace_by_sums(reduced, summed)
 
 
-def _within_bounds(left: Remainder, chains: list[Chain]) -> list[Chain]:
-    is_level = mask_of(np.concatenate([chain.levels for chain in chains]), len(left.columns))
-    p = left.program
+def _within_bounds(reduced: ReducedProblem, chains: list[Chain]) -> list[Chain]:
+    is_level = mask_of(np.concatenate([chain.levels for chain in chains]), len(reduced.columns))
+    p = reduced.program
     lower, upper = np.where(is_level, 0.0, p.lower), np.where(is_level, 0.0, p.upper)
-    gains = np.array(left.activity_range(lower, upper))
+    gains = np.array(reduced.activity_range(lower, upper))
     summed = []
     for chain in chains:
         if chain.is_cycle:
-            _lower_afterwards(left, chain)
-        if _stays_within_bounds(left, chain, gains):
+            _lower_in_postsolve(reduced, chain)
+        if _stays_within_bounds(reduced, chain, gains):
             summed.append(chain)
     return summed
 
 
-def _stays_within_bounds(left: Remainder, chain: Chain, gains: Floats) -> bool:
-    p, unit = left.program, left.unit[chain.levels]
+def _stays_within_bounds(reduced: ReducedProblem, chain: Chain, gains: Floats) -> bool:
+    p, unit = reduced.program, reduced.unit[chain.levels]
     least, most = (gains[:, chain.rows] - p.row_lower[chain.rows]) / chain.scale
     lower, upper = p.lower[chain.levels] * unit, p.upper[chain.levels] * unit
     if chain.is_cycle:
@@ -70,64 +70,68 @@ def _stays_within_bounds(left: Remainder, chain: Chain, gains: Floats) -> bool:
     return bool(((lowest >= lower - margin) & (highest <= upper + margin)).all())
 
 
-def _lower_afterwards(left: Remainder, chain: Chain) -> None:
+def _lower_in_postsolve(reduced: ReducedProblem, chain: Chain) -> None:
     """A cycle's levels can all shift at no cost. Keep them as low as their bounds allow."""
-    columns, unit = left.columns[chain.levels], left.unit[chain.levels]
-    lower, upper = left.program.lower[chain.levels], left.program.upper[chain.levels]
+    columns, unit = reduced.columns[chain.levels], reduced.unit[chain.levels]
+    lower, upper = reduced.program.lower[chain.levels], reduced.program.upper[chain.levels]
 
-    def undo(at: Restored) -> None:
+    def undo(at: Postsolved) -> None:
         level = at.x[columns]
         spare = ((level - lower) * unit).min()
         if np.isinf(spare):
             spare = max((level * unit).min(), ((level - upper) * unit).max())
         at.x[columns] = np.clip(level - spare / unit, lower, upper)
 
-    left.undo.append(undo)
+    reduced.undo.append(undo)
 
 
-def _replace_by_sums(left: Remainder, chains: list[Chain]) -> None:
-    """Each sum takes the place and the scale of its last row, which gets all that it misses."""
-    p = left.program
+def _replace_by_sums(reduced: ReducedProblem, chains: list[Chain]) -> None:
+    """Replace each chain by its sum, which takes the position and the scale of its last row."""
+    p = reduced.program
     rows, levels = (np.concatenate(part) for part in list(zip(*chains, strict=True))[:2])
     sums = np.concatenate([np.full(len(chain.rows), chain.rows[-1]) for chain in chains])
     weights = np.concatenate([chain.scale[-1] / chain.scale for chain in chains])
     stays, others = ~mask_of(levels, p.n_columns), np.flatnonzero(~mask_of(rows, p.n_rows))
     adding = sp.csr_array((weights, (sums, rows)), shape=(p.n_rows, p.n_rows))
     for chain in chains:
-        _count_afterwards(left, chain)
+        _accumulate_in_postsolve(reduced, chain)
     totals = (adding @ p.row_lower)[sums]
-    left.drop_rows(rows)
+    reduced.drop_rows(rows)
     p.row_lower[sums] = p.row_upper[sums] = totals
     adding = tidied(adding + placed(others, others, p.n_rows, p.n_rows))
-    p = left.program = replace(p, matrix=split(p.matrix, np.arange(p.n_rows), stays)[0])
-    left.keep_columns(stays, tidied(adding @ p.matrix))
+    p = reduced.program = replace(p, matrix=split(p.matrix, np.arange(p.n_rows), stays)[0])
+    reduced.keep_columns(stays, tidied(adding @ p.matrix))
 
 
-def _count_afterwards(left: Remainder, chain: Chain) -> None:
-    terms = left.on_original_columns(left.program.matrix[chain.rows])
-    limits = left.program.row_lower[chain.rows]
-    rows, columns, unit = left.rows[chain.rows], left.columns[chain.levels], left.unit[chain.levels]
-    bounds = np.array([left.program.lower[chain.levels], left.program.upper[chain.levels]])
+def _accumulate_in_postsolve(reduced: ReducedProblem, chain: Chain) -> None:
+    terms = reduced.on_original_columns(reduced.program.matrix[chain.rows])
+    limits = reduced.program.row_lower[chain.rows]
+    rows, columns, unit = (
+        reduced.rows[chain.rows],
+        reduced.columns[chain.levels],
+        reduced.unit[chain.levels],
+    )
+    bounds = np.array([reduced.program.lower[chain.levels], reduced.program.upper[chain.levels]])
     scale = chain.scale
     if chain.is_cycle:
         bounds[:] = [[-np.inf], [np.inf]]
 
-    def undo(at: Restored) -> None:
+    def undo(at: Postsolved) -> None:
         at.x[columns] = 0.0
         levels = np.cumsum((terms @ at.x - limits) / scale)[: len(columns)]
         if len(columns) == len(rows):
             levels[-1] = 0.0
-        at.x[columns], at.slope[columns] = np.clip(levels / unit, *bounds), 0.0
+        at.x[columns], at.reduced_cost[columns] = np.clip(levels / unit, *bounds), 0.0
         at.y[rows] = at.y[rows[-1]] * scale[-1] / scale
 
-    left.undo.append(undo)
+    reduced.undo.append(undo)
 
 
-def _chains(left: Remainder) -> list[Chain]:
-    """A level costs nothing, and is in just two equalities, which span different snapshots."""
-    p, (first, last) = left.program, left.spans()
+def _chains(reduced: ReducedProblem) -> list[Chain]:
+    """Find the chains. A level has no cost, and is in exactly two equalities of different spans."""
+    p, (first, last) = reduced.program, reduced.spans()
     ends, sizes = np.full((2, p.n_columns), NONE, dtype=np.int32), np.zeros((2, p.n_columns))
-    is_level = left.is_open & ~left.is_investment & (p.cost == 0)
+    is_level = reduced.is_removable & ~reduced.is_investment & (p.cost == 0)
     is_equality = p.row_lower == p.row_upper
     _find_ends(p.matrix.indptr, p.matrix.indices, p.matrix.data, is_equality, is_level, ends, sizes)
     levels = np.flatnonzero(is_level & (ends != NONE).all(axis=0))
@@ -148,10 +152,10 @@ def _chains(left: Remainder) -> list[Chain]:
     )
     _follow(starts, following, np.zeros(p.n_rows, dtype=bool), order, lengths)
     chains, ends = [], np.cumsum(lengths)
-    for k in np.flatnonzero(lengths >= min(left.n_snapshots, SHORTEST)):
+    for k in np.flatnonzero(lengths >= min(reduced.n_snapshots, MIN_CHAIN_LENGTH)):
         rows = order[ends[k] - lengths[k] : ends[k]]
         own = leaving[rows][leaving[rows] != NONE]
-        out, into = sizes[:, own] / left.unit[own]
+        out, into = sizes[:, own] / reduced.unit[own]
         scale = np.append(out, into[-1])[: len(rows)]
         if len(own) > 1 and (np.roll(scale, -1)[: len(own)] == into).all():
             chains.append(Chain(rows, own, scale))

@@ -1,4 +1,4 @@
-"""Take out a column by means of an equality: a store's power, or a link into a bus of its own."""
+"""Substitute columns out of equalities, such as a store's power or a link to its own bus."""
 
 from __future__ import annotations
 
@@ -10,12 +10,18 @@ import scipy.sparse as sp
 
 from pypsa_timedec.core.arrays import Floats, Ints, Mask, mask_of
 from pypsa_timedec.core.kernels import kernel
-from pypsa_timedec.core.presolve.remainder import PricedColumns, Remainder, Restored, split, tidied
+from pypsa_timedec.core.presolve.reduced import (
+    Postsolved,
+    ReducedProblem,
+    RemovedColumns,
+    split,
+    tidied,
+)
 
 #: A pivot is at least this share of the largest entry in its row.
-STABLE = 1e-3
+PIVOT_THRESHOLD = 1e-3
 #: A longer row is not searched for a pivot, which takes the square of its length.
-LONGEST = 100
+MAX_ROW_LENGTH = 100
 UNUSED, IN_PIVOT_ROW, PIVOT = range(3)
 
 
@@ -28,10 +34,10 @@ class Uses(NamedTuple):
     last: Ints
 
 
-def substitute_columns(left: Remainder) -> None:
-    """The pivot's row stays, to hold its bounds. It is then a bound itself, or implied."""
-    p = left.program
-    entries, is_implied = _pivots(left)
+def substitute_columns(reduced: ReducedProblem) -> None:
+    """The pivot's row remains to enforce its bounds, and is then a singleton or redundant."""
+    p = reduced.program
+    entries, is_implied = _pivots(reduced)
     rows = np.flatnonzero(entries >= 0)
     if not rows.size:
         return
@@ -40,8 +46,8 @@ def substitute_columns(left: Remainder) -> None:
     rows, columns, pivots = rows[order], columns[order], pivots[order]
     stays = ~mask_of(columns, p.n_columns)
     rest, taken = split(p.matrix, np.arange(p.n_rows), stays)
-    # Two more matrices of this size follow, which is a large run's peak of memory.
-    p = left.program = replace(p, matrix=rest)
+    # Free the old matrix: two more of its size follow, and set a large run's peak memory.
+    p = reduced.program = replace(p, matrix=rest)
     del entries
     others = taken - sp.csr_array((pivots, (rows, np.arange(len(rows)))), taken.shape)
 
@@ -49,37 +55,37 @@ def substitute_columns(left: Remainder) -> None:
     base, terms = p.row_lower[rows] / pivots, rest[rows]
     terms.data /= np.repeat(pivots, np.diff(terms.indptr))
     cost, lower, upper = p.cost[columns], p.lower[columns], p.upper[columns]
-    left.move_limits(-(others @ base))
+    reduced.move_limits(-(others @ base))
     ends = np.sort([(base - lower) * pivots, (base - upper) * pivots], axis=0)
     p.row_lower[rows], p.row_upper[rows] = ends
-    left.drop_rows(is_implied)
-    prices = PricedColumns(cost, others, left.rows)
-    rows, columns = left.rows[rows], left.columns[columns]
-    left.keep_columns(stays, tidied(rest - others @ terms))
-    left.program.cost[:] -= cost @ terms
-    left.constant += float(cost @ base)
-    terms = left.on_original_columns(terms)
+    reduced.drop_rows(is_implied)
+    prices = RemovedColumns(cost, others, reduced.rows)
+    rows, columns = reduced.rows[rows], reduced.columns[columns]
+    reduced.keep_columns(stays, tidied(rest - others @ terms))
+    reduced.program.cost[:] -= cost @ terms
+    reduced.constant += float(cost @ base)
+    terms = reduced.on_original_columns(terms)
 
-    def undo(at: Restored) -> None:
+    def undo(at: Postsolved) -> None:
         at.x[columns] = np.clip(base - terms @ at.x, lower, upper)
-        at.slope[columns] = -pivots * at.y[rows]
+        at.reduced_cost[columns] = -pivots * at.y[rows]
         at.y[rows] += prices.reduced_costs(at) / pivots
 
-    left.undo.append(undo)
+    reduced.undo.append(undo)
 
 
-def _pivots(left: Remainder) -> tuple[Ints, Mask]:
+def _pivots(reduced: ReducedProblem) -> tuple[Ints, Mask]:
     """Return each row's pivot as an entry, or -1, and whether the row implies its bounds."""
-    p, (first, last) = left.program, left.spans()
+    p, (first, last) = reduced.program, reduced.spans()
     start, indices, is_equality = p.matrix.indptr, p.matrix.indices, p.row_lower == p.row_upper
     uses = Uses(*np.zeros((4, p.n_columns), dtype=np.int32))
-    uses.first[:] = left.n_snapshots
+    uses.first[:] = reduced.n_snapshots
     _count_uses(start, indices, is_equality, first, last, uses)
     entries, is_implied = np.full(p.n_rows, -1), np.zeros(p.n_rows, dtype=bool)
-    state = np.where(left.is_open, UNUSED, IN_PIVOT_ROW).astype(np.int8)
+    state = np.where(reduced.is_removable, UNUSED, IN_PIVOT_ROW).astype(np.int8)
     _choose(
         start, indices, p.matrix.data, p.row_lower, is_equality, first, last, p.lower, p.upper,
-        left.is_investment, left.n_snapshots, uses, state, entries, is_implied,
+        reduced.is_investment, reduced.n_snapshots, uses, state, entries, is_implied,
     )  # fmt: skip
     return entries, is_implied
 
@@ -101,10 +107,10 @@ def _count_uses(
 @kernel
 def _choose(
     start: Ints, indices: Ints, data: Floats, rhs: Floats, is_equality: Mask, first: Ints,
-    last: Ints, lower: Floats, upper: Floats, invests: Mask, never: int, uses: Uses, state: Ints,
-    entries: Ints, is_implied: Mask,
+    last: Ints, lower: Floats, upper: Floats, invests: Mask, no_snapshot: int, uses: Uses,
+    state: Ints, entries: Ints, is_implied: Mask,
 ) -> None:  # fmt: skip
-    """Choose pivots that add no entries and no reach in time, none of them in another's row."""
+    """Choose pivots that cause no fill-in, widen no row's span, and share no pivot row."""
     for row in range(len(rhs)):
         begin, end, largest, is_taken = start[row], start[row + 1], 0.0, not is_equality[row]
         for k in range(begin, end):
@@ -115,15 +121,21 @@ def _choose(
         fewest = len(rhs) + 1
         for k in range(begin, end):
             j = indices[k]
-            if state[j] != UNUSED or uses.rows[j] >= fewest or abs(data[k]) < STABLE * largest:
+            if (
+                state[j] != UNUSED
+                or uses.rows[j] >= fewest
+                or abs(data[k]) < PIVOT_THRESHOLD * largest
+            ):
                 continue
             is_within = uses.first[j] == first[row] and uses.last[j] == last[row]
-            is_local = first[row] == last[row] and invests[j] == (first[row] == never)
-            is_simple = uses.rows[j] <= 2 and not uses.inequalities[j] and end - begin <= LONGEST
+            is_local = first[row] == last[row] and invests[j] == (first[row] == no_snapshot)
+            is_simple = (
+                uses.rows[j] <= 2 and not uses.inequalities[j] and end - begin <= MAX_ROW_LENGTH
+            )
             if not (is_local or (is_within and is_simple and not invests[j])):
                 continue
             is_free = is_simple and _is_free(k, begin, end, indices, data, rhs[row], lower, upper)
-            # Of two capacities on one column, only one can be its bound.
+            # A column can have a variable bound on only one capacity.
             other = indices[begin + end - 1 - k]
             is_pair = end - begin == 2 and (
                 invests[other] or not (uses.inequalities[j] and uses.inequalities[other])
@@ -140,7 +152,7 @@ def _is_free(
     pivot: int, begin: int, end: int, indices: Ints, data: Floats, rhs: float,
     lower: Floats, upper: Floats,
 ) -> bool:  # fmt: skip
-    """Tell whether the row and the other columns' bounds keep the pivot within its own."""
+    """Return whether the pivot is implied free: its row and the other bounds imply its own."""
     least = most = rhs / data[pivot]
     for k in range(begin, end):
         if k != pivot:

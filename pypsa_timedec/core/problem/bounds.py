@@ -19,8 +19,8 @@ from pypsa_timedec.core.arrays import (
 )
 from pypsa_timedec.core.problem.program import Program
 
-#: How many rows an implied bound may pass through.
-LONGEST_CHAIN = 4
+#: The number of rounds of bound propagation.
+PROPAGATION_ROUNDS = 4
 
 
 @dataclass(frozen=True)
@@ -31,20 +31,20 @@ class Folded:
     coefficients: Floats
 
     def hand_back(self, reduced_costs: Floats, duals: Floats) -> None:
-        """Write each column's reduced cost into `duals`, at the row that bounds it."""
-        for side, pressed in enumerate([reduced_costs > 0, reduced_costs < 0]):
-            columns = np.flatnonzero(pressed & (self.rows[side] >= 0))
+        """Write each column's reduced cost into `duals`, as the dual of the row that bounds it."""
+        for side, binding in enumerate([reduced_costs > 0, reduced_costs < 0]):
+            columns = np.flatnonzero(binding & (self.rows[side] >= 0))
             duals[self.rows[side, columns]] = (
                 reduced_costs[columns] / self.coefficients[side, columns]
             )
 
 
 def fold(program: Program, rows: Ints, tolerance: float = 0.0) -> tuple[Program, Folded, Ints]:
-    """Tighten the column bounds by one-variable `rows`, and return those that can now go.
+    """Tighten the column bounds by one-variable `rows`, and return the rows now redundant.
 
     Rows that contradict each other stay, so that a diagnosis can name them.
     """
-    # Equalities go last, so that they win ties: a set point takes the dual.
+    # Equalities come last, so that they win ties and a set point gets the dual.
     rows = rows[np.argsort((program.row_lower == program.row_upper)[rows], kind="stable")]
     bounds, shape = (program.lower.copy(), program.upper.copy()), (2, program.n_columns)
     origins, coefficients = np.full(shape, -1, dtype=np.int32), np.broadcast_to(1.0, shape)
@@ -87,7 +87,7 @@ def bounds_as_rows(program: Program, columns: Ints) -> tuple[Program, Ints]:
 
 
 def activity_range(rows: Sparse, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
-    """Return the least and the most that each row can sum to within column bounds."""
+    """Return each row's minimum and maximum activity within the column bounds."""
     if not rows.data.all():
         rows = rows.copy()
         rows.eliminate_zeros()  # Zero times an infinite bound is not a number.
@@ -106,15 +106,15 @@ def implied_rows(program: Program, rows: Ints) -> Ints:
 
 
 def within_cost(program: Program, x: Floats) -> Program:
-    """Replace infinite bounds by those that every point obeys which costs no more than `x`."""
-    unlimited = np.isinf(program.lower) | np.isinf(program.upper)
-    chosen = np.flatnonzero(rows_touching(program.matrix, unlimited))
+    """Replace infinite bounds by bounds that hold for every point that costs no more than `x`."""
+    unbounded = np.isinf(program.lower) | np.isinf(program.upper)
+    chosen = np.flatnonzero(rows_touching(program.matrix, unbounded))
     lower, upper = implied_bounds(program.on_rows(chosen), program.objective(x))
     return replace(program, lower=np.minimum(lower, x), upper=np.maximum(upper, x))
 
 
 def implied_bounds(program: Program, cost: float) -> tuple[Floats, Floats]:
-    """Return column bounds that every feasible point obeys which costs at most `cost`.
+    """Return column bounds that hold for every feasible point that costs at most `cost`.
 
     The cost limits each capacity, a capacity its store's level, and the level its power.
     """
@@ -123,7 +123,7 @@ def implied_bounds(program: Program, cost: float) -> tuple[Floats, Floats]:
     finite = np.isfinite(limit)
     at_most, limit = sp.vstack(rows, format="csr")[finite], limit[finite]
     lower, upper = program.lower, program.upper
-    for _ in range(LONGEST_CHAIN):
+    for _ in range(PROPAGATION_ROUNDS):
         lower, upper = _implied(at_most, limit, lower, upper)
     return lower, upper
 
@@ -132,40 +132,40 @@ def _implied(rows: Sparse, limit: Floats, lower: Floats, upper: Floats) -> tuple
     """Tighten the bounds by `rows @ x <= limit`: each term may use what the others leave."""
     row, column, is_upper = entry_rows(rows), rows.indices, rows.data > 0
     least = rows.data * np.where(is_upper, lower[column], upper[column])
-    is_open = np.isinf(least)
-    least[is_open] = 0.0
+    is_infinite = np.isinf(least)
+    least[is_infinite] = 0.0
     bound = ((limit - reduce_rows(np.add, rows, least))[row] + least) / rows.data
-    others_end = np.bincount(row[is_open], minlength=len(limit))[row] == is_open
+    others_finite = np.bincount(row[is_infinite], minlength=len(limit))[row] == is_infinite
     lower, upper = lower.copy(), upper.copy()
-    np.minimum.at(upper, column[others_end & is_upper], bound[others_end & is_upper])
-    np.maximum.at(lower, column[others_end & ~is_upper], bound[others_end & ~is_upper])
+    np.minimum.at(upper, column[others_finite & is_upper], bound[others_finite & is_upper])
+    np.maximum.at(lower, column[others_finite & ~is_upper], bound[others_finite & ~is_upper])
     return lower, upper
 
 
 def box_free_columns(program: Program, candidates: Mask) -> Program:
-    """Give unlimited columns, such as a store's power, bounds that can never bind.
+    """Give unbounded columns, such as a store's power, bounds that can never bind.
 
-    Weak duality needs a finite range to turn inexact prices into a cost bound.
+    Weak duality needs a finite range to turn inexact duals into a lower bound.
     """
-    unlimited = np.isinf(program.lower) | np.isinf(program.upper)
-    if not (unlimited & candidates).any():
+    unbounded = np.isinf(program.lower) | np.isinf(program.upper)
+    if not (unbounded & candidates).any():
         return program
     matrix = program.matrix
-    count = reduce_rows(np.add, matrix, unlimited[matrix.indices].astype(np.int32))
+    count = reduce_rows(np.add, matrix, unbounded[matrix.indices].astype(np.int32))
     defining = np.flatnonzero((count == 1) & (program.row_lower == program.row_upper))
     rows = matrix[defining]
-    if not (entry := (unlimited & candidates)[rows.indices]).any():
+    if not (entry := (unbounded & candidates)[rows.indices]).any():
         return program
-    size = np.where(unlimited, 0.0, np.maximum(np.abs(program.lower), np.abs(program.upper)))
+    size = np.where(unbounded, 0.0, np.maximum(np.abs(program.lower), np.abs(program.upper)))
     others = abs(rows) @ size + np.abs(program.row_lower[defining])
-    reach = np.full(program.n_columns, np.inf)
+    radius = np.full(program.n_columns, np.inf)
     np.minimum.at(
-        reach,
+        radius,
         rows.indices[entry],
         2 * others[entry_rows(rows)[entry]] / np.abs(rows.data[entry]) + 1,
     )
     return replace(
         program,
-        lower=np.where(np.isinf(program.lower), np.minimum(-reach, program.upper), program.lower),
-        upper=np.where(np.isinf(program.upper), np.maximum(reach, program.lower), program.upper),
+        lower=np.where(np.isinf(program.lower), np.minimum(-radius, program.upper), program.lower),
+        upper=np.where(np.isinf(program.upper), np.maximum(radius, program.lower), program.upper),
     )

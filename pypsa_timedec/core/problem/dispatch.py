@@ -1,4 +1,4 @@
-"""A program that knows its snapshots, its grid and its security criterion."""
+"""A program together with its snapshots, its grid and its security criteria."""
 
 from __future__ import annotations
 
@@ -30,19 +30,19 @@ from pypsa_timedec.core.problem.tolerances import Certificate
 
 
 class Criterion(Protocol):
-    """Constraints too many to write down, in the network's own units."""
+    """A set of constraints too large to build in full, in the network's own units."""
 
     def cuts(self, x: Floats, snapshots: Mask, tolerance: float, margin: float) -> Cuts:
         """Return cuts that `x` violates in `snapshots`, or meets within a relative margin."""
 
     def cuts_tagged(self, tags: np.ndarray, width: int) -> Cuts:
-        """Return the cuts with these tags, as far as they are its own and the tags define them."""
+        """Return the cuts with these tags, where they are its own and the tags define them."""
 
     def moved(self, snapshots: Ints, columns: Ints) -> Criterion:
         """Renumber snapshots and columns, and drop the snapshots that move to -1."""
 
     def columns(self) -> list[Ints]:
-        """Return tables of all columns that it reads, in which -1 is none."""
+        """Return tables of all columns that it reads, where -1 means no column."""
 
     def __len__(self) -> int:
         """Return the number of grid states that it covers."""
@@ -83,7 +83,8 @@ class BySnapshot:
 class Dispatch:
     """A scaled program in which every column belongs to a snapshot, or to none.
 
-    Those are *investment variables*, such as capacities. They count as one more snapshot.
+    Columns without a snapshot are *investment variables*, such as capacities. They have the
+    snapshot `n_snapshots`.
     A column's value in the network's units is `x * unit`; for a flow, `unit` is `power`.
     """
 
@@ -133,9 +134,9 @@ class Dispatch:
 
     @cached_property
     def is_permanent(self) -> Mask:
-        """The rows that cannot wait until they are violated, apart from Kirchhoff's.
+        """The rows that screening must never leave out, apart from Kirchhoff's.
 
-        These are the equalities, and the rows within a snapshot that limit an unlimited column.
+        These are the equalities, and the rows within a snapshot that limit an unbounded column.
         """
         program = self.program
         unlimited = (np.isinf(program.lower) | np.isinf(program.upper)) & ~self.is_flow
@@ -162,18 +163,18 @@ class Dispatch:
 
     @cached_property
     def sunk(self) -> float:
-        """The cost that fixed investment variables take off, as PyPSA's objective constant does."""
+        """The cost that fixed investment variables subtract, as PyPSA's objective constant does."""
         fixed = self.is_investment & (self.program.lower == self.program.upper)
         return max(-float(self.program.cost[fixed] @ self.program.lower[fixed]), 0.0)
 
     @cached_property
     def n_movable(self) -> int:
-        """The number of free columns, flows aside."""
+        """The number of columns that are not fixed, excluding flows."""
         return int(((self.program.lower < self.program.upper) & ~self.is_flow).sum())
 
     @cached_property
     def span(self) -> tuple[Ints, Ints]:
-        """The first and the last snapshot in each row; investment variables count only alone."""
+        """Each row's first and last snapshot; `n_snapshots` if it has only investment variables."""
         return row_spans(self.program.matrix, self.snapshot, self.n_snapshots)
 
     @cached_property
@@ -226,7 +227,7 @@ class Dispatch:
         return replace(found, limit=found.limit / self.power + self.leeway)
 
     def is_secure(self, x: Floats, tolerance: float) -> bool:
-        """Check all outages. A certificate knows only the cuts that its point brings."""
+        """Check all outages. A certificate covers only the cuts stored with its point."""
         return not len(self.cuts(x, self.mask(self.snapshot), tolerance))
 
     def with_cuts(self, point: Point) -> tuple[Program, Floats]:
@@ -235,7 +236,7 @@ class Dispatch:
             return self.program, point.y
         return point.cuts.added_to(self.program), np.concatenate([point.y, point.cuts.dual])
 
-    # A long horizon leaves no room for the copy that `with_cuts` makes, so these do without.
+    # The following methods avoid `with_cuts`, whose copy is too large for a long horizon.
 
     def reduced_costs(self, point: Point) -> Floats:
         reduced, cuts = self.program.reduced_costs(point.x, point.y), point.cuts

@@ -21,57 +21,57 @@ from pypsa_timedec.core.workers.messages import WorkerLostError
 
 P = ParamSpec("P")
 Answer = TypeVar("Answer")
-Kept = TypeVar("Kept")
+Wrapped = TypeVar("Wrapped")
 
 POLL_SECONDS = 0.2
-#: Workers that take longer to answer a request to stop are left to it.
+#: How long to wait for workers to acknowledge a request to stop.
 STOP_SECONDS = 1.0
-#: How Dask says, by version, that an actor's worker is gone.
-GONE = (RuntimeError, ValueError)
+#: The exceptions by which different Dask versions report that an actor's worker is gone.
+WORKER_GONE_ERRORS = (RuntimeError, ValueError)
 
 
-class Keeper:
-    """The actor. It keeps what `make` builds from its threads.
+class ActorWrapper:
+    """The Dask actor. It wraps the object that `make` builds from the actor's threads.
 
-    Dask runs a coroutine at once, also while another method is at work.
+    `stop` and `close` are coroutines, because Dask runs those even while another method is busy.
     """
 
     def __init__(self, make: Callable[[Threads], Any], n_threads: int) -> None:
-        self._threads, self._held = Threads(n_threads, n_threads), contextlib.ExitStack()
-        self._kept = make(self._held.enter_context(self._threads))
-        self._held.enter_context(one_blas_thread())
+        self._threads, self._resources = Threads(n_threads, n_threads), contextlib.ExitStack()
+        self._wrapped = make(self._resources.enter_context(self._threads))
+        self._resources.enter_context(one_blas_thread())
 
     def answer(self, request: bytes) -> bytes:
-        """As bytes: Dask would hand over read-only arrays, and take tuples apart."""
+        """Serve a pickled call. Dask itself would make arrays read-only and unpack tuples."""
         method, args, kwargs = pickle.loads(request)
         with np.errstate(all="ignore"):
-            return pickle.dumps(method(self._kept, *args, **kwargs), pickle.HIGHEST_PROTOCOL)
+            return pickle.dumps(method(self._wrapped, *args, **kwargs), pickle.HIGHEST_PROTOCOL)
 
     async def stop(self) -> None:
         self._threads.stop[0] = True
 
     async def close(self) -> None:
-        self._held.close()
-        self._kept = None
+        self._resources.close()
+        self._wrapped = None
 
     def __del__(self) -> None:
         """Dask drops the actors of a caller that has died."""
-        self._held.close()
+        self._resources.close()
 
 
 def call(
     actor: Actor,
     stop: Mask,
-    method: Callable[Concatenate[Kept, P], Answer],
+    method: Callable[Concatenate[Wrapped, P], Answer],
     /,
     *args: P.args,
     **kwargs: P.kwargs,
 ) -> Answer:
-    """Call another worker's object from this one's."""
+    """Call an unbound method on another worker's object, from this worker."""
     return _result(_send(actor, (method, args, kwargs)), lambda: _check_stop(stop))
 
 
-class Actors(Generic[Kept]):
+class Actors(Generic[Wrapped]):
     """One object on each of some workers. Waiting for them ends once `stop` is set."""
 
     def __init__(self, cluster: Cluster, addresses: Sequence[str], stop: Mask) -> None:
@@ -80,11 +80,13 @@ class Actors(Generic[Kept]):
         self._futures: list[Any] = []
         self.by_address: dict[str, Actor] = {}
 
-    def start(self, make: Callable[[Threads], Kept], n_threads: int) -> None:
+    def start(self, make: Callable[[Threads], Wrapped], n_threads: int) -> None:
         for address in self._addresses:
             key, where = f"timedec-{uuid.uuid4().hex}", [address]
             self._futures.append(
-                self._client.submit(Keeper, make, n_threads, key=key, workers=where, actor=True)
+                self._client.submit(
+                    ActorWrapper, make, n_threads, key=key, workers=where, actor=True
+                )
             )
         for address, future in zip(self._addresses, self._futures, strict=True):
             _poll(lambda seconds, future=future: wait(future, seconds), self._check)  # type: ignore[misc]
@@ -92,12 +94,12 @@ class Actors(Generic[Kept]):
                 raise future.exception()
             # An actor takes the current client, which need not be the default one.
             with self._client.as_current():
-                self.by_address[address] = Actor(Keeper, address, future.key)
+                self.by_address[address] = Actor(ActorWrapper, address, future.key)
 
     def call(
         self,
         address: str,
-        method: Callable[Concatenate[Kept, P], Answer],
+        method: Callable[Concatenate[Wrapped, P], Answer],
         /,
         *args: P.args,
         **kwargs: P.kwargs,
@@ -106,16 +108,24 @@ class Actors(Generic[Kept]):
         return _result(_send(self.by_address[address], (method, args, kwargs)), self._check)
 
     def each(
-        self, method: Callable[Concatenate[Kept, P], Answer], /, *args: P.args, **kwargs: P.kwargs
+        self,
+        method: Callable[Concatenate[Wrapped, P], Answer],
+        /,
+        *args: P.args,
+        **kwargs: P.kwargs,
     ) -> list[Answer]:
         _check_stop(self._stop)
         replies = [_send(actor, (method, args, kwargs)) for actor in self.by_address.values()]
         return [_result(reply, self._check) for reply in replies]
 
     def collect(
-        self, method: Callable[Concatenate[Kept, P], Answer], /, *args: P.args, **kwargs: P.kwargs
+        self,
+        method: Callable[Concatenate[Wrapped, P], Answer],
+        /,
+        *args: P.args,
+        **kwargs: P.kwargs,
     ) -> list[Answer]:
-        """As `each`, but one by one, since the answers are large, and also after a `stop`."""
+        """Like `each`, but sequential, as the results are large. It works after a `stop` too."""
         if self._stop[0]:
             self._tell(lambda actor: actor.stop())
         actors = self.by_address.values()
@@ -132,7 +142,7 @@ class Actors(Generic[Kept]):
     def _tell(self, send: Callable[[Actor], BaseActorFuture[None]]) -> None:
         replies, end = [], time.time() + STOP_SECONDS
         for actor in self.by_address.values():
-            with contextlib.suppress(*GONE):
+            with contextlib.suppress(*WORKER_GONE_ERRORS):
                 replies.append(send(actor))
         for reply in replies:
             with contextlib.suppress(OSError, RuntimeError):
@@ -152,7 +162,7 @@ def _send(actor: Actor, message: object) -> BaseActorFuture[bytes]:
     request = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
     try:
         return actor.answer(request)
-    except GONE:
+    except WORKER_GONE_ERRORS:
         raise WorkerLostError from None
 
 

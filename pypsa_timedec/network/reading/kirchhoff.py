@@ -19,7 +19,7 @@ from pypsa_timedec.network.tables import States
 
 
 def balance_rows(model: linopy.Model, program: Program, row_of: Ints, snapshot: Ints) -> Mask:
-    """Return the nodal balances, by which units are chosen.
+    """Return the nodal balances, from which the scaling is derived.
 
     In a model that PyPSA has not built, those are the equalities within a snapshot.
     """
@@ -66,14 +66,14 @@ def find_flows(
         states = grid.states(n, horizon, among)
         if len(states) and grid.topology.conducting.any():
             columns = column_of[states.labels(grid.branches[grid.topology.conducting], "s")]
-            flows = _determined(program, columns, row_of[_kirchhoff_labels(states, grid)])
+            flows = _flows_determined_by(program, columns, row_of[_kirchhoff_labels(states, grid)])
             if flows is None:
                 return ()
             found.append(flows)
-    return tuple(found) if all(_as_pypsa_wrote(flows, program, snapshot) for flows in found) else ()
+    return tuple(found) if all(_is_unmodified(flows, program, snapshot) for flows in found) else ()
 
 
-def _determined(program: Program, columns: Ints, rows: Ints) -> Flows | None:
+def _flows_determined_by(program: Program, columns: Ints, rows: Ints) -> Flows | None:
     """Pair the flows with those of `rows` that involve them, if there is one for each."""
     if (columns < 0).any():
         return None
@@ -115,7 +115,7 @@ def _by_state(states: States, labels: xr.DataArray, dim: str) -> Ints | None:
     return states.flatten(labels, positions, dim)
 
 
-def _as_pypsa_wrote(flows: Flows, program: Program, snapshot: Ints) -> bool:
+def _is_unmodified(flows: Flows, program: Program, snapshot: Ints) -> bool:
     """Check that the flows are free of cost and bounds, and have the same rows in every state."""
     columns, matrix = flows.columns, program.matrix
     if program.cost[columns].any() or program.curvature[columns].any():

@@ -1,4 +1,4 @@
-"""The way between linopy's labels and a program's columns and rows."""
+"""The mapping between linopy's labels and a program's columns and rows."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ class Labels:
     integer: Mask
     rows: Ints
     folded: Folded
-    #: The flows whose bounds are the very last rows, so that they join a solve only when needed.
+    #: The flows whose bounds are the last rows, so that screening adds them only when needed.
     limited: Ints
     #: Whether each row belongs to no snapshot; known only for a stretch.
     timeless: Mask

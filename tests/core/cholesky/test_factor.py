@@ -47,7 +47,7 @@ def test_it_solves_a_quasi_definite_system(seed, n_snapshots, width, border, dep
     is_kept = (rng.random(len(pattern.first)) < kept) | (pattern.negative & (kept > 0))
     pattern = replace(pattern, border=is_kept)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("pypsa_timedec.core.cholesky.schedule.LIGHT", 0)
+        patch.setattr("pypsa_timedec.core.cholesky.schedule.MIN_PARALLEL_WORK", 0)
         cholesky = Cholesky(pattern, Dissection(pattern, depth).order(threads), threads)
     cliques = pattern.cliques.toarray()
     for _ in range(2):

@@ -1,4 +1,4 @@
-"""A result of the interior-point method is the next study's input."""
+"""Results of the interior-point method can be used as the input of another study."""
 
 import numpy as np
 import pandas as pd
@@ -75,7 +75,7 @@ def test_a_free_store_is_as_large_as_its_swing():
 
 
 @pytest.mark.parametrize(("wind_cost", "pays"), [(0.0, False), (-10.0, True)])
-def test_a_store_burns_energy_only_where_that_pays(wind_cost, pays):
+def test_a_store_charges_and_discharges_at_once_only_where_that_pays(wind_cost, pays):
     n = windy_town(48)
     n.generators.loc["wind", ["p_nom_extendable", "p_nom", "marginal_cost"]] = False, 9e3, wind_cost
     n.add("Generator", "gas", bus="b", p_nom=2000, marginal_cost=50)
@@ -85,7 +85,7 @@ def test_a_store_burns_energy_only_where_that_pays(wind_cost, pays):
     reference.assert_same_optimum(n, expected)
 
 
-def test_nothing_runs_in_a_circle_through_two_links():
+def test_no_flow_circulates_through_two_links():
     n = windy_town(48)
     n.add("Bus", "far")
     n.add("Load", "far", bus="far", p_set=100)
@@ -97,7 +97,7 @@ def test_nothing_runs_in_a_circle_through_two_links():
 
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("breeze", [5e-8, 1e-6, 3e-9])
-def test_a_calm_hour_is_dear_and_not_infeasible(breeze):
+def test_a_windless_hour_is_expensive_and_not_infeasible(breeze):
     n = windy_town(48)
     n.add("Generator", "gas", bus="b", p_nom=500, marginal_cost=50)
     n.generators_t.p_max_pu.loc[7, "wind"] = breeze
@@ -106,12 +106,14 @@ def test_a_calm_hour_is_dear_and_not_infeasible(breeze):
     assert n.generators.p_nom_opt["wind"] == pytest.approx(needed, rel=1e-4)
 
 
-@pytest.mark.parametrize(("lack", "condition"), [(5e-3, "optimal"), (0.5, "infeasible")])
-def test_a_lack_that_many_rows_can_share_within_the_tolerance_is_no_proof(lack, condition):
+@pytest.mark.parametrize(("violation", "condition"), [(5e-3, "optimal"), (0.5, "infeasible")])
+def test_a_violation_that_many_rows_can_share_within_the_tolerance_is_feasible(
+    violation, condition
+):
     n = one_bus([100.0] * 12)
     n.remove("Generator", n.generators.index)
     n.add("Generator", "hydro", bus=n.buses.index[0], p_nom=200, marginal_cost=1.0)
-    n.generators["e_sum_max"] = 1200 - lack
+    n.generators["e_sum_max"] = 1200 - violation
     assert n.optimize_timedec()[1] == condition
 
 

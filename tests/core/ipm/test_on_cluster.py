@@ -14,8 +14,8 @@ from distributed import Client, LocalCluster
 
 from pypsa_timedec import audit_contingencies
 from pypsa_timedec.core.ipm import on_cluster
-from pypsa_timedec.core.ipm.block import Block
-from pypsa_timedec.core.workers.actors import Keeper
+from pypsa_timedec.core.ipm.block import TimeBlock
+from pypsa_timedec.core.workers.actors import ActorWrapper
 from tests import reference
 from tests.conftest import cut_into_blocks, retune
 from tests.networks import expandable, meshed, needs_pypsa, sector_coupled, with_features
@@ -50,7 +50,7 @@ def cluster(tmp_path):
 
 
 def n_blocks(dask_worker):
-    return sum(len(keeper._kept.blocks) for keeper in dask_worker.state.actors.values())
+    return sum(len(wrapper._wrapped.blocks) for wrapper in dask_worker.state.actors.values())
 
 
 def with_storage(scenarios=False, periods=False):
@@ -94,10 +94,10 @@ def test_threads_take_the_same_steps(cluster, monkeypatch):
 
 
 def test_the_bytes_of_a_step_do_not_grow_with_the_horizon(cluster, monkeypatch):
-    sent, answer = [0], Keeper.answer
+    sent, answer = [0], ActorWrapper.answer
 
-    def counted(keeper, request):
-        reply = answer(keeper, request)
+    def counted(wrapper, request):
+        reply = answer(wrapper, request)
         sent[-1] += len(request) + len(reply)
         return reply
 
@@ -107,7 +107,7 @@ def test_the_bytes_of_a_step_do_not_grow_with_the_horizon(cluster, monkeypatch):
         assert n.optimize_timedec(client=client, callback=lambda _: sent.append(0)) == OPTIMAL
         return np.mean(sent[1:-1])
 
-    monkeypatch.setattr(Keeper, "answer", counted)
+    monkeypatch.setattr(ActorWrapper, "answer", counted)
     with cluster(2) as client:
         assert 0 < in_a_step(480) < 1.5 * in_a_step(48)
 
@@ -171,8 +171,8 @@ def test_ctrl_c_leaves_nothing_on_the_cluster(cluster, tmp_path):
 
 
 def test_a_time_limit_stops_busy_workers_and_leaves_the_best_dispatch(cluster, monkeypatch):
-    retune(monkeypatch, hurry=0.0)
-    n, factorise = meshed(hours=24), Block.factorise
+    retune(monkeypatch, screen_always_after=0.0)
+    n, factorise = meshed(hours=24), TimeBlock.factorise
     with_features(n, ["battery", "cyclic_reservoir"])
 
     def for_ever(block):
@@ -183,7 +183,7 @@ def test_a_time_limit_stops_busy_workers_and_leaves_the_best_dispatch(cluster, m
 
     def slow_down(row):
         if row["gap"] < 1e-2:
-            monkeypatch.setattr(Block, "factorise", for_ever)
+            monkeypatch.setattr(TimeBlock, "factorise", for_ever)
 
     with cluster(2) as client:
         outcome = n.optimize_timedec(client=client, time_limit=90, callback=slow_down)

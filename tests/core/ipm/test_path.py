@@ -1,4 +1,4 @@
-"""The interior-point method, on networks small enough to hold against PyPSA."""
+"""The interior-point method, on networks small enough to compare with PyPSA."""
 
 import numpy as np
 import pandas as pd
@@ -6,7 +6,7 @@ import pytest
 
 from pypsa_timedec import audit_contingencies
 from pypsa_timedec.core.failures import TimeLimitError
-from pypsa_timedec.core.ipm.blocks import Blocks
+from pypsa_timedec.core.ipm.blocks import TimeBlocks
 from tests import reference
 from tests.conftest import cut_into_blocks, retune
 from tests.networks import (
@@ -77,7 +77,7 @@ def test_with_redispatch(as_if_tightly_tied, tied):
 
 
 def test_cut_short_it_leaves_a_secure_dispatch_and_a_bound(as_if_tightly_tied, tied, monkeypatch):
-    retune(monkeypatch, hurry=0.0)
+    retune(monkeypatch, screen_always_after=0.0)
     n, expected = tied[0].copy(), tied[1]
 
     def run_out_of_time(row):
@@ -124,7 +124,7 @@ def test_capacities_that_cost_nothing_are_as_large_as_needed(as_if_tightly_tied,
 
 def test_after_a_stall_it_starts_again_and_says_so(as_if_tightly_tied, town, monkeypatch, caplog):
     n, expected = town[0].copy(), town[1]
-    retune(monkeypatch, ["FAST"], most_steps=5)
+    retune(monkeypatch, ["FAST"], max_steps=5)
     cut_into_blocks(monkeypatch, 4)
     assert n.optimize_timedec() == OPTIMAL
     assert_interior_alone(n)
@@ -142,7 +142,9 @@ def test_rows_that_all_hold_one_early_variable_leave_the_seams_narrow(
     def work(hours):
         n, works = windy_town(hours), []
         n.add("Generator", "contract", bus="b", p_nom=2000, marginal_cost=35)
-        monkeypatch.setattr(Blocks, "check_memory", lambda blocks: works.append(blocks.effort.work))
+        monkeypatch.setattr(
+            TimeBlocks, "check_memory", lambda blocks: works.append(blocks.effort.work)
+        )
         assert n.optimize_timedec(extra_functionality=flat) == OPTIMAL
         assert_interior_alone(n)
         assert n.generators_t.p["contract"].idxmax() == 0
@@ -153,7 +155,7 @@ def test_rows_that_all_hold_one_early_variable_leave_the_seams_narrow(
 
 def test_if_it_stalls_twice_one_solve_takes_over(as_if_tightly_tied, town, monkeypatch, caplog):
     n, expected = town[0].copy(), town[1]
-    retune(monkeypatch, most_steps=5)
+    retune(monkeypatch, max_steps=5)
     monkeypatch.setattr("pypsa_timedec.core.solvers.chain.SIMPLEX_LIMIT_WITH_ALL_ROWS", 0)
     assert n.optimize_timedec(horizon=24) == OPTIMAL
     assert "stalled" in n.timedec.approach and n.timedec.solvers["highs"] == 1
@@ -163,7 +165,7 @@ def test_if_it_stalls_twice_one_solve_takes_over(as_if_tightly_tied, town, monke
 
 @pytest.mark.slow
 def test_an_expansion_cut_short_leaves_a_plan_and_a_finite_gap(as_if_tightly_tied, monkeypatch):
-    retune(monkeypatch, hurry=0.0)
+    retune(monkeypatch, screen_always_after=0.0)
     n = expandable(hours=24)
     expected = reference.solve_secure(n)
 
@@ -199,7 +201,7 @@ def test_known_optimum(name, hours, other):
     assert n.objective == pytest.approx(known_optimum(name, hours, "none", other), rel=1e-7)
 
 
-def test_where_its_steps_would_be_dearer_the_simplex_takes_over(tied, monkeypatch):
+def test_where_its_steps_would_be_more_expensive_the_simplex_takes_over(tied, monkeypatch):
     n, expected = tied[0].copy(), tied[1]
     monkeypatch.setattr("pypsa_timedec.core.structure.START_UP_WORK", 0.0)
     monkeypatch.setattr("pypsa_timedec.core.structure.USUAL_STEPS", 1e9)

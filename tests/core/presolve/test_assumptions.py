@@ -1,4 +1,4 @@
-"""Numbers far apart: what is not used must move neither the optimum nor the certificate."""
+"""Badly scaled data: unused options must change neither the optimum nor the certificate."""
 
 import numpy as np
 import pandas as pd

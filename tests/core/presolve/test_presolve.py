@@ -69,20 +69,20 @@ def test_sparse_programs(seed):
 
 
 def test_what_it_calls_infeasible_comes_with_a_proof():
-    verdicts = Counter()
+    has_proof = Counter()
     for seed in range(300):
         problem = sparse_problem(np.random.default_rng(seed), is_feasible=False)
         try:
             presolve.Presolve(problem, 1e-9)
         except InfeasibleError as error:
-            verdicts[as_proof(problem, error.ray) is not None] += 1
+            has_proof[as_proof(problem, error.ray) is not None] += 1
             with pytest.raises(InfeasibleError):
                 solved(problem.program)
-    assert verdicts[True] > 50 and not verdicts[False]
+    assert has_proof[True] > 50 and not has_proof[False]
 
 
 @pytest.mark.parametrize("network", [sector_coupled, expandable])
-def test_networks_shrink_and_no_row_reaches_further(network):
+def test_networks_shrink_and_gain_no_coupling_rows(network):
     problem = Scaled.of(read(network(hours=24), {})[0]).problem
     reduced = assert_exact(problem)
     assert reduced.program.n_rows < problem.program.n_rows

@@ -1,4 +1,4 @@
-"""What is left of a problem, and the steps that lead back to the whole."""
+"""The reduced problem, and the postsolve steps that lead back to the original."""
 
 from __future__ import annotations
 
@@ -15,29 +15,29 @@ from pypsa_timedec.core.problem.dispatch import Dispatch
 from pypsa_timedec.core.problem.program import Program
 
 #: A column with a narrower range is fixed.
-NARROW = 1e-11
-#: What is left of two entries that cancel.
+FIXED_RANGE = 1e-11
+#: A smaller entry is the rounding error of a cancellation.
 CANCELLED = 1e-13
 
 
 @dataclass
-class Restored:
-    """Values, duals and reduced costs by their original places. A ray has no `costs`: 0, not 1."""
+class Postsolved:
+    """Values, duals and reduced costs by original index. `costs` is 1, or 0 for a dual ray."""
 
     x: Floats
     y: Floats
-    slope: Floats
+    reduced_cost: Floats
     costs: float
 
 
-Undo = Callable[[Restored], None]
+Undo = Callable[[Postsolved], None]
 
 
-class Remainder:
-    """`columns` and `rows` are original places. A reduction edits `program`, and adds to `undo`.
+class ReducedProblem:
+    """`columns` and `rows` are original indices. A reduction edits `program` and extends `undo`.
 
-    It fixes a column by its bounds, and drops a row by freeing it; `compact` then takes them out.
-    Security cuts may come to involve the `guarded` columns, so those all stay.
+    It fixes a column by equal bounds, and drops a row by infinite limits; `compact` then removes
+    both. The `protected` columns are never removed, because security cuts may involve them.
     """
 
     def __init__(self, problem: Dispatch, tolerance: float) -> None:
@@ -47,7 +47,7 @@ class Remainder:
         self.shape = original.matrix.shape
         self.rows, self.columns = (np.arange(size, dtype=np.int32) for size in self.shape)
         self.snapshot, self.n_snapshots = problem.snapshot.astype(np.int32), problem.n_snapshots
-        self.guarded, self.unit = problem.is_guarded, problem.unit
+        self.protected, self.unit = problem.is_guarded, problem.unit
         self.constant = problem.constant
         self.undo: list[Undo] = []
 
@@ -56,9 +56,9 @@ class Remainder:
         return np.asarray(self.snapshot == self.n_snapshots)
 
     @property
-    def is_open(self) -> Mask:
-        """The columns of which all is known: their rows, and their linear cost."""
-        return ~self.guarded & (self.program.curvature == 0)
+    def is_removable(self) -> Mask:
+        """The columns that reductions may remove: not protected, and with a linear cost."""
+        return ~self.protected & (self.program.curvature == 0)
 
     def drop_rows(self, rows: Ints | Mask) -> None:
         self.program.row_lower[rows], self.program.row_upper[rows] = -np.inf, np.inf
@@ -75,13 +75,13 @@ class Remainder:
         return row_spans(self.program.matrix, self.snapshot, self.n_snapshots)
 
     def activity_range(self, *bounds: Floats) -> tuple[Floats, Floats]:
-        """Return the least and the most that each row can sum to within these or its own bounds."""
+        """Return each row's minimum and maximum activity, within `bounds` or the current ones."""
         p = self.program
         return activity_range(p.matrix, *(bounds or (p.lower, p.upper)))
 
     def compact(self) -> None:
         p = self.program
-        moves = (p.upper - p.lower > NARROW) | self.guarded
+        moves = (p.upper - p.lower > FIXED_RANGE) | self.protected
         binds = (p.row_lower > -np.inf) | (p.row_upper < np.inf)
         if moves.all() and binds.all():
             return
@@ -92,7 +92,7 @@ class Remainder:
         self.rows, limits = self.rows[rows], (p.row_lower[rows], p.row_upper[rows])
         self.program = replace(p, matrix=matrix, row_lower=limits[0], row_upper=limits[1])
         if fixed.size:
-            prices = PricedColumns(cost + curvature * values, taken, self.rows)
+            prices = RemovedColumns(cost + curvature * values, taken, self.rows)
             self.undo.append(_fixed(self.columns[fixed], values, prices))
             self.move_limits(-(taken @ values))
             self.keep_columns(moves, matrix)
@@ -102,10 +102,10 @@ class Remainder:
         self.program.row_upper[:] += shift
 
     def keep_columns(self, kept: Mask, matrix: Sparse) -> None:
-        """Go on with some of the columns, and a `matrix` that has only those."""
+        """Keep only some columns. `matrix` must already be restricted to them."""
         p = self.program
         self.columns, self.snapshot = self.columns[kept], self.snapshot[kept]
-        self.guarded, self.unit = self.guarded[kept], self.unit[kept]
+        self.protected, self.unit = self.protected[kept], self.unit[kept]
         by_column = p.cost[kept], p.curvature[kept], p.lower[kept], p.upper[kept]
         self.program = Program(*by_column, matrix, p.row_lower, p.row_upper)
 
@@ -119,20 +119,20 @@ def tidied(matrix: Sparse) -> Sparse:
     return sp.csr_array((matrix.data, indices, start), matrix.shape)
 
 
-class PricedColumns:
-    """Columns that have left, with their `entries` in the `rows` that were there at the time."""
+class RemovedColumns:
+    """Removed columns, with their `entries` in the `rows` that existed at the time."""
 
     def __init__(self, cost: Floats, entries: Sparse, rows: Ints) -> None:
         used = np.flatnonzero(np.diff(entries.indptr))
         self._cost, self._entries, self._rows = cost, entries[used], rows[used]
 
-    def reduced_costs(self, at: Restored) -> Floats:
+    def reduced_costs(self, at: Postsolved) -> Floats:
         return np.asarray(at.costs * self._cost - self._entries.T @ at.y[self._rows])
 
 
-def _fixed(columns: Ints, values: Floats, prices: PricedColumns) -> Undo:
-    def undo(at: Restored) -> None:
-        at.x[columns], at.slope[columns] = values, prices.reduced_costs(at)
+def _fixed(columns: Ints, values: Floats, prices: RemovedColumns) -> Undo:
+    def undo(at: Postsolved) -> None:
+        at.x[columns], at.reduced_cost[columns] = values, prices.reduced_costs(at)
 
     return undo
 
