@@ -134,7 +134,7 @@ class Run:
         report.status, report.cost = "ok", solved.cost * source.sense
         report.lower_bound, report.gap = outcome.lower_bound * source.sense, found.gap
         report.violation = max(
-            verification.worst.amount, outcome.scaled.problem.leeway * scaling.power
+            verification.worst.amount, outcome.scaled.problem.allowed_excess * scaling.power
         )
         report.corrective_moves, report.overloads = moves, overloads
         binding = np.abs(solved.cuts.dual) > 10 * DUAL_NOISE * scaling.money / scaling.power

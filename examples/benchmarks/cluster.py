@@ -22,9 +22,9 @@ import psutil
 from distributed import Client, LocalCluster
 from networks import every
 
-from pypsa_timedec.core.ipm.cutting import Cutting
 from pypsa_timedec.core.ipm.host import Host
 from pypsa_timedec.core.ipm.on_cluster import OnCluster
+from pypsa_timedec.core.ipm.partition import BlockPartition
 from pypsa_timedec.core.ipm.seam import Seam, halves
 from pypsa_timedec.core.presolve.presolve import Presolve
 from pypsa_timedec.core.problem.scaled import Scaled
@@ -100,7 +100,7 @@ def traffic(folder: Path, steps: int = 12) -> None:
                 china(folder, step).optimize_timedec(
                     branch_outages=[], client=client, callback=note
                 )
-            calls = Counter(call.args[1] for call in spy.call_args_list)
+            calls = Counter(call.args[1].__name__ for call in spy.call_args_list)
             print(f"every {step}th hour: {np.diff(sent).mean() / 1e6:.2f} MB in a step", end=", ")
             print({name: round(count / steps, 1) for name, count in calls.items()})
 
@@ -110,14 +110,14 @@ def projection(folder: Path) -> None:
     n, threads = china(folder, 25), Threads(1)
     unscaled, _ = extract_model(n.optimize.create_model(), n.snapshots)
     problem = Presolve(Scaled.of(unscaled).problem, 1e-6).problem
-    whole = Cutting(problem, 1)
+    whole = BlockPartition(problem, 1)
     (host := Host(threads)).build(range(1), whole.part, 1e-6)
     total, rows = host.effort().work * HOURS / len(n.snapshots), {}
     for count in (1, 8, 32, 128):
-        border, runs = Cutting(problem, count).border, [range(count)]
+        border, runs = BlockPartition(problem, count).border, [range(count)]
         for blocks in runs:
             runs += halves(blocks) if len(blocks) > 1 else []
-        work = {run: Seam(border, run, threads).cholesky.work for run in runs if len(run) > 1}
+        work = {run: Seam(border, run, threads).solver.work for run in runs if len(run) > 1}
         sent = {run: 4 * len(border.around(halves(run)[1])) ** 2 for run in work}
         levels = pd.DataFrame({"work": work.values(), "sent": sent.values()}, map(len, work))
         on_path, block = levels.groupby(level=0).max().sum(), (total - sum(work.values())) / count

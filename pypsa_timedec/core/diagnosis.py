@@ -65,7 +65,9 @@ class ConstraintViolations(NamedTuple):
             lower=problem.program.lower - self.columns.clip(min=0.0),
             upper=problem.program.upper - self.columns.clip(max=0.0),
         )
-        return replace(problem, program=program, leeway=float(self.cut_amounts.max(initial=0.0)))
+        return replace(
+            problem, program=program, allowed_excess=float(self.cut_amounts.max(initial=0.0))
+        )
 
 
 def is_proof(ray: Point | None, tolerance: float) -> bool:
@@ -124,7 +126,9 @@ class _Diagnosis:
         """Search the snapshots that the ray weights most, or else read the cause from the ray."""
         problem, suspected = self._problem, self._suspected_by(ray)
         with contextlib.suppress(TimeLimitError, SolverError, InfeasibleError):
-            found = self._within(problem.most_priced(ray, MAX_SUSPECTS), self._time_limited)
+            found = self._within(
+                problem.largest_dual_snapshots(ray, MAX_SUSPECTS), self._time_limited
+            )
             if found.worst > self._tolerance:
                 return found
             if not is_proof(ray, self._tolerance):
@@ -217,15 +221,15 @@ class ElasticProblem:
             return found
         program, most = self.problem.program, RELAXED_SHARE_OF_TOLERANCE * tolerance
         upper = np.where(program.cost > 0, most, program.upper)
-        shared = replace(self.problem, program=replace(program, upper=upper), leeway=most)
+        shared = replace(self.problem, program=replace(program, upper=upper), allowed_excess=most)
         with contextlib.suppress(InfeasibleError):
             return self._solved(Screened(shared, self.settings), most)
         return found
 
-    def _solved(self, solver: Screened, leeway: float) -> ConstraintViolations:
+    def _solved(self, solver: Screened, allowed_excess: float) -> ConstraintViolations:
         solver.solve()
         x, cuts = solver.point.x, solver.point.cuts
-        slack, excess = x[len(x) - self.of_rows.shape[0] :], cuts.excess(x) + leeway
+        slack, excess = x[len(x) - self.of_rows.shape[0] :], cuts.excess(x) + allowed_excess
         return ConstraintViolations(
             slack @ self.of_rows, slack @ self.of_columns, cuts, excess
         ).beyond(0.0)

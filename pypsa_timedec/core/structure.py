@@ -56,7 +56,7 @@ class Structure:
     @property
     def counts_integers(self) -> bool:
         """Whether a row sums integers over much of the horizon, as for maintenance events."""
-        return bool(self.problem.among_integers[budgets(self.problem)].any())
+        return bool(self.problem.is_integer_row[budgets(self.problem)].any())
 
     def is_one_search(self, day: int, is_users_day: bool) -> bool:
         """Tell whether windows that schedule a `day` at a time would gain nothing."""

@@ -1,52 +1,56 @@
-"""Where the blocks live: in this process, unless they are `on_cluster`."""
+"""The interface to the blocks' hosts, and its implementation on threads of this process."""
 
 from __future__ import annotations
 
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import Concatenate, Protocol, TypeAlias
 
 import numpy as np
 
 from pypsa_timedec.core.ipm.block import Effort
-from pypsa_timedec.core.ipm.cutting import Cutting, seam_width
-from pypsa_timedec.core.ipm.host import Host
+from pypsa_timedec.core.ipm.host import Answer, Host, P
+from pypsa_timedec.core.ipm.partition import BlockPartition, seam_width
 from pypsa_timedec.core.problem.dispatch import Dispatch, Point
 from pypsa_timedec.core.threads import Threads
 from pypsa_timedec.core.workers.resources import available_bytes
 
+#: An unbound method of `Host`, such as `Host.solve`, whose first argument is a range of blocks.
+HostMethod: TypeAlias = Callable[Concatenate[Host, range, P], Answer]
+
 
 class Hosts(Protocol):
-    def set_up(self, problem: Dispatch, tolerance: float) -> Cutting:
-        """Cut the problem, and build the blocks."""
+    def set_up(self, problem: Dispatch, tolerance: float) -> BlockPartition:
+        """Partition the problem, and build the blocks."""
 
-    def call(self, method: str, *args: Any) -> Any:
-        """Call a `Host`'s method on all blocks."""
+    def call(self, method: HostMethod[P, Answer], /, *args: P.args, **kwargs: P.kwargs) -> Answer:
+        """Call `method` for the range of all blocks."""
 
     def efforts(self) -> list[Effort]:
-        """Return each host's."""
+        """Return the effort of each host."""
 
     def check_memory(self, efforts: list[Effort]) -> None:
-        """Raise a `MemoryError` unless each host has room for its effort."""
+        """Raise a `MemoryError` unless each host has the memory that it needs."""
 
     def points(self, is_ray: bool, is_projected: bool) -> list[Point]:
-        """Return each block's, also after the time limit."""
+        """Return the point of each block. This works after the time limit too."""
 
     def close(self) -> None:
-        """End all work, and free the blocks."""
+        """Stop all work, and free the blocks."""
 
 
 class OnThreads:
     def __init__(self, threads: Threads) -> None:
         self._host = Host(threads)
 
-    def set_up(self, problem: Dispatch, tolerance: float) -> Cutting:
-        cutting = Cutting(problem, _count(problem, self._host.threads.lanes))
-        self._blocks = range(cutting.count)
-        self._host.build(self._blocks, cutting.part, tolerance)
-        self._host.connect(cutting.border, {})
-        return cutting
+    def set_up(self, problem: Dispatch, tolerance: float) -> BlockPartition:
+        partition = BlockPartition(problem, _count(problem, self._host.threads.lanes))
+        self._blocks = range(partition.count)
+        self._host.build(self._blocks, partition.part, tolerance)
+        self._host.connect(partition.border, {})
+        return partition
 
-    def call(self, method: str, *args: Any) -> Any:
-        return getattr(self._host, method)(self._blocks, *args)
+    def call(self, method: HostMethod[P, Answer], /, *args: P.args, **kwargs: P.kwargs) -> Answer:
+        return method(self._host, self._blocks, *args, **kwargs)
 
     def efforts(self) -> list[Effort]:
         return [self._host.effort()]
@@ -68,7 +72,7 @@ class OnThreads:
 
 
 def _count(problem: Dispatch, lanes: int) -> int:
-    """Where a seam is wider than the horizon is long, one block has the better orders to choose."""
+    """Return the number of blocks. With wide seams, fewer blocks allow a better ordering."""
     if problem.program.n_columns < 30_000:
         return 1
     return int(np.clip(2 * problem.n_snapshots / max(seam_width(problem), 24), 1, lanes))

@@ -1,4 +1,4 @@
-"""Where two runs of blocks meet: the dense system of their Schur complements."""
+"""The seam between two ranges of blocks: the dense system of their Schur complements."""
 
 from __future__ import annotations
 
@@ -10,13 +10,13 @@ import scipy.sparse as sp
 
 from pypsa_timedec.core.arrays import Floats, Ints, sums
 from pypsa_timedec.core.cholesky.dissection import Pattern
-from pypsa_timedec.core.cholesky.factor import Cholesky
-from pypsa_timedec.core.ipm.cutting import Border
+from pypsa_timedec.core.ipm.linear_solver import linear_solver
+from pypsa_timedec.core.ipm.partition import Border
 from pypsa_timedec.core.threads import Threads
 
 
 class Complement(NamedTuple):
-    """A Schur complement: its upper `triangle`, row by row, and apart from it a `diagonal`."""
+    """A Schur complement: its upper `triangle`, row by row, and a separate `diagonal`."""
 
     triangle: Floats
     diagonal: Floats
@@ -28,7 +28,7 @@ def halves(blocks: range) -> tuple[range, range]:
 
 
 class Seam:
-    """Eliminates the nodes that only these `blocks` share, and hands the others on."""
+    """Eliminates the nodes that only these `blocks` share, and passes the others up the tree."""
 
     def __init__(self, border: Border, blocks: range, threads: Threads) -> None:
         sides = [border.around(half) for half in halves(blocks)]
@@ -36,7 +36,7 @@ class Seam:
         self._places = [np.searchsorted(nodes, side) for side in sides]
         self._is_outer = np.isin(nodes, border.around(blocks))
         is_capacity = nodes >= border.n_rows
-        # A row on capacities alone has no pivot until those are gone.
+        # A row on capacities alone has no pivot until the capacities are eliminated.
         is_late = (border.span[0, nodes] == len(border.held)) & ~is_capacity
         order = np.lexsort(
             (is_capacity & ~self._is_outer, is_late & ~self._is_outer, self._is_outer)
@@ -44,19 +44,19 @@ class Seam:
         cliques, starts = _cliques(self._places, len(nodes))
         unused = np.zeros(len(nodes), dtype=int)
         pattern = Pattern(cliques, starts, unused, unused, 1, is_capacity, self._is_outer, True)
-        self.cholesky = Cholesky(pattern, order, threads)
+        self.solver = linear_solver(pattern, order, threads)
 
     def factorise(self, sides: Sequence[Complement]) -> Complement:
         triangles, diagonals = zip(*sides, strict=True)
         diagonal = self._summed(diagonals)
-        triangle = self.cholesky.factorise(np.concatenate(triangles), diagonal)
+        triangle = self.solver.factorise(np.concatenate(triangles), diagonal)
         return Complement(triangle, diagonal[self._is_outer])
 
     def forward(self, sides: Sequence[Floats]) -> Floats:
-        return self.cholesky.forward(self._summed(sides))
+        return self.solver.forward(self._summed(sides))
 
     def backward(self, outer: Floats) -> list[Floats]:
-        solution = self.cholesky.backward(outer)
+        solution = self.solver.backward(outer)
         return [solution[places] for places in self._places]
 
     def _summed(self, sides: Sequence[Floats]) -> Floats:

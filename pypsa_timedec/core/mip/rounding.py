@@ -14,7 +14,7 @@ from pypsa_timedec.core.problem.tolerances import AT_BOUND
 def rounded_up(problem: Dispatch, units: Units, x: Floats) -> Floats:
     """Turn on each unit that is partly on, and keep it on until its up and down times are met."""
     program, switches = problem.program, _switches(problem, units)
-    rules = Inequalities.of(program.on_rows(np.flatnonzero(problem.among_integers)))
+    rules = Inequalities.of(program.on_rows(np.flatnonzero(problem.is_integer_row)))
     relieved_by, tightened_by = rules.matrix < 0, rules.matrix > 0
     statuses = mask_of(units.status, len(x))
     has_no_relieving_status = ~(relieved_by @ statuses)
@@ -50,7 +50,7 @@ def without_false_switches(problem: Dispatch, units: Units, x: Floats) -> Floats
 def _switches(problem: Dispatch, units: Units) -> Mask:
     """Return the integers other than statuses that have no negative cost and are tied to others."""
     program, matrix = problem.program, problem.program.matrix
-    tied = mask_of(matrix[problem.among_integers].indices, program.n_columns)
+    tied = mask_of(matrix[problem.is_integer_row].indices, program.n_columns)
     tied[units.status] = False
     return np.asarray(tied & (program.cost >= 0) & (program.lower >= 0))
 

@@ -94,7 +94,7 @@ class Schedules:
         x = without_false_switches(
             problem, self.units, np.where(problem.integer, np.round(x) + 0.0, x)
         )
-        violated = (problem.program.excess(x) > AT_BOUND) & problem.among_integers
+        violated = (problem.program.excess(x) > AT_BOUND) & problem.is_integer_row
         if violated.any():
             return problem.mask(np.append(*(end[violated] for end in problem.span)))[:-1]
         context.observer.begin("dispatch")

@@ -44,7 +44,7 @@ class Sweeps:
         """Price every seam, and obey the statuses that are fixed beyond it."""
         windows = Windows(problem, snapshots)
         prices = np.where(windows.tighten(), 0.0, windows.prices(self.relaxation))
-        of_integers = problem.among_integers[windows.parts.row]
+        of_integers = problem.is_integer_row[windows.parts.row]
         band = tuning.PRICE_BAND * ~(of_integers | _dense(windows))
         terms = self._anchors(windows), prices, band * np.abs(prices)
         return self._sweep(windows, x, terms, [goal] * len(windows), None)

@@ -164,7 +164,7 @@ def _switches(problem: Dispatch, rows: Inequalities, status: Ints) -> tuple[Ints
     forcing = np.bincount(rows.matrix.indices[rows.matrix.data < 0], minlength=program.n_columns)
     may_switch = _binaries(problem) & (forcing == 1) & (program.cost >= 0) & (program.lower == 0)
 
-    rows = rows[(rows.lengths == 3) & (rows.limit == 0) & problem.among_integers[rows.row]]
+    rows = rows[(rows.lengths == 3) & (rows.limit == 0) & problem.is_integer_row[rows.row]]
     columns, is_now = rows.matrix.indices, rows.in_last_snapshot(problem.snapshot)
     is_status = entry[columns] >= 0
     now, before = rows.column(is_status & is_now), rows.column(is_status & ~is_now)

@@ -1,4 +1,4 @@
-"""A program that knows its snapshots, its grid and its security criterion."""
+"""A program together with its snapshots, its grid and its security criteria."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from pypsa_timedec.core.arrays import (
     positions_of,
     ranges,
     rank_within,
-    reduce_rows,
+    row_spans,
     rows_touching,
 )
 from pypsa_timedec.core.problem.bounds import within_cost
@@ -30,19 +30,19 @@ from pypsa_timedec.core.problem.tolerances import Certificate
 
 
 class Criterion(Protocol):
-    """Constraints too many to write down, in the network's own units."""
+    """A set of constraints too large to build in full, in the network's own units."""
 
     def cuts(self, x: Floats, snapshots: Mask, tolerance: float, margin: float) -> Cuts:
         """Return cuts that `x` violates in `snapshots`, or meets within a relative margin."""
 
     def cuts_tagged(self, tags: np.ndarray, width: int) -> Cuts:
-        """Return the cuts with these tags, as far as they are its own and the tags define them."""
+        """Return the cuts with these tags, where they are its own and the tags define them."""
 
     def moved(self, snapshots: Ints, columns: Ints) -> Criterion:
         """Renumber snapshots and columns, and drop the snapshots that move to -1."""
 
     def columns(self) -> list[Ints]:
-        """Return tables of all columns that it reads, in which -1 is none."""
+        """Return tables of all columns that it reads, where -1 means no column."""
 
     def __len__(self) -> int:
         """Return the number of grid states that it covers."""
@@ -83,7 +83,8 @@ class BySnapshot:
 class Dispatch:
     """A scaled program in which every column belongs to a snapshot, or to none.
 
-    Those are *investment variables*, such as capacities. They count as one more snapshot.
+    Columns without a snapshot are *investment variables*, such as capacities. They have the
+    snapshot `n_snapshots`.
     A column's value in the network's units is `x * unit`; for a flow, `unit` is `power`.
     """
 
@@ -98,7 +99,7 @@ class Dispatch:
     #: The cost at `x = 0`.
     constant: float = 0.0
     #: How far the security criteria may be exceeded.
-    leeway: float = 0.0
+    allowed_excess: float = 0.0
     #: One scaled unit of cost.
     money: float = 1.0
     #: The tags of the security constraints with which screening begins.
@@ -121,7 +122,7 @@ class Dispatch:
         return _among([flows.columns for flows in self.flows], self.program.n_columns)
 
     @cached_property
-    def is_guarded(self) -> Mask:
+    def is_in_security_cuts(self) -> Mask:
         """The columns that security cuts may involve."""
         tables = [table for criterion in self.security for table in criterion.columns()]
         return _among(tables, self.program.n_columns + 1)[:-1]
@@ -133,9 +134,9 @@ class Dispatch:
 
     @cached_property
     def is_permanent(self) -> Mask:
-        """The rows that cannot wait until they are violated, apart from Kirchhoff's.
+        """The rows that screening must never leave out, apart from Kirchhoff's.
 
-        These are the equalities, and the rows within a snapshot that limit an unlimited column.
+        These are the equalities, and the rows within a snapshot that limit an unbounded column.
         """
         program = self.program
         unlimited = (np.isinf(program.lower) | np.isinf(program.upper)) & ~self.is_flow
@@ -146,7 +147,7 @@ class Dispatch:
         return np.asarray((needed | (program.row_lower == program.row_upper)) & ~self.is_kirchhoff)
 
     @cached_property
-    def among_integers(self) -> Mask:
+    def is_integer_row(self) -> Mask:
         """The rows that involve integers alone, such as a minimum up time."""
         return ~rows_touching(self.program.matrix, ~self.integer)
 
@@ -162,22 +163,19 @@ class Dispatch:
 
     @cached_property
     def sunk(self) -> float:
-        """The cost that fixed investment variables take off, as PyPSA's objective constant does."""
+        """The cost that fixed investment variables subtract, as PyPSA's objective constant does."""
         fixed = self.is_investment & (self.program.lower == self.program.upper)
         return max(-float(self.program.cost[fixed] @ self.program.lower[fixed]), 0.0)
 
     @cached_property
     def n_movable(self) -> int:
-        """The number of free columns, flows aside."""
+        """The number of columns that are not fixed, excluding flows."""
         return int(((self.program.lower < self.program.upper) & ~self.is_flow).sum())
 
     @cached_property
     def span(self) -> tuple[Ints, Ints]:
-        """The first and the last snapshot in each row; investment variables count only alone."""
-        matrix = self.program.matrix
-        first = reduce_rows(np.minimum, matrix, self.snapshot[matrix.indices])
-        timed = np.where(self.is_investment, 0, self.snapshot)
-        return first, np.maximum(reduce_rows(np.maximum, matrix, timed[matrix.indices]), first)
+        """Each row's first and last snapshot; `n_snapshots` if it has only investment variables."""
+        return row_spans(self.program.matrix, self.snapshot, self.n_snapshots)
 
     @cached_property
     def coupling(self) -> Ints:
@@ -214,7 +212,7 @@ class Dispatch:
 
     def cuts(self, x: Floats, snapshots: Mask, tolerance: float, margin: float = 0.0) -> Cuts:
         """Ask every criterion for its cuts, in scaled units."""
-        allowed = (tolerance + self.leeway) * self.power
+        allowed = (tolerance + self.allowed_excess) * self.power
         return self._scaled(
             [part.cuts(x * self.unit, snapshots, allowed, margin) for part in self.security]
         )
@@ -226,10 +224,10 @@ class Dispatch:
     def _scaled(self, parts: list[Cuts]) -> Cuts:
         found = Cuts.join(parts, len(self.unit))
         found.matrix.data *= self.unit[found.matrix.indices] / self.power
-        return replace(found, limit=found.limit / self.power + self.leeway)
+        return replace(found, limit=found.limit / self.power + self.allowed_excess)
 
     def is_secure(self, x: Floats, tolerance: float) -> bool:
-        """Check all outages. A certificate knows only the cuts that its point brings."""
+        """Check all outages. A certificate covers only the cuts stored with its point."""
         return not len(self.cuts(x, self.mask(self.snapshot), tolerance))
 
     def with_cuts(self, point: Point) -> tuple[Program, Floats]:
@@ -238,7 +236,7 @@ class Dispatch:
             return self.program, point.y
         return point.cuts.added_to(self.program), np.concatenate([point.y, point.cuts.dual])
 
-    # A long horizon leaves no room for the copy that `with_cuts` makes, so these do without.
+    # The following methods avoid `with_cuts`, whose copy is too large for a long horizon.
 
     def reduced_costs(self, point: Point) -> Floats:
         reduced, cuts = self.program.reduced_costs(point.x, point.y), point.cuts
@@ -264,7 +262,7 @@ class Dispatch:
         found = Certificate.of(cost, columns, self.row_gaps(point), self.excess(point))
         return replace(found, sunk=self.sunk)
 
-    def most_priced(self, ray: Point, count: int = 4) -> Ints:
+    def largest_dual_snapshots(self, ray: Point, count: int = 4) -> Ints:
         """Return the snapshots whose own equalities and cuts have the largest duals."""
         program, (first, last) = self.program, self.span
         rows = np.flatnonzero((program.row_lower == program.row_upper) & (first == last))

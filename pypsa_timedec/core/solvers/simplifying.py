@@ -45,7 +45,7 @@ class Presolved:
     def restore(self, solution: Solution) -> Solution:
         x, y = self._x.copy(), np.zeros(self._original.n_rows)
         x[self._columns], y[self._rows] = solution.x, solution.y
-        self._folded.hand_back(self._original.reduced_costs(x, y), y)
+        self._folded.assign_duals(self._original.reduced_costs(x, y), y)
         return Solution(x, y, None if solution.basis is None else self._unfolded(solution.basis, y))
 
     def _without(self, rows: Ints, basis: Basis) -> Basis:

@@ -11,22 +11,23 @@ import xarray as xr
 from scipy.sparse.csgraph import structural_rank
 
 from pypsa_timedec.core import Flows, Kirchhoff, Program
-from pypsa_timedec.core.arrays import Ints, Mask, chunks, mask_of, rows_touching
+from pypsa_timedec.core.arrays import Ints, Mask, chunks, mask_of, row_spans, rows_touching
 from pypsa_timedec.network.grid import Grid
 from pypsa_timedec.network.reading.cycles import VOLTAGE_LAW
-from pypsa_timedec.network.reading.labels import row_spans
+from pypsa_timedec.network.reading.labels import TIMELESS
 from pypsa_timedec.network.tables import States
 
 
 def balance_rows(model: linopy.Model, program: Program, row_of: Ints, snapshot: Ints) -> Mask:
-    """Return the nodal balances, by which units are chosen.
+    """Return the nodal balances, from which the scaling is derived.
 
     In a model that PyPSA has not built, those are the equalities within a snapshot.
     """
     if names := _balance_names(model):
         return rows_named(model, program, row_of, *names) & np.isfinite(program.row_lower)
     is_sum = (program.row_lower == program.row_upper) & (np.diff(program.matrix.indptr) > 1)
-    return np.asarray(is_sum & np.equal(*row_spans(program.matrix, snapshot)))
+    first, last = row_spans(program.matrix, snapshot, TIMELESS)
+    return np.asarray(is_sum & (first == last) & (first != TIMELESS))
 
 
 def rows_named(model: linopy.Model, program: Program, row_of: Ints, *prefixes: str) -> Mask:
@@ -65,14 +66,14 @@ def find_flows(
         states = grid.states(n, horizon, among)
         if len(states) and grid.topology.conducting.any():
             columns = column_of[states.labels(grid.branches[grid.topology.conducting], "s")]
-            flows = _determined(program, columns, row_of[_kirchhoff_labels(states, grid)])
+            flows = _flows_determined_by(program, columns, row_of[_kirchhoff_labels(states, grid)])
             if flows is None:
                 return ()
             found.append(flows)
-    return tuple(found) if all(_as_pypsa_wrote(flows, program, snapshot) for flows in found) else ()
+    return tuple(found) if all(_is_unmodified(flows, program, snapshot) for flows in found) else ()
 
 
-def _determined(program: Program, columns: Ints, rows: Ints) -> Flows | None:
+def _flows_determined_by(program: Program, columns: Ints, rows: Ints) -> Flows | None:
     """Pair the flows with those of `rows` that involve them, if there is one for each."""
     if (columns < 0).any():
         return None
@@ -114,7 +115,7 @@ def _by_state(states: States, labels: xr.DataArray, dim: str) -> Ints | None:
     return states.flatten(labels, positions, dim)
 
 
-def _as_pypsa_wrote(flows: Flows, program: Program, snapshot: Ints) -> bool:
+def _is_unmodified(flows: Flows, program: Program, snapshot: Ints) -> bool:
     """Check that the flows are free of cost and bounds, and have the same rows in every state."""
     columns, matrix = flows.columns, program.matrix
     if program.cost[columns].any() or program.curvature[columns].any():
@@ -125,7 +126,8 @@ def _as_pypsa_wrote(flows: Flows, program: Program, snapshot: Ints) -> bool:
         return False
     is_flow = mask_of(columns.ravel(), program.n_columns)
     for rows in (matrix[chunk] for chunk in chunks(program.n_rows)):
-        if rows_touching(rows[np.flatnonzero(np.less(*row_spans(rows, snapshot)))], is_flow).any():
+        coupling = np.flatnonzero(np.less(*row_spans(rows, snapshot, TIMELESS)))
+        if rows_touching(rows[coupling], is_flow).any():
             return False
     probe = np.zeros(program.n_columns)
     probe[columns] = np.random.default_rng(0).uniform(1, 2, columns.shape)

@@ -1,4 +1,4 @@
-"""The way between linopy's labels and a program's columns and rows."""
+"""The mapping between linopy's labels and a program's columns and rows."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from pypsa_timedec.core import Folded, Program
-from pypsa_timedec.core.arrays import Ints, Mask, Sparse, entry_rows, reduce_rows
+from pypsa_timedec.core.arrays import Ints, Mask, Sparse, entry_rows, row_spans
 from pypsa_timedec.network.tables import CAPACITIES
 from pypsa_timedec.versions import label_count
 
@@ -29,7 +29,7 @@ class Labels:
     integer: Mask
     rows: Ints
     folded: Folded
-    #: The flows whose bounds are the very last rows, so that they join a solve only when needed.
+    #: The flows whose bounds are the last rows, so that screening adds them only when needed.
     limited: Ints
     #: Whether each row belongs to no snapshot; known only for a stretch.
     timeless: Mask
@@ -85,18 +85,12 @@ def with_local_columns_adopted(
     return np.where(local | helper, np.where(met, first, 0), snapshot)
 
 
-def row_spans(matrix: Sparse, snapshot: Ints) -> tuple[Ints, Ints]:
-    """Return the first and the last snapshot in each row. Timeless columns do not count."""
-    times = snapshot[matrix.indices]
-    first = reduce_rows(np.minimum, matrix, np.where(times == TIMELESS, NEVER, times))
-    return first, reduce_rows(np.maximum, matrix, times)
-
-
 def _column_spans(matrix: Sparse, snapshot: Ints, columns: Mask) -> tuple[Ints, Ints]:
     """Return the first and the last snapshot that each of `columns` shares a row with."""
     entries = columns[matrix.indices]
     row, column = entry_rows(matrix)[entries], matrix.indices[entries]
-    first_in_row, last_in_row = row_spans(matrix, snapshot)
+    first_in_row, last_in_row = row_spans(matrix, snapshot, TIMELESS)
+    first_in_row[first_in_row == TIMELESS] = NEVER
     first, last = np.full_like(snapshot, NEVER), np.full_like(snapshot, TIMELESS)
     np.minimum.at(first, column, first_in_row[row])
     np.maximum.at(last, column, last_in_row[row])

@@ -73,7 +73,7 @@ def _duals(model: linopy.Model, labels: Labels, solved: Solved) -> Floats:
     reduced_cost[labels.limited] = y[len(y) - len(labels.limited) :]
     # An integer's reduced cost comes from fixing it, and belongs to no row of the model.
     reduced_cost[labels.integer] = 0.0
-    labels.folded.hand_back(reduced_cost, duals)
+    labels.folded.assign_duals(reduced_cost, duals)
     if len(solved.cuts):
         duals[slice(*model.constraints[CUTS].range)] = solved.cuts.dual
     return duals
