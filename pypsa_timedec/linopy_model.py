@@ -16,7 +16,7 @@ from pypsa_timedec.core import Outcome, Scaled
 from pypsa_timedec.core.workers import pool_for
 from pypsa_timedec.keywords import sort_keywords
 from pypsa_timedec.network.infeasible import remember_infeasible
-from pypsa_timedec.network.outages.contingencies import SECURITY
+from pypsa_timedec.network.outages.arguments import SECURITY
 from pypsa_timedec.network.reading.extract import extract_model
 from pypsa_timedec.network.reading.matrices import sense
 from pypsa_timedec.network.split import partition

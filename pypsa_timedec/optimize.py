@@ -16,10 +16,12 @@ from pypsa_timedec import versions
 from pypsa_timedec.arguments import check_count
 from pypsa_timedec.core.workers import pool_for
 from pypsa_timedec.keywords import Keywords, check_portable, is_portable, sort_keywords
+from pypsa_timedec.network.auditing.response import warn_of_slack_limits
 from pypsa_timedec.network.checks import as_horizon, check_network
 from pypsa_timedec.network.model import Source, WholeModel
 from pypsa_timedec.network.outages import existing_model
-from pypsa_timedec.network.outages.contingencies import Groups, Names, Security, resolve
+from pypsa_timedec.network.outages.arguments import Groups, Names, Ratings, Security
+from pypsa_timedec.network.outages.contingencies import resolve
 from pypsa_timedec.network.private import Savepoint, forget_model, model_of
 from pypsa_timedec.network.reading.recipe import Recipe
 from pypsa_timedec.network.split import (
@@ -63,12 +65,14 @@ def optimize_timedec(
     generator_outages: Names = None,
     link_outages: Names = None,
     redispatch_limit: float | pd.Series = 0.0,
-    emergency_rating: float | pd.Series | str = 1.0,
+    emergency_rating: Ratings = 1.0,
     monitored_branches: Names = None,
     single_circuit: bool = False,
     outage_groups: Groups = None,
     overload_cost: float | pd.Series | None = None,
     slack_weights: pd.Series | str | None = None,
+    short_term_rating: Ratings | None = None,
+    planned_outages: pd.DataFrame | None = None,
     rho: float | None = None,
     gamma: float | None = None,
     beta: float | None = None,
@@ -123,17 +127,18 @@ def optimize_timedec(
         Generators and links that may fail; none by default.
     redispatch_limit : float or pandas.Series, default 0
         How far generators may move after an outage, per unit of `p_nom`. A Series by (component,
-        name) also takes links and storage units; units not in it cannot move. 0 is preventive.
-    emergency_rating : float, pandas.Series or str, default 1
-        The post-outage limit: a factor on the normal one, factors by branch, or the
-        name of a column in MVA. `s_max_pu` applies on top.
+        name) also takes links, storage units and phase-shifting transformers, whose limit is a
+        share of their range. Those missing do not move. 0 is preventive security.
+    emergency_rating : float, pandas.Series, pandas.DataFrame or str, default 1
+        The post-outage limit: a factor on the normal one, factors by branch or by snapshot and
+        branch, or the name of a column or time series in MVA. `s_max_pu` applies on top.
     monitored_branches : list-like, optional
         The branches whose limits hold after an outage; all by default.
     single_circuit : bool, default False
         Lose one of a branch's `num_parallel` circuits rather than all.
     outage_groups : dict, optional
-        By a name of your choice, branches that fail together, such as those on one tower.
-        They come on top of `branch_outages`.
+        By a name of your choice, the lines, transformers, generators, links, storage units and
+        loads that fail together. They come on top of the other outages.
     overload_cost : float or pandas.Series, optional
         Let a branch exceed its post-outage limit at this price per MW and weighted snapshot.
         It pays for its worst outage. By default, and for the branches missing from a Series,
@@ -142,6 +147,10 @@ def optimize_timedec(
         By generator, or the name of a column such as "p_nom". After an outage, the generators
         that are left in an area share its imbalance in these proportions, whatever their own
         limits. By default, outages that split the grid are skipped.
+    short_term_rating : optional
+        The limit between an outage and the corrective moves, in any form of `emergency_rating`.
+    planned_outages : pandas.DataFrame, optional
+        Booleans by snapshot and branch: true where the branch is out of service.
     rho, gamma, beta : float, optional
         APP's penalties, in cost per MW². Giving any fixes all three, and runs the
         paper's iteration. By default they fit the data and adapt.
@@ -264,6 +273,7 @@ def _optimize(
     if report.status == "ok":
         n.meta = n.meta | {"timedec": report.summary()}
         report.security = dict(vars(security))
+        warn_of_slack_limits(n, index, contingencies)
     else:
         savepoint.restore(keep_new_model=as_solver)
         if as_solver and len(starts) > 1:
@@ -334,7 +344,7 @@ def _log_outcome(report: Report, solver_name: str) -> None:
     if report.approach:
         logger.info("Approach: %s.", report.approach)
     if len(report.overloads):
-        logger.warning("%s", overload_advice(report.overloads))
+        logger.warning("%s", overload_advice(report.overloads, report.overload_energy))
     if report.condition == "optimal":
         logger.info(
             "Optimal: cost %.8g, gap %.1e, %.1f s.", report.cost, report.gap, report.timings.sum()

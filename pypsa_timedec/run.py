@@ -137,21 +137,24 @@ class Run:
             verification.worst.amount, outcome.scaled.problem.allowed_excess * scaling.power
         )
         report.corrective_moves, report.overloads = moves, overloads
+        report.overload_energy = self._findings.energy(overloads)
         binding = np.abs(solved.cuts.dual) > 10 * DUAL_NOISE * scaling.money / scaling.power
         cuts, problem = (
             replace(solved.cuts, dual=binding * solved.cuts.dual + 0.0),
             outcome.scaled.problem,
         )
         monitored_flows = [part.monitored for part in _criteria(problem)]
-        flows, limits = sum(
-            (np.array(e.flows_and_limits(cuts, solved.x)) for e in monitored_flows),
-            np.zeros((2, len(cuts))),
-        )
+        flows, limits = np.zeros((2, len(cuts)))
+        for monitored in monitored_flows:
+            # Both ratings of a grid give the same figures for its cuts.
+            own = monitored.states_of(cuts.tags) >= 0
+            flows[own], limits[own] = (
+                part[own] for part in monitored.flows_and_limits(cuts, solved.x)
+            )
         report.contingencies = self._findings.security_rows(cuts, flows, limits)
         report.islands = self._findings.islands()
-        paid = np.concatenate(
-            [np.empty(0, dtype=int), *(e.overloads[e.overloads >= 0] for e in monitored_flows)]
-        )
+        by_grid = {int(e.overloads.max(initial=-1)): e.overloads for e in monitored_flows}
+        paid = np.concatenate([np.empty(0, dtype=int), *(t[t >= 0] for t in by_grid.values())])
         prices = problem.program.cost[paid] * scaling.money / scaling.columns[paid]
         report.overload_payments = float(prices @ solved.x[paid])
         report.dispatch_cost = (solved.cost - report.overload_payments) * source.sense

@@ -12,7 +12,8 @@ from pypsa_timedec.core.arrays import positions_of
 from pypsa_timedec.core.problem.flows import Flows, Kirchhoff
 from pypsa_timedec.core.problem.scaling import Unscaled
 from pypsa_timedec.network.model import WholeModel
-from pypsa_timedec.network.outages.contingencies import Security, resolve
+from pypsa_timedec.network.outages.arguments import Security
+from pypsa_timedec.network.outages.contingencies import resolve
 from pypsa_timedec.network.reading.recipe import Recipe
 from tests.draws import network_of, ring_survives
 
@@ -162,5 +163,10 @@ def _of_ring(monitored, ring):
     by_branch = ("flows", "losses", "capacity", "limits", "overloads", "free")
     fields = {name: getattr(monitored, name)[..., own] for name in by_branch}
     return replace(
-        monitored, search=ring.search, outage_ids=ring.ids, branch_ids=ring.ids, **fields
+        monitored,
+        outages=ring.outages,
+        search=ring.search,
+        outage_ids=ring.ids,
+        branch_ids=ring.ids,
+        **fields,
     )

@@ -20,7 +20,7 @@ from pypsa_timedec.core.workers import Call, LocalWorker, Pool
 from pypsa_timedec.keywords import check_portable, sort_keywords
 from pypsa_timedec.network.checks import as_horizon, check_network
 from pypsa_timedec.network.context import CallersOptions
-from pypsa_timedec.network.outages.contingencies import Security
+from pypsa_timedec.network.outages.arguments import Security
 from pypsa_timedec.network.reading.recipe import Recipe
 from pypsa_timedec.network.split import partition, variables_per_snapshot
 from pypsa_timedec.network.subnetwork import subnetwork

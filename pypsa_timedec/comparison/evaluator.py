@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 from pypsa_timedec import versions
 from pypsa_timedec.comparison.runner import Window
 from pypsa_timedec.core.arrays import Floats, Ints
-from pypsa_timedec.network.outages.contingencies import Security, resolve
+from pypsa_timedec.network.outages.arguments import Security
+from pypsa_timedec.network.outages.contingencies import resolve
 from pypsa_timedec.network.outages.criteria import criteria
 from pypsa_timedec.network.outages.overloads import add_overloads
 from pypsa_timedec.network.reading.recipe import Recipe, build_model

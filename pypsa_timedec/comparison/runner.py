@@ -15,7 +15,7 @@ import pypsa
 import xarray as xr
 
 from pypsa_timedec.network.context import CallersOptions
-from pypsa_timedec.network.outages.contingencies import SECURITY
+from pypsa_timedec.network.outages.arguments import SECURITY
 from pypsa_timedec.network.outages.explicit import add_contingency_constraints
 from pypsa_timedec.network.outages.overloads import OVERLOAD
 from pypsa_timedec.network.private import restore_references

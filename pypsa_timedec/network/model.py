@@ -14,6 +14,7 @@ import pypsa
 from pypsa_timedec import versions
 from pypsa_timedec.core import Outcome, Unscaled
 from pypsa_timedec.core.arrays import Ints
+from pypsa_timedec.core.security import Preventive
 from pypsa_timedec.network.infeasible import remember_infeasible
 from pypsa_timedec.network.outages.contingencies import Contingencies
 from pypsa_timedec.network.outages.criteria import criteria
@@ -100,8 +101,9 @@ class WholeModel:
         """Corrective security is verified by the search for moves, which tries every outage."""
         n, contingencies, outages = self._n, self._contingencies, []
         with self._recipe.semantics():
-            if not contingencies.corrective:
-                outages = [part for _, part in criteria(n, self._horizon, contingencies, self._own)]
+            if not contingencies.corrective or contingencies.short_term is not None:
+                found = criteria(n, self._horizon, contingencies, self._own)
+                outages = [part for _, part in found if isinstance(part, Preventive)]
             values = values_by_label(n.model, self.labels, solved.x)
             return Verifier(n.model, outages, scope).verify(values)
 

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from pypsa_timedec import versions
 from pypsa_timedec.core.arrays import Floats, Ints
 
+ONE_PORTS = ("Generator", "Load", "StorageUnit", "Store")
 PASSIVE = ("Line", "Transformer")
 COMMITTABLE, MULTIPORTS = (
     versions.known("Generator", "Link", "Process"),

@@ -1,5 +1,6 @@
 """What the log says about a network that has no optimum, or no secure one."""
 
+import math
 from typing import Any
 
 import pandas as pd
@@ -12,13 +13,30 @@ def counted(number: int, noun: str) -> str:
     return f"{number} {noun}{'' if number == 1 else plural}"
 
 
-def overload_total(overloads: pd.DataFrame) -> str:
+def most_expensive(binding: pd.DataFrame, count: int = 3) -> str:
+    """Name the pairs of branch and outage with the highest shadow prices over the horizon."""
+    keys = ["branch_component", "branch", "outage_component", "outage"]
+    prices = (
+        binding.groupby(keys, dropna=False)["mu"].sum().abs().nlargest(count)
+        if len(binding)
+        else {}
+    )
+    return ("\n" + 15 * " ").join(
+        f"{'the balance' if pd.isna(branch) else f'{kind} {branch}'} after the loss of "
+        f"{failed_kind} {failed}: {price:,.6g} per MW"
+        for (kind, branch, failed_kind, failed), price in prices.items()
+    )
+
+
+def overload_total(overloads: pd.DataFrame, energy: float = math.nan) -> str:
     """Sum up the overloads in a few words, or in none if there are none."""
     if overloads.empty:
         return ""
     branches = counted(overloads.groupby(["branch_component", "branch"]).ngroups, "branch")
     snapshots = counted(overloads["snapshot"].nunique(), "snapshot")
-    return f"{overloads['amount'].sum():,.6g} MW in total, on {branches} in {snapshots}"
+    # A report of an earlier version has no weightings.
+    total = f"{overloads['amount'].sum():,.6g} MW" if math.isnan(energy) else f"{energy:,.6g} MWh"
+    return f"{total} in total, on {branches} in {snapshots}"
 
 
 def island_total(islands: pd.DataFrame) -> str:
@@ -31,10 +49,11 @@ def island_total(islands: pd.DataFrame) -> str:
     )
 
 
-def overload_advice(overloads: pd.DataFrame) -> str:
+def overload_advice(overloads: pd.DataFrame, energy: float) -> str:
     worst = overloads.iloc[0]
     return (
-        f"The dispatch is not secure: outages cause overloads of {overload_total(overloads)}. "
+        f"The dispatch is not secure: outages cause overloads of "
+        f"{overload_total(overloads, energy)}. "
         f"The worst is {worst['amount']:.4g} MW on {worst['branch_component']} {worst['branch']} "
         f"after the loss of {worst['outage_component']} {worst['outage']} at {worst['snapshot']}. "
         "`n.timedec.overloads` lists all."

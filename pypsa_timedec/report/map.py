@@ -9,8 +9,10 @@ import pandas as pd
 import pypsa
 
 from pypsa_timedec.network.auditing.audit import worst_loadings
-from pypsa_timedec.network.outages.contingencies import GROUP, Security, find
-from pypsa_timedec.network.tables import PASSIVE, static
+from pypsa_timedec.network.names import find
+from pypsa_timedec.network.outages.arguments import Security
+from pypsa_timedec.network.outages.contingencies import FAILING, GROUP
+from pypsa_timedec.network.tables import ONE_PORTS, PASSIVE, static
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -79,8 +81,8 @@ def _with_coordinates(n: pypsa.Network) -> pypsa.Network:
     drawn.add("Bus", places.index, **places)
     for component, table in ends.items():
         drawn.add(component, table.index, **table)
-    generators = static(n, "Generator")
-    drawn.add("Generator", generators.index, bus=generators["bus"])
+    for component in ("Generator", "StorageUnit", "Load"):
+        drawn.add(component, static(n, component).index, bus=static(n, component)["bus"])
     return drawn
 
 
@@ -90,11 +92,11 @@ def _places(n: pypsa.Network, binding: pd.DataFrame, security: dict[str, Any]) -
     places = []
     for outage in binding[["outage_component", "outage"]].drop_duplicates().itertuples(index=False):
         failed = (
-            find(n, PASSIVE, groups[outage[1]], "outage_groups") if outage[0] == GROUP else [outage]
+            find(n, FAILING, groups[outage[1]], "outage_groups") if outage[0] == GROUP else [outage]
         )
         for component, name in failed:
             buses = static(n, component).loc[
-                name, ["bus"] if component == "Generator" else ["bus0", "bus1"]
+                name, ["bus"] if component in ONE_PORTS else ["bus0", "bus1"]
             ]
             places.append(n.c.buses.static.loc[buses, ["x", "y"]].mean())
     return np.array(places)

@@ -10,8 +10,9 @@ from weakref import WeakKeyDictionary, ref
 import pandas as pd
 import pypsa
 
+from pypsa_timedec.network.auditing.audit import audit_contingencies
 from pypsa_timedec.report import plots
-from pypsa_timedec.report.advice import STALE, counted, island_total, overload_total
+from pypsa_timedec.report.advice import STALE, counted, island_total, most_expensive, overload_total
 from pypsa_timedec.report.map import grid_map
 
 if TYPE_CHECKING:
@@ -40,6 +41,8 @@ class Report:
         was written.
     dispatch_cost, overload_payments : float
         The two parts of the `cost`.
+    overload_energy : float
+        The `overloads` in MWh, by the snapshot weightings.
     gap_tolerance : float
         The largest gap that counts as optimal.
     approach : str
@@ -98,6 +101,7 @@ class Report:
     violation: float = math.nan
     dispatch_cost: float = math.nan
     overload_payments: float = math.nan
+    overload_energy: float = math.nan
     gap_tolerance: float = math.nan
     approach: str = ""
     history: pd.DataFrame
@@ -190,8 +194,9 @@ class Report:
             ),
             "security": f"{len(self.binding_contingencies)} of {len(self.contingencies)} added "
             f"rows bind; {counted(len(self.skipped_outages), 'outage')} skipped",
+            "costliest": most_expensive(self.binding_contingencies),
             "islands": island_total(self.islands),
-            "overloads": overload_total(self.overloads),
+            "overloads": overload_total(self.overloads, self.overload_energy),
             "seconds": f"{self.timings.sum():.1f} ({', '.join(spent)})",
         }
         if self.status != "ok":
@@ -203,6 +208,32 @@ class Report:
             worst = self.infeasibilities.head(5).dropna(axis=1, how="all")
             text.append(worst.to_string(index=False))
         return "\n".join(text)
+
+    def audit(
+        self,
+        *,
+        min_loading: float = 0.0,
+        top: int | None = 100,
+        intact: bool = False,
+        by_branch: bool = False,
+    ) -> pd.DataFrame:
+        """Call `audit_contingencies` with this run's own snapshots, outages, ratings and moves."""
+        n, unused = self._network("An audit", "audit"), ("redispatch_limit", "overload_cost")
+        security = {
+            name: value for name, value in (self.security or {}).items() if name not in unused
+        }
+        return audit_contingencies(
+            n, self.dispatch.index, moves=self.corrective_moves, min_loading=min_loading, top=top,
+            intact=intact, by_branch=by_branch, **security,
+        )  # fmt: skip
+
+    def _network(self, what: str, method: str) -> pypsa.Network:
+        n = NETWORKS[self]() if self in NETWORKS else None
+        if n is None or self.status != "ok" or self.security is None:
+            raise ValueError(f"{what} needs a solved network. Call `n.timedec.{method}()` on one.")
+        if self.is_stale:
+            raise ValueError(f"{STALE} Solve it again.")
+        return n
 
     def plot_convergence(self, ax: Axes | None = None) -> Axes:
         """Plot the mismatch and the gap of each pass."""
@@ -218,11 +249,8 @@ class Report:
 
         Further arguments go to `n.plot.map`.
         """
-        n = NETWORKS[self]() if self in NETWORKS else None
-        if n is None or self.status != "ok" or self.security is None:
-            raise ValueError("A map needs a solved network. Call `n.timedec.plot_map()` on one.")
-        if self.is_stale:
-            raise ValueError(f"{STALE} Solve it again.")
+        n = self._network("A map", "plot_map")
+        assert self.security is not None
         asked = self.dispatch.index, self.security, self.corrective_moves
         return grid_map(n, *asked, self.binding_contingencies, ax, **kwargs)
 

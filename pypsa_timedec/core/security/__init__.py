@@ -6,7 +6,7 @@ from pypsa_timedec.core.security.outages import BLOCK, BranchOutages, rounded
 from pypsa_timedec.core.security.overloads import STATES_PER_PASS, OverloadSearch
 from pypsa_timedec.core.security.preventive import Preventive
 from pypsa_timedec.core.security.topology import Topology
-from pypsa_timedec.core.security.units import Affine, Headroom, Ports, Reserves, UnitOutages
+from pypsa_timedec.core.security.units import Affine, FailingUnits, Headroom, Ports, Reserves
 
 __all__ = [
     "BLOCK",
@@ -15,6 +15,7 @@ __all__ = [
     "BranchOutages",
     "Corrective",
     "Excesses",
+    "FailingUnits",
     "Headroom",
     "MonitoredFlows",
     "Moves",
@@ -24,6 +25,5 @@ __all__ = [
     "Preventive",
     "Reserves",
     "Topology",
-    "UnitOutages",
     "rounded",
 ]

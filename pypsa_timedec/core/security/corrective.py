@@ -1,4 +1,4 @@
-"""Corrective N-1: generators, storage units and links may move after an outage.
+"""Corrective N-1: generators, storage units, links and phase shifters may move after an outage.
 
 The moves cost nothing, so the dispatch problem holds only each unit's room to move,
 which all outages share. A small program per (state, outage) looks for moves, and where
@@ -14,14 +14,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_timedec.core.arrays import Floats, Ints, Mask, rank_within
+from pypsa_timedec.core.arrays import Floats, Ints, Mask, placed, rank_within, sums
 from pypsa_timedec.core.failures import SolverError
 from pypsa_timedec.core.problem.cuts import Cuts, make_tags
 from pypsa_timedec.core.security.monitored import Excesses, MonitoredFlows
 from pypsa_timedec.core.security.outages import BLOCK
 from pypsa_timedec.core.security.preventive import post_outage_rows
 from pypsa_timedec.core.security.redispatch import PostOutageCases, Redispatch, find_redispatch
-from pypsa_timedec.core.security.units import Ports, Reserves, UnitOutages
+from pypsa_timedec.core.security.units import FailingUnits, Ports, Reserves
 
 PAIRS_PER_PROGRAM = 150
 FIRST_BATCH = 8
@@ -29,11 +29,10 @@ ROUNDING = 1e-7
 
 
 class Pairs(NamedTuple):
-    """States with one outage each: of a branch or of a unit, and -1 for the other."""
+    """States with one outage each."""
 
     state: Ints
-    branch_outage: Ints
-    unit_outage: Ints
+    outage: Ints
 
     def take(self, chosen: Ints | slice) -> Pairs:
         return Pairs(*(field[chosen] for field in self))
@@ -53,7 +52,9 @@ class Moves(NamedTuple):
 class Corrective:
     monitored: MonitoredFlows
     reserves: Reserves
-    units: UnitOutages
+    units: FailingUnits
+    #: It tells apart the tags of two criteria on the same outages.
+    stage: int = 1
 
     def cuts(self, x: Floats, snapshots: Mask, tolerance: float, margin: float) -> Cuts:
         """Return one cut for each outage that no move can make safe."""
@@ -93,17 +94,19 @@ class Corrective:
 
     def moved(self, snapshots: Ints, columns: Ints) -> Corrective:
         kept = snapshots[self.monitored.snapshot] >= 0
-        return Corrective(
-            self.monitored.moved(snapshots, columns),
-            self.reserves.subset(kept, columns),
-            self.units.subset(kept, columns),
+        return replace(
+            self,
+            monitored=self.monitored.moved(snapshots, columns),
+            reserves=self.reserves.subset(kept, columns),
+            units=self.units.subset(kept, columns),
         )
 
     def columns(self) -> list[Ints]:
         ways = self.reserves.down, self.reserves.up
         limiting = [c for way in ways for limit in way.limits.values() for _, c in limit.terms]
         moving = [way.columns for way in ways]
-        return [*self.monitored.columns(), self.units.output, *moving, *limiting]
+        failing = [columns for _, columns in self.units.output.terms]
+        return [*self.monitored.columns(), *failing, *moving, *limiting]
 
     def __len__(self) -> int:
         return len(self.monitored.snapshot)
@@ -128,7 +131,7 @@ class Corrective:
 
     def _excesses(self, x: Floats, pairs: Pairs, flows: Floats, tolerance: float) -> Excesses:
         excess = np.abs(flows) - self.monitored.room(x, pairs.state)
-        excess *= self.monitored.circuits_left(pairs.branch_outage)
+        excess *= self.monitored.circuits_left(pairs.outage)
         pair, branch = np.nonzero(excess > tolerance)
         ids = self.monitored.branch_ids[branch]
         return Excesses(*self._cases(pairs.take(pair)), ids, excess[pair, branch])
@@ -177,22 +180,21 @@ class Corrective:
     ) -> tuple[Ints, Ints]:  # fmt: skip
         """Return the open pairs that the moves of a `solved` pair secure, and that pair."""
         monitored, outages = self.monitored, self.monitored.outages
-        is_plain = np.append(np.diff(outages.islands.indptr) == 0, False)
-        waiting = np.flatnonzero(is_open & is_plain[pairs.branch_outage])
-        is_useful = (redispatch.violation <= tolerance) & (solved.branch_outage >= 0)
+        # An outage that takes a reserve or changes the injections needs moves of its own.
+        is_plain = np.diff(outages.islands.indptr) + np.diff(self.units.reserves.indptr) == 0
+        is_plain &= (is_searched := np.arange(len(outages)) < len(monitored.search.outages))
+        waiting = np.flatnonzero(is_open & is_plain[pairs.outage])
+        is_useful = (redispatch.violation <= tolerance) & is_searched[solved.outage]
         tried = np.flatnonzero(is_useful & np.isin(solved.state, pairs.state[waiting]))
         tried = tried[np.argsort(solved.state[tried], kind="stable")]
         if not tried.size:
             return tried, tried
-        state, shift = (
-            solved.state[tried],
-            outages.topology.flows(cases.injections(redispatch.moves, tried)),
-        )
+        state, shift = solved.state[tried], cases.flows_of(redispatch.moves, tried)
         is_safe = np.ones((len(tried), len(outages)), dtype=bool)
         limits = monitored.room(x, state) + tolerance
         for found in monitored.search.overloads(x[monitored.flows[state]] + shift, limits):
             is_safe[found.state, found.outage] = False
-        serves = is_safe[:, pairs.branch_outage[waiting]] & (state[:, None] == pairs.state[waiting])
+        serves = is_safe[:, pairs.outage[waiting]] & (state[:, None] == pairs.state[waiting])
         is_served = serves.any(axis=0)
         return waiting[is_served], tried[serves.argmax(axis=0)[is_served]]
 
@@ -203,77 +205,65 @@ class Corrective:
         # An emergency rating below the normal one can be exceeded with nothing lost.
         excess = np.abs(x[monitored.flows[states]]) - monitored.room(x, states)
         is_overloaded = excess.max(axis=1, initial=0.0, keepdims=True) > tolerance
-        row, unit = np.nonzero((x[self.units.output[states]] != 0) | is_overloaded)
-        lost = x[self.units.output[states[row], unit]] * self.units.ports.gain[states[row], unit, 0]
+        with_units = np.arange(len(monitored.search.outages), len(monitored.outages))
+        lost = np.abs(self.units.output.at(x, states)) @ self.units.members[with_units].T
+        has_branches = monitored.outages.size[with_units] > 0
+        row, k = np.nonzero((lost > 0) | has_branches | is_overloaded)
         pairs = Pairs(
-            np.concatenate([overloaded.state, states[row]]),
-            np.concatenate([overloaded.outage, np.full(len(unit), -1)]),
-            np.concatenate([np.full(len(overloaded.state), -1), unit]),
+            np.append(overloaded.state, states[row]), np.append(overloaded.outage, with_units[k])
         )
-        return pairs, np.concatenate([overloaded.excess, np.abs(lost)])
+        return pairs, np.append(overloaded.excess, lost[row, k])
 
     def _cases(self, pairs: Pairs) -> tuple[Ints, Ints, Ints]:
         """Return each pair's snapshot, scenario and outage, as all grids number them."""
-        monitored = self.monitored
-        ids = np.concatenate([monitored.outage_ids, self.units.ids])
-        of_unit = len(monitored.outage_ids) + pairs.unit_outage
-        outage = ids[np.where(pairs.unit_outage >= 0, of_unit, pairs.branch_outage)]
-        return monitored.snapshot[pairs.state], monitored.scenario[pairs.state], outage
+        monitored, (state, outage) = self.monitored, pairs
+        return monitored.snapshot[state], monitored.scenario[state], monitored.outage_ids[outage]
 
-    def survivors(self, pairs: Pairs) -> Mask:
-        """Return, by pair and reserve, whether the unit is still there, and still on the grid."""
-        reserves, lost = self.reserves, self.monitored.outages.cut_off(pairs.branch_outage)
-        wired = reserves.links.gain.any(axis=0)
-        is_lost = np.hstack(
-            [lost[:, reserves.bus], (lost[:, reserves.links.bus] & wired).any(axis=2)]
-        )
-        failed = np.append(self.units.reserve, -1)[pairs.unit_outage]
-        return np.asarray((failed[:, None] != np.arange(len(reserves.ids))) & ~is_lost)
+    def survivors(self, outage: Ints) -> Mask:
+        """Return, by outage and reserve, whether the unit is still there, and still on the grid."""
+        return np.asarray(self.units.reserves[outage].toarray() == 0)
 
     def _movers(self) -> tuple[Ints, Floats]:
         """Return each reserve's place among the buses and then the links, and its sign there."""
         reserves, n_buses = self.reserves, self.monitored.outages.topology.n_buses
         links = np.arange(len(reserves.links.bus))
-        return np.append(reserves.bus, n_buses + links), np.append(reserves.sign, links * 0 + 1)
+        return np.append(reserves.bus, n_buses + links), reserves.sign
 
     def _room(self, x: Floats, pairs: Pairs) -> tuple[Floats, Floats]:
         """Return how far each unit can lower, and raise, its output."""
         states, slot = np.unique(pairs.state, return_inverse=True)
         down, up = (way.at(x, states)[slot] for way in (self.reserves.down, self.reserves.up))
-        survivors = self.survivors(pairs)
+        survivors = self.survivors(pairs.outage)
         return down * survivors, up * survivors
 
     def _post_outage_cases(self, x: Floats, pairs: Pairs) -> PostOutageCases:
         monitored, reserves, units = self.monitored, self.reserves, self.units
         topology = monitored.outages.topology
-        flows = monitored.outages.redistribute(x[monitored.flows[pairs.state]], pairs.branch_outage)
+        flows = x[monitored.flows[pairs.state]]
         imbalance = np.zeros((len(flows), topology.area.max() + 1))
-        hit = np.flatnonzero(pairs.unit_outage >= 0)
-        if hit.size:
-            state, unit = pairs.state[hit], pairs.unit_outage[hit]
-            changes = (
-                units.changes(monitored.outages, state, unit) * x[units.output[state, unit], None]
-            )
-            flows[hit] += topology.flows(changes)
-            imbalance[hit] = changes @ topology.members
+        case, unit, per_unit = units.changes(monitored.outages, *pairs)
+        if case.size:
+            per_unit *= units.output.entries(x, pairs.state[case], unit)[:, None]
+            changes = placed(case, np.arange(len(case)), len(flows), len(case)) @ per_unit
+            flows, imbalance = flows + topology.flows(changes), changes @ topology.members
+        flows = monitored.outages.redistribute(flows, pairs.outage)
         mover, sign = self._movers()
         at_bus = sp.csr_array(
             (np.abs(sign), (np.arange(len(mover)), mover)),
             shape=(len(mover), topology.n_buses + len(reserves.links.bus)),
         )
         down, up = self._room(x, pairs)
-        beyond = monitored.paid(x, pairs.state) * (
-            1 / monitored.circuits_left(pairs.branch_outage) - 1
-        )
+        beyond = monitored.paid(x, pairs.state) * (1 / monitored.circuits_left(pairs.outage) - 1)
         return PostOutageCases(
             monitored.outages,
-            pairs.branch_outage,
+            pairs.outage,
             flows,
             monitored.room(x, pairs.state) + beyond,
             imbalance,
             rise=np.where(sign > 0, up, down) @ at_bus,
             fall=np.where(sign > 0, down, up) @ at_bus,
             links=Ports(reserves.links.bus, reserves.links.gain[pairs.state]),
+            shifted=reserves.shifted,
         )
 
     def _cuts(self, x: Floats, pairs: Pairs, redispatch: Redispatch) -> Cuts:
@@ -282,31 +272,34 @@ class Corrective:
         count = len(pairs.state)
         pair, branch = np.nonzero(redispatch.branch_prices)
         price, state = redispatch.branch_prices[pair, branch], pairs.state[pair]
-        outage = pairs.branch_outage[pair]
+        outage = pairs.outage[pair]
         weigh = sp.csr_array(
             (np.abs(price), (pair, np.arange(len(pair)))), shape=(count, len(pair))
         )
-        matrix = weigh @ post_outage_rows(monitored, state, outage, branch, np.sign(price), len(x))
+        factors = monitored.outages.factors_on(outage, branch)
+        rows = post_outage_rows(monitored, state, outage, branch, np.sign(price), factors, len(x))
+        matrix = weigh @ rows
         limit = weigh @ monitored.fixed_limits(state, branch)
 
         sensitivities = monitored.outages.sensitivities(outage, branch)
         bus_prices = weigh @ (np.sign(price)[:, None] * sensitivities)
         bus_prices += redispatch.area_prices[:, monitored.outages.topology.area]
-        hit = np.flatnonzero(pairs.unit_outage >= 0)
-        state, unit = pairs.state[hit], pairs.unit_outage[hit]
-        lost = (bus_prices[hit] * units.changes(monitored.outages, state, unit)).sum(axis=1)
-        matrix += sp.csr_array((lost, (hit, units.output[state, unit])), shape=matrix.shape)
+        case, unit, per_unit = units.changes(monitored.outages, *pairs)
+        at, worth = (pairs.state[case], unit), (bus_prices[case] * per_unit).sum(axis=1)
+        limit -= sums(case, worth * units.output.constant[at], count)
+        for coefficients, columns in units.output.terms:
+            entries = worth * coefficients[at], (case, columns[at].clip(min=0))
+            matrix += sp.csr_array(entries, shape=matrix.shape)
 
         # Each unit moves as far as it can, in the direction that relieves.
-        of_links = (bus_prices[:, reserves.links.bus] * reserves.links.gain[pairs.state]).sum(
-            axis=2
-        )
-        effect = np.hstack([bus_prices[:, reserves.bus] * reserves.sign, of_links])
-        effect *= self.survivors(pairs)
+        of_links = (bus_prices[:, reserves.links.bus] * reserves.links.gain[pairs.state]).sum(2)
+        of_links -= np.pad(redispatch.branch_prices, [(0, 0), (0, 1)])[:, reserves.shifted]
+        effect = np.hstack([bus_prices[:, reserves.bus], of_links]) * reserves.sign
+        effect *= self.survivors(pairs.outage)
         column = np.where(
             effect > 0, reserves.down.columns[pairs.state], reserves.up.columns[pairs.state]
         )
-        helps = (np.abs(effect) > 1e-10 * np.abs(self._movers()[1])) & (column >= 0)
+        helps = (np.abs(effect) > 1e-10 * np.abs(reserves.sign)) & (column >= 0)
         matrix -= sp.csr_array(
             (np.abs(effect[helps]), (np.nonzero(helps)[0], column[helps])), shape=matrix.shape
         )
@@ -318,4 +311,6 @@ class Corrective:
         mixing = np.random.default_rng(0).integers(2**62, size=prices.shape[1])
         weights = np.pad(np.abs(redispatch.branch_prices), [(0, 0), (0, 1)], constant_values=1e-9)
         leading = np.append(self.monitored.branch_ids, -1)[np.argmax(weights, axis=1)]
-        return make_tags(*self._cases(pairs), leading, prices.astype(np.int64) @ mixing)
+        return make_tags(
+            *self._cases(pairs), leading, prices.astype(np.int64) @ mixing + self.stage
+        )

@@ -38,6 +38,8 @@ class MonitoredFlows:
     and branches across topologies.
     """
 
+    outages: BranchOutages
+    #: It covers the first outages, in which no unit fails.
     search: OverloadSearch
     outage_ids: Ints
     branch_ids: Ints
@@ -49,10 +51,6 @@ class MonitoredFlows:
     limits: Floats
     overloads: Ints
     free: Mask
-
-    @property
-    def outages(self) -> BranchOutages:
-        return self.search.outages
 
     @property
     def is_strict(self) -> bool:
@@ -67,7 +65,8 @@ class MonitoredFlows:
     def limits_at(self, x: Floats, states: Ints) -> Floats:
         """Return the limits in MVA, for the capacities in `x`."""
         size = np.where(self.capacity >= 0, np.maximum(x[self.capacity], 0.0), 1.0)
-        return np.asarray(self.limits[states] * size)
+        limits = self.limits[states]
+        return np.multiply(limits, size, out=limits, where=np.isfinite(limits))
 
     def fixed_limits(self, state: Ints, branch: Ints) -> Floats:
         """Return the part of each limit that does not depend on a capacity column."""

@@ -7,7 +7,8 @@ then gives the factors of a failure on all branches, or those of all failures on
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -31,6 +32,8 @@ from pypsa_timedec.core.security.topology import Topology
 BLOCK = 1_000_000
 #: A smaller factor is the rounding error of a zero.
 ROUNDING = 1e-12
+#: If the other paths take less than this share of a branch's flow, their susceptances cancel.
+SINGULAR = 1e-11
 
 
 @dataclass(eq=False)
@@ -38,7 +41,8 @@ class BranchOutages(Shared):
     """An outage is `size` consecutive failures, and a failure removes a `share` of a `branch`.
 
     An outage may cut off `islands` (outages by buses), all of whose branches then fail too. The
-    buses that are left make up for them by their `slack_weights`.
+    buses make up for that by their `slack_weights`, less the `lost_weights` (outages by buses) of
+    the generators that fail or are cut off. An outage of units alone has no failures here.
     """
 
     topology: Topology
@@ -47,6 +51,8 @@ class BranchOutages(Shared):
     share: Floats
     islands: Sparse
     slack_weights: Floats
+    lost_weights: Sparse
+    names: Sequence[str]
 
     def __len__(self) -> int:
         return len(self.size)
@@ -55,6 +61,12 @@ class BranchOutages(Shared):
     def first(self) -> Ints:
         """The first failure of each outage."""
         return np.cumsum(self.size) - self.size
+
+    def head(self, count: int) -> BranchOutages:
+        """Return the first `count` outages."""
+        stop = self.size[:count].sum()
+        tables = {name: getattr(self, name)[:count] for name in ("size", "islands", "lost_weights")}
+        return replace(self, branch=self.branch[:stop], share=self.share[:stop], **tables)
 
     def factors(self, failures: Ints) -> Floats:
         """Return `failures` by branches: the flow that each gains per unit on the failed one.
@@ -74,6 +86,9 @@ class BranchOutages(Shared):
         own, share = factors[np.arange(len(failures)), branch], self.share[failures]
         scale, is_single = np.ones(len(failures)), ~self._is_compound[self._outage[failures]]
         cancelled = _cancelled(topology, branch, share, own)
+        least = np.where(_is_shifted(topology, branch, share), 0.0, SINGULAR)
+        if (undefined := failures[is_single & (np.abs(cancelled) <= least)]).size:
+            raise self._no_flows_error(self._outage[undefined[0]])
         np.divide(share, cancelled, out=scale, where=is_single)
         factors *= scale[:, None]
         # A branch that is lost whole carries nothing.
@@ -88,19 +103,16 @@ class BranchOutages(Shared):
         return np.asarray(sources @ adjoint + on_slack @ (self._of_slack @ adjoint)).ravel()
 
     def cut_off(self, outage: Ints) -> Mask:
-        """Return, by outage, the buses that it cuts off; -1 is none."""
-        lost = np.zeros((len(outage), self.topology.n_buses), dtype=bool)
-        lost[outage >= 0] = self.islands[outage[outage >= 0]].toarray()
-        return lost
+        """Return, by outage, the buses that it cuts off."""
+        return np.asarray(self.islands[outage].toarray(), dtype=bool)
 
     def failures(self, outage: Ints) -> tuple[Ints, Ints]:
-        """Return the failures of each outage, after that outage's place in the list; -1 is none."""
-        place = np.flatnonzero(outage >= 0)
-        size = self.size[outage[place]]
-        return np.repeat(place, size), ranges(self.first[outage[place]], size)
+        """Return the failures of each outage, after that outage's place in the list."""
+        size = self.size[outage]
+        return np.repeat(np.arange(len(outage)), size), ranges(self.first[outage], size)
 
     def lost(self, outage: Ints) -> Sparse:
-        """Return, for each outage, the share that it takes of every branch; -1 is none."""
+        """Return, for each outage, the share that it takes of every branch."""
         place, failure = self.failures(outage)
         return sp.csr_array(
             (self.share[failure], (place, self.branch[failure])),
@@ -113,7 +125,7 @@ class BranchOutages(Shared):
         return np.where(branches[outage] == branch, 1 - shares[outage], 1.0)
 
     def redistribute(self, flows: Floats, outage: Ints) -> Floats:
-        """Return each row of `flows` after its outage; -1 is none."""
+        """Return each row of `flows` after its outage."""
         line, failure = self.failures(outage)
         distinct, slot = np.unique(failure, return_inverse=True)
         lost = sp.csr_array(
@@ -121,14 +133,41 @@ class BranchOutages(Shared):
         )
         return np.asarray(flows + lost @ self.factors(distinct))
 
-    def sensitivities(self, outage: Ints, branches: Ints) -> Floats:
-        """Return each branch's PTDF row after its outage; -1 is none."""
+    def factors_on(self, outage: Ints, branches: Ints) -> Floats:
+        """Return the factor of each failure of each `outage` on its branch."""
         line, failure = self.failures(outage)
         distinct, slot = np.unique(failure, return_inverse=True)
-        factors = rounded(self.factors(distinct)[slot, branches[line]])
-        gains = sp.csr_array((factors, (line, slot)), shape=(len(outage), len(distinct)))
+        return rounded(self.factors(distinct)[slot, branches[line]])
+
+    def sensitivities(self, outage: Ints, branches: Ints) -> Floats:
+        """Return each branch's PTDF row after its outage."""
+        line, failure = self.failures(outage)
+        failed, slot = np.unique(self.branch[failure], return_inverse=True)
+        factors = self.factors_on(outage, branches)
+        gains = sp.csr_array((factors, (line, slot)), shape=(len(outage), len(failed)))
         before = self.topology.sensitivities
-        return np.asarray(before(branches) + gains @ before(self.branch[distinct]))
+        return np.asarray(before(branches) + gains @ before(failed))
+
+    def with_slack_response(self, changes: Floats, outage: Ints) -> Floats:
+        """Return each line of changes in the injections, with what the slack does about it.
+
+        A change within an island has no effect, since all of the island is lost anyway.
+        """
+        changes = changes * ~self.cut_off(outage)
+        if not self.slack_weights.any():
+            return changes
+        return self.topology.shared_out(changes, self.weights_after(outage))
+
+    def weights_after(self, outage: Ints) -> Floats:
+        """Return, as outages by buses, the slack weights that are left."""
+        left = self.slack_weights - self.lost_weights[outage].toarray()
+        return np.where(left > ROUNDING * self.slack_weights, left, 0.0)
+
+    def _no_flows_error(self, outage: int) -> ValueError:
+        return ValueError(
+            f"No power flow exists after the loss of {self.names[outage]}: the susceptances of the "
+            "other branches cancel. Check their negative reactances, or leave that outage out."
+        )
 
     @cached_property
     def _outage(self) -> Ints:
@@ -140,9 +179,10 @@ class BranchOutages(Shared):
 
     @cached_property
     def _partial(self) -> tuple[Ints, Floats]:
-        """By outage, and last for none: the branch, and its share if that is not all."""
-        share = self.share[self.first]
-        return np.append(self.branch[self.first], -1), np.append(share * (share < 1), 0.0)
+        """By outage: its first branch, and the share of it that is lost if that is not all."""
+        first = np.where(self.size > 0, self.first, -1)
+        share = np.append(self.share, 1.0)[first]
+        return np.append(self.branch, -1)[first], share * (share < 1)
 
     @cached_property
     def _of_slack(self) -> Sparse:
@@ -182,9 +222,9 @@ class BranchOutages(Shared):
         ends, area = ends.tocsr(), topology.area[topology.bus0[self.branch]]
         ends.eliminate_zeros()
         hit = np.flatnonzero(surplus := ends.sum(axis=1))
-        lost = self.islands[self._outage[hit]]
+        lost = self.lost_weights[self._outage[hit]]
         failure, bus = hit[entry_rows(lost)], lost.indices
-        lost_weight = weights[bus] * (topology.area[bus] == area[failure])
+        lost_weight = lost.data * (topology.area[bus] == area[failure])
         left = (weights @ topology.members)[area] - np.bincount(failure, lost_weight, len(area))
         per_weight = np.divide(surplus, left, out=np.zeros(len(left)), where=left > 0)
         lost_response = sp.csr_array(
@@ -209,6 +249,9 @@ class BranchOutages(Shared):
         # A transfer stands in for the branch itself, so that much may stay on it.
         effect = _cancelling(topology, branches, np.ones(len(branches))) @ adjoint
         effect -= np.diag(~topology.couplers[branches])
+        is_plain = len(effect) and not topology.couplers[branches].any()
+        if is_plain and np.linalg.matrix_rank(effect, SINGULAR) < len(effect):
+            raise self._no_flows_error(outage)
         amounts = np.linalg.solve(effect.T, -flows.T).T
         return amounts.ravel(), np.repeat(failures, len(opened)), np.tile(opened, len(failures))
 

@@ -105,7 +105,7 @@ class OverloadSearch(Shared):
                 yield found._replace(state=found.state + first)
 
     def factors(self, outage: Ints, branch: Ints) -> Floats:
-        """Return the factor of each failure of each `outage` on its `branch`; -1 is none."""
+        """Return the factor of each failure of each `outage` on its `branch`."""
         outages, large = self.outages, self.large_factors()
         place, failure = outages.failures(outage)
         outage, branch = outage[place], branch[place]

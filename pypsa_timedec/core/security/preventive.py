@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,15 +14,13 @@ from pypsa_timedec.core.security.monitored import Excesses, MonitoredFlows
 
 
 def post_outage_rows(
-    monitored: MonitoredFlows, state: Ints, outage: Ints, branch: Ints, sign: Floats, width: int
-) -> Sparse:
-    """Return `sign` times each post-outage flow, plus its loss, less its variable limits.
-
-    Outage -1 fails no branch.
-    """
+    monitored: MonitoredFlows, state: Ints, outage: Ints, branch: Ints, sign: Floats,
+    factors: Floats, width: int,
+) -> Sparse:  # fmt: skip
+    """Return `sign` times each post-outage flow, plus its loss, less its variable limits."""
     outages, row = monitored.outages, np.arange(len(state))
     hit, failure = outages.failures(outage)
-    gain = sign[hit] * monitored.search.factors(outage, branch)
+    gain = sign[hit] * factors
     terms = [
         (sign, row, monitored.flows[state, branch]),
         (gain, hit, monitored.flows[state[hit], outages.branch[failure]]),
@@ -42,6 +40,8 @@ def post_outage_rows(
 @dataclass(frozen=True)
 class Preventive:
     monitored: MonitoredFlows
+    #: It tells apart the tags of two criteria on the same outages.
+    stage: int = 1
 
     def cuts(self, x: Floats, snapshots: Mask, tolerance: float, margin: float) -> Cuts:
         """Return, for each branch near or over its limit, the row of its worst outage."""
@@ -54,10 +54,11 @@ class Preventive:
         monitored = self.monitored
         state, branch = monitored.states_of(tags), places_in(monitored.branch_ids, tags["branch"])
         outage = places_in(monitored.outage_ids, tags["outage"])
-        known = np.flatnonzero((state >= 0) & (outage >= 0) & (branch >= 0))
+        is_own = np.abs(tags["variant"]) == self.stage
+        known = np.flatnonzero((state >= 0) & (outage >= 0) & (branch >= 0) & is_own)
         at = state[known], branch[known]
         known = known[np.isfinite(monitored.limits[at]) & ~monitored.free[at]]
-        sign = tags["variant"][known].astype(float)
+        sign = tags["variant"][known] / self.stage
         return self._cuts(state[known], outage[known], branch[known], sign, width)
 
     def excesses(self, x: Floats, tolerance: float) -> Iterator[Excesses]:
@@ -71,7 +72,7 @@ class Preventive:
         return float(found.excess.max(initial=0.0))
 
     def moved(self, snapshots: Ints, columns: Ints) -> Preventive:
-        return Preventive(self.monitored.moved(snapshots, columns))
+        return replace(self, monitored=self.monitored.moved(snapshots, columns))
 
     def columns(self) -> list[Ints]:
         return self.monitored.columns()
@@ -80,8 +81,9 @@ class Preventive:
         return len(self.monitored.snapshot)
 
     def _cuts(self, state: Ints, outage: Ints, branch: Ints, sign: Floats, width: int) -> Cuts:
-        rows = post_outage_rows(self.monitored, state, outage, branch, sign, width)
-        tags = make_tags(*self._ids(state, outage, branch), sign.astype(np.int64))
+        factors = self.monitored.search.factors(outage, branch)
+        rows = post_outage_rows(self.monitored, state, outage, branch, sign, factors, width)
+        tags = make_tags(*self._ids(state, outage, branch), self.stage * sign.astype(np.int64))
         return Cuts(rows, self.monitored.fixed_limits(state, branch), tags, np.zeros(len(state)))
 
     def _ids(self, state: Ints, outage: Ints, branch: Ints) -> tuple[Ints, Ints, Ints, Ints]:

@@ -26,7 +26,7 @@ BRANCHES_PER_ROUND = 4
 class PostOutageCases:
     """Grid states just after an outage, one in each row.
 
-    `outage` is the failed branch's place in `outages`, or -1. `flows` and `imbalance`
+    `outage` is each one's place in `outages`. `flows` and `imbalance`
     (by area) are those before any move. Each bus, and then each of the `links`, can move up by
     `rise` or down by `fall`.
     """
@@ -39,6 +39,8 @@ class PostOutageCases:
     rise: Floats
     fall: Floats
     links: Ports
+    #: By link, the branch whose phase it shifts, or -1.
+    shifted: Ints
 
     def to_buses(self, case: Ints, mover: Ints) -> Sparse:
         """Return what a move of one by each of these injects, by bus."""
@@ -56,9 +58,16 @@ class PostOutageCases:
         np.add.at(by_bus, places, by_link * self.links.gain[cases])
         return by_bus
 
+    def flows_of(self, moves: Floats, cases: Ints) -> Floats:
+        """Return the flows that the moves would cause in the intact grid."""
+        topology, shifters = self.outages.topology, np.flatnonzero(self.shifted >= 0)
+        flows = topology.flows(self.injections(moves, cases))
+        flows[:, self.shifted[shifters]] -= moves[cases][:, topology.n_buses + shifters]
+        return flows
+
     def flows_after(self, moves: Floats, cases: Ints) -> Floats:
         flows, moved = self.flows[cases], moves[cases].any(axis=1)
-        shift = self.outages.topology.flows(self.injections(moves, cases[moved]))
+        shift = self.flows_of(moves, cases[moved])
         flows[moved] += self.outages.redistribute(shift, self.outage[cases[moved]])
         return flows
 
@@ -143,6 +152,14 @@ def _solve(
         shape=(len(branch), count * n_buses),
     )
     slack = cases.limits[chosen[row_case], branch] - sign * cases.flows[chosen[row_case], branch]
+    own_branch = np.append(np.full(n_buses, -1), cases.shifted)[mover]
+    shifter = np.flatnonzero(own_branch >= 0)
+    row, k = np.nonzero(
+        (branch[:, None] == own_branch[shifter]) & (row_case[:, None] == case[shifter])
+    )
+    on_flows = on_buses @ to_buses - sp.csr_array(
+        (sign[row] * step[shifter[k]], (row, shifter[k])), shape=(len(branch), len(mover))
+    )
     overload = -placed(np.arange(len(branch)), row_case, len(branch), count)
 
     n_balances = count * n_areas
@@ -158,7 +175,7 @@ def _solve(
         np.zeros(len(cost)),
         np.concatenate([room / unit, np.full(count + 2 * n_balances, np.inf)]),
         sp.block_array(
-            [[on_buses @ to_buses, overload, None, None], [balances, None, one, -one]], format="csr"
+            [[on_flows, overload, None, None], [balances, None, one, -one]], format="csr"
         ),
         np.concatenate([np.full(len(branch), -np.inf), need / unit]),
         np.concatenate([slack, need]) / unit,

@@ -8,7 +8,7 @@ from itertools import zip_longest
 
 import numpy as np
 
-from pypsa_timedec.core.arrays import Floats, Ints, Mask
+from pypsa_timedec.core.arrays import Floats, Ints, Mask, Sparse, entry_rows
 from pypsa_timedec.core.security.outages import BranchOutages
 
 
@@ -55,6 +55,11 @@ class Affine:
         for coefficients, columns in self.terms:
             values += coefficients[states] * np.where(columns[states] >= 0, x[columns[states]], 0.0)
         return values
+
+    def entries(self, x: Floats, states: Ints, units: Ints) -> Floats:
+        """Return one value for each pair of a state and a unit."""
+        distinct, slot = np.unique(states, return_inverse=True)
+        return np.asarray(self.at(x, distinct)[slot, units])
 
     def subset(self, states: Mask, position: Ints) -> Affine:
         terms = tuple((values[states], position[columns[states]]) for values, columns in self.terms)
@@ -113,15 +118,18 @@ class Ports:
 
 @dataclass(frozen=True)
 class Reserves:
-    """Units that can move: first those on one `bus`, with their `sign`, and then the `links`.
+    """Units that can move: first those on one `bus`, and then those with several ports, `links`.
 
-    The tables of their room are states by units.
+    A move of 1 injects `sign` MW at the bus, or that times each port's gain. A phase shifter is a
+    link between the ends of its branch, and takes the same amount off that `shifted` branch, which
+    is -1 for other links. The tables of their headroom are states by units.
     """
 
     ids: Ints
     bus: Ints
     sign: Floats
     links: Ports
+    shifted: Ints
     down: Headroom
     up: Headroom
 
@@ -131,28 +139,30 @@ class Reserves:
 
 
 @dataclass(frozen=True)
-class UnitOutages:
-    """Outages of generators and links, each of which ends the injections at its `ports`.
+class FailingUnits:
+    """The generators, links, storage units and loads that stop in each outage.
 
-    `output` (columns) is states by outages. `reserve` is the failed unit's place among the
-    reserves, or -1. `slack_weight` is its part of the slack weight at its first port.
+    `members` is outages by units, and their `output` is states by units. `reserves` is outages by
+    reserves, and marks those that an outage takes or cuts off.
     """
 
-    ids: Ints
-    reserve: Ints
+    members: Sparse
     ports: Ports
-    output: Ints
-    slack_weight: Floats
+    output: Affine
+    reserves: Sparse
 
-    def changes(self, outages: BranchOutages, state: Ints, unit: Ints) -> Floats:
-        """Return by bus how injections change per unit of output that is lost, with the slack's."""
-        topology = outages.topology
-        lost = -self.ports.injections(state, unit, topology.n_buses)
-        if not outages.slack_weights.any():
-            return lost
-        weights = np.tile(outages.slack_weights, (len(unit), 1))
-        weights[np.arange(len(unit)), self.ports.bus[unit, 0]] -= self.slack_weight[unit]
-        return topology.shared_out(lost, weights)
+    def changes(
+        self, outages: BranchOutages, state: Ints, outage: Ints
+    ) -> tuple[Ints, Ints, Floats]:
+        """For each unit that fails in each case, return that case's place and the unit.
 
-    def subset(self, states: Mask, position: Ints) -> UnitOutages:
-        return replace(self, output=position[self.output[states]], ports=self.ports.subset(states))
+        Also return by bus how the injections change for each MW of its output, with the slack's.
+        """
+        members = self.members[outage]
+        case, unit = entry_rows(members), members.indices
+        lost = -self.ports.injections(state[case], unit, outages.topology.n_buses)
+        return case, unit, outages.with_slack_response(lost, outage[case])
+
+    def subset(self, states: Mask, position: Ints) -> FailingUnits:
+        output, ports = self.output.subset(states, position), self.ports.subset(states)
+        return replace(self, output=output, ports=ports)

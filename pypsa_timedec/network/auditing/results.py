@@ -15,11 +15,9 @@ from pypsa_timedec import versions
 from pypsa_timedec.core.arrays import Floats, Ints, Mask
 from pypsa_timedec.network.grid import Grid, active_assets
 from pypsa_timedec.network.outages.physics import beyond_noise, check_written_flows, written_flows
-from pypsa_timedec.network.tables import MULTIPORTS, States, static, static_column
+from pypsa_timedec.network.tables import MULTIPORTS, ONE_PORTS, States, static, static_column
 
 logger = logging.getLogger(__name__)
-
-ONE_PORTS = ("Generator", "Load", "StorageUnit", "Store")
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,8 @@ from pypsa_timedec.core import Cuts, solve_screened
 from pypsa_timedec.core.arrays import Floats
 from pypsa_timedec.network.checks import as_horizon
 from pypsa_timedec.network.infeasible import forget_infeasible
-from pypsa_timedec.network.outages.contingencies import Contingencies, Security, resolve
+from pypsa_timedec.network.outages.arguments import Security
+from pypsa_timedec.network.outages.contingencies import Contingencies, resolve
 from pypsa_timedec.network.outages.criteria import (
     ROOM,
     criteria_with_room,
@@ -79,7 +80,7 @@ def clear(n: pypsa.Network, security: Security) -> None:
     versions.close_solver(model)
     forget_infeasible(model)
     model.remove_constraints([c for c in model.constraints if c == CUTS or c.startswith(MORE_CUTS)])
-    if earlier is None or earlier == vars(security):
+    if earlier is None or security.is_same_as(Security(**earlier)):
         return
     ours = (ROOM,) if earlier["overload_cost"] is None else (ROOM, OVERLOAD)
     model.remove_constraints([name for name in model.constraints if name.startswith(ROOM)])

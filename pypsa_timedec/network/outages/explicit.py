@@ -10,19 +10,14 @@ import pandas as pd
 import pypsa
 import xarray as xr
 
-from pypsa_timedec.core.arrays import Floats, Ints, Mask, mask_of
-from pypsa_timedec.core.security import Corrective, MonitoredFlows, Pairs, Reserves, rounded
+from pypsa_timedec.core.arrays import Floats, Ints, Mask, mask_of, sums
+from pypsa_timedec.core.security import Corrective, MonitoredFlows, Reserves, rounded
 from pypsa_timedec.core.workers import available_bytes
 from pypsa_timedec.network.checks import as_horizon
 from pypsa_timedec.network.grid import Grid
-from pypsa_timedec.network.outages.contingencies import (
-    Contingencies,
-    Groups,
-    Names,
-    Security,
-    resolve,
-)
-from pypsa_timedec.network.outages.criteria import criteria
+from pypsa_timedec.network.outages.arguments import Groups, Names, Ratings, Security
+from pypsa_timedec.network.outages.contingencies import Contingencies, resolve
+from pypsa_timedec.network.outages.criteria import SHORT_TERM, criteria
 from pypsa_timedec.network.outages.existing_model import horizon_of
 from pypsa_timedec.network.outages.overloads import add_overloads
 from pypsa_timedec.network.outages.physics import check_flow_variables, check_voltage_rows
@@ -41,12 +36,14 @@ def add_contingency_constraints(
     generator_outages: Names = None,
     link_outages: Names = None,
     redispatch_limit: float | pd.Series = 0.0,
-    emergency_rating: float | pd.Series | str = 1.0,
+    emergency_rating: Ratings = 1.0,
     monitored_branches: Names = None,
     single_circuit: bool = False,
     outage_groups: Groups = None,
     overload_cost: float | pd.Series | None = None,
     slack_weights: pd.Series | str | None = None,
+    short_term_rating: Ratings | None = None,
+    planned_outages: pd.DataFrame | None = None,
 ) -> None:
     """Add every N-1 constraint to `n.model`; usable as `extra_functionality`.
 
@@ -56,7 +53,7 @@ def add_contingency_constraints(
         A network with a model. Assets may be extendable or committable.
     snapshots : list-like, optional
         The model's snapshots to secure; all by default.
-    branch_outages, generator_outages, link_outages, redispatch_limit, emergency_rating, monitored_branches, single_circuit, outage_groups, overload_cost, slack_weights
+    branch_outages, generator_outages, link_outages, redispatch_limit, emergency_rating, monitored_branches, single_circuit, outage_groups, overload_cost, slack_weights, short_term_rating, planned_outages
         As in `optimize_timedec`.
 
     Raises
@@ -85,28 +82,26 @@ def add_contingency_constraints(
     add_overloads(n, horizon, contingencies, among)
     for grid, criterion in criteria(n, horizon, contingencies, among):
         states, monitored = grid.states(n, horizon, among), criterion.monitored
-        ids, moves = monitored.outage_ids, []
+        outages, moves = full_names(contingencies.outages[monitored.outage_ids]), []
+        suffix = "-short_term" * (criterion.stage == SHORT_TERM) + grid.suffix
         if isinstance(criterion, Corrective):
-            ids = np.concatenate([ids, criterion.units.ids])
-        outages = full_names(contingencies.outages[ids])
-        if isinstance(criterion, Corrective) and outages:
-            moves = _add_redispatch(
-                states, grid, criterion, outages, contingencies.redispatch.index
-            )
-        if outages and len(grid.branches):
-            _add_limits(states, grid, monitored, outages, moves)
+            movable = contingencies.redispatch.index
+            moves = _add_redispatch(states, grid, suffix, criterion, outages, movable)
+        if len(grid.branches):
+            _add_limits(states, grid, suffix, monitored, outages, moves)
 
 
 def _check_size(
     n: pypsa.Network, horizon: pd.Index, among: np.ndarray, contingencies: Contingencies
 ) -> None:
-    per_outage = 2 * int(np.isfinite(contingencies.factor).sum())
+    per_outage = (
+        2 * int(contingencies.is_monitored.sum()) * (1 + (contingencies.short_term is not None))
+    )
     if contingencies.corrective:
         per_outage += 2 * len(contingencies.grids[0].grid.buses)
         per_outage += 3 * int((contingencies.redispatch > 0).sum())
     rows = per_outage * sum(
-        len(part.grid.states(n, horizon, among)) * (len(part.ids) + len(contingencies.units))
-        for part in contingencies.grids
+        len(part.grid.states(n, horizon, among)) * len(part.ids) for part in contingencies.grids
     )
     if rows * BYTES_PER_ROW > (available := available_bytes()):
         raise MemoryError(
@@ -116,15 +111,18 @@ def _check_size(
         )
 
 
-def _left(monitored: MonitoredFlows, n_outages: int) -> Floats:
-    """Return the share of every branch that each outage leaves; those of units come last."""
-    outage = np.arange(n_outages)
-    lost = monitored.outages.lost(np.where(outage < len(monitored.outages), outage, -1))
-    return np.asarray(1 - lost.toarray())
+def _left(monitored: MonitoredFlows) -> Floats:
+    """Return the share of every branch that each outage leaves."""
+    return np.asarray(1 - monitored.outages.lost(np.arange(len(monitored.outages))).toarray())
 
 
 def _add_limits(
-    states: States, grid: Grid, monitored: MonitoredFlows, outages: list[str], moves: list[Term]
+    states: States,
+    grid: Grid,
+    suffix: str,
+    monitored: MonitoredFlows,
+    outages: list[str],
+    moves: list[Term],
 ) -> None:
     """Limit each post-outage flow. All arrays are states by outages by branches."""
     like = states.template(outage=outages, branch=full_names(grid.branches))
@@ -137,7 +135,7 @@ def _add_limits(
         *moves,
     ]
 
-    limits, left = monitored.limits[:, None, :], _left(monitored, len(outages))
+    limits, left = monitored.limits[:, None, :], _left(monitored)
     per_overload = -1 / np.where(left > 0, left, 1.0)
     fixed = np.where(monitored.capacity >= 0, 0.0, limits)
     watched = np.isfinite(limits) & ~monitored.free[:, None, :] & (left > 0)
@@ -148,60 +146,73 @@ def _add_limits(
             (per_overload, monitored.overloads[:, None, :]),
         ]
         terms += [(-limits, monitored.capacity)]
-        name = f"Contingency-flow-{side}{grid.suffix}"
+        name = f"Contingency-flow-{side}{suffix}"
         add_rows(states.n.model, name, like, terms, "<=", fixed, watched)
 
 
 def _add_redispatch(
-    states: States, grid: Grid, criterion: Corrective, outages: list[str], movable: pd.MultiIndex
+    states: States,
+    grid: Grid,
+    suffix: str,
+    criterion: Corrective,
+    outages: list[str],
+    movable: pd.MultiIndex,
 ) -> list[Term]:
     """Add the moves and the change in angles that they cause; return the change in flows."""
     model, topology = states.n.model, grid.topology
     reserves, units = criterion.reserves, criterion.units
-    n_branch_outages = len(criterion.monitored.outage_ids)
     by_bus = states.template(outage=outages, bus=grid.buses)
     row = np.arange(by_bus.size).reshape(len(states), len(outages), -1)
-    state, unit = np.indices(units.output.shape).reshape(2, -1)
-    lost = -units.changes(criterion.monitored.outages, state, unit)
-    at_buses = row[state, n_branch_outages + unit]
-    balance: list[Term] = [(lost, units.output[state, unit, None], at_buses)]
+    state, outage = np.indices(row.shape[:2]).reshape(2, -1)
+    case, unit, changes = units.changes(criterion.monitored.outages, state, outage)
+    at, at_buses = (state[case], unit), row[state[case], outage[case]]
+    balance: list[Term] = [
+        (-changes * coefficients[at][:, None], labels[at][:, None], at_buses)
+        for coefficients, labels in units.output.terms
+    ]
+    known = sums(at_buses.ravel(), (changes * units.output.constant[at][:, None]).ravel(), row.size)
 
+    shifts: list[Term] = []
     if len(reserves.ids):
         like = states.template(outage=outages, generator=unit_names(movable[reserves.ids]))
-        outage = np.arange(len(outages))
-        of_units = np.maximum(outage - n_branch_outages, -1)
-        survives = criterion.survivors(Pairs(outage, np.where(of_units < 0, outage, -1), of_units))
-        change = _add_moves(model, grid, like, reserves, survives)
-        on_a_bus, links = np.split(change, [len(reserves.bus)], axis=2)
-        balance.append((-reserves.sign, on_a_bus, row[:, :, reserves.bus]))
-        balance.append(
-            (-reserves.links.gain[:, None], links[..., None], row[:, :, reserves.links.bus])
+        change = _add_moves(
+            model, suffix, like, reserves, criterion.survivors(np.arange(len(outages)))
         )
+        (on_a_bus, links), (sign, per_move) = (
+            np.split(a, [len(reserves.bus)], -1) for a in (change, reserves.sign)
+        )
+        gain = reserves.links.gain[:, None] * per_move[:, None]
+        balance.append((-sign, on_a_bus, row[:, :, reserves.bus]))
+        balance.append((-gain, links[..., None], row[:, :, reserves.links.bus]))
+        by_branch = np.arange(row[..., 0].size * len(grid.branches)).reshape(*row.shape[:2], -1)
+        is_shifter = reserves.shifted >= 0
+        shifted = by_branch[:, :, reserves.shifted[is_shifter]]
+        shifts.append((-per_move[is_shifter], links[..., is_shifter], shifted))
 
     flow: list[Term] = []
     if topology.conducting.any():
-        left = _left(criterion.monitored, len(outages))
-        flow = _add_flow_changes(states, grid, outages, left)
+        left = _left(criterion.monitored)
+        flow = _add_flow_changes(states, grid, suffix, outages, left)
         for end, outward in [(topology.bus0, 1.0), (topology.bus1, -1.0)]:
             balance += [(outward * left * term[0], term[1], row[:, :, end]) for term in flow]
-    everywhere = np.ones(row.shape, dtype=bool)
-    add_rows(model, f"Contingency-balance{grid.suffix}", by_bus, balance, "=", 0.0, everywhere)
-    return flow
+    name, everywhere = f"Contingency-balance{suffix}", np.ones(row.shape, dtype=bool)
+    add_rows(model, name, by_bus, balance, "=", known.reshape(row.shape), everywhere)
+    return flow + shifts
 
 
 def _add_moves(
-    model: linopy.Model, grid: Grid, like: xr.DataArray, reserves: Reserves, survives: Mask
+    model: linopy.Model, suffix: str, like: xr.DataArray, reserves: Reserves, survives: Mask
 ) -> Ints:
     """Add each unit's move within its room. Arrays are states by outages by units."""
     down, up = reserves.down.reach[:, None, :], reserves.up.reach[:, None, :]
     moves = (down + up > 0) & survives
-    change = add_variables(model, f"Contingency-redispatch{grid.suffix}", like, -down, up, moves)
+    change = add_variables(model, f"Contingency-redispatch{suffix}", like, -down, up, moves)
     for side, room, sense, way in [
         ("lower", reserves.down, ">=", -1.0),
         ("upper", reserves.up, "<=", 1.0),
     ]:
         for kind, limit in room.limits.items():
-            name = f"Contingency-{'p' if kind == 'limit' else kind}-{side}{grid.suffix}"
+            name = f"Contingency-{'p' if kind == 'limit' else kind}-{side}{suffix}"
             terms: list[Term] = [(1.0, change)]
             terms += [(-way * values[:, None], labels[:, None]) for values, labels in limit.terms]
             bound = way * limit.constant[:, None]
@@ -209,12 +220,14 @@ def _add_moves(
     return change
 
 
-def _add_flow_changes(states: States, grid: Grid, outages: list[str], left: Floats) -> list[Term]:
+def _add_flow_changes(
+    states: States, grid: Grid, suffix: str, outages: list[str], left: Floats
+) -> list[Term]:
     """Add the changes in angles and in the couplers' flows; return the change in every flow."""
     model, topology = states.n.model, grid.topology
     by_bus, buses = states.template(outage=outages, bus=grid.buses), topology.n_buses
     turns = np.broadcast_to(mask_of(topology.non_slack, buses), (len(states), len(outages), buses))
-    angle = add_variables(model, f"Contingency-angle{grid.suffix}", by_bus, -np.inf, np.inf, turns)
+    angle = add_variables(model, f"Contingency-angle{suffix}", by_bus, -np.inf, np.inf, turns)
     start, end = angle[:, :, topology.bus0], angle[:, :, topology.bus1]
     # Angles are in units that make a typical susceptance 1.
     ordinary = topology.conducting & ~topology.couplers
@@ -224,7 +237,7 @@ def _add_flow_changes(states: States, grid: Grid, outages: list[str], left: Floa
     if topology.couplers.any():
         like = states.template(outage=outages, branch=full_names(grid.branches))
         closed = np.broadcast_to(topology.couplers & (left > 0), start.shape)
-        name = f"Contingency-coupler{grid.suffix}"
+        name = f"Contingency-coupler{suffix}"
         change = add_variables(model, name, like, -np.inf, np.inf, closed)
         reactance = typical / np.where(topology.couplers, topology.susceptance, np.inf)
         drop: list[Term] = [(1.0, start), (-1.0, end), (-reactance, change)]

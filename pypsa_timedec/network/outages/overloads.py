@@ -45,7 +45,7 @@ def _prices(states: States, contingencies: Contingencies, grid: Grid) -> Floats:
     """The price is infinite where a limit is hard, and where there is none to exceed."""
     ids = contingencies.branches.get_indexer(grid.branches)
     cost = contingencies.overload_cost[ids]
-    soft = np.isfinite(cost) & np.isfinite(contingencies.factor[ids]) & ~grid.open
+    soft = np.isfinite(cost) & contingencies.is_monitored[ids] & ~grid.open
     return np.where(soft, times(_weights(states)[:, None], cost), np.inf)
 
 

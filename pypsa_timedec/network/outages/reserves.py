@@ -6,76 +6,90 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-import pypsa
 import xarray as xr
 
-from pypsa_timedec import versions
 from pypsa_timedec.core.arrays import Floats, Ints
 from pypsa_timedec.core.security import Affine, Headroom, Ports, Reserves
 from pypsa_timedec.network.grid import Grid, active_assets
-from pypsa_timedec.network.private import model_of
+from pypsa_timedec.network.names import places_of
+from pypsa_timedec.network.outages.units import buffered_buses, outputs, ports_of
 from pypsa_timedec.network.tables import States, static_column, times
 
 
 def reserves_of(states: States, grid: Grid, units: pd.MultiIndex, limit: pd.Series) -> Reserves:
-    """`limit` is how far each unit may move, per unit of its capacity. Links come last."""
+    """`limit` is how far each unit may move, per unit of its capacity.
+
+    Links come after the units on one bus, and phase shifters last.
+    """
     component, rooms = units.get_level_values("component"), []
     for name in units.unique("component") if len(units) else ["Generator"]:
         own = units[component == name]
         share = limit.reindex(own).to_numpy()
-        is_storage = name == "StorageUnit"
-        rooms.append(
-            _storage_room(states, own, share)
-            if is_storage
-            else _Fleet(states, grid, own).room(share)
-        )
+        if name == "StorageUnit":
+            rooms.append(_storage_room(states, own, share))
+        elif name == "Transformer":
+            rooms.append(_phase_shift_room(states, own, share))
+        else:
+            rooms.append(_Fleet(states, grid, own).room(share))
     down, up = (Headroom.side_by_side(way) for way in zip(*rooms, strict=True))
-    on_a_bus = units[component != "Link"]
+    on_a_bus = units[~component.isin(["Link", "Transformer"])]
+    links, per_move, shifted = links_of(states, grid, units[len(on_a_bus) :])
     return Reserves(
-        limit.index.get_indexer(units) if len(units) else np.empty(0, dtype=int),
+        places_of(units, limit.index),
         grid.bus_positions(static_column(states.n, on_a_bus, "bus")),
-        static_column(states.n, on_a_bus, "sign").astype(float),
-        ports_of(states, grid, units[component == "Link"]),
+        np.append(static_column(states.n, on_a_bus, "sign").astype(float), per_move),
+        links,
+        shifted,
         down,
         up,
     )
 
 
-def ports_of(states: States, grid: Grid, units: pd.MultiIndex) -> Ports:
-    """Return the ports of generators, storage units and links."""
-    n, is_link = states.n, np.asarray(units.get_level_values("component") == "Link")
-    ports = versions.ports(n, "Link") if is_link.any() else ["0"]
-    bus: Ints = np.zeros((len(units), len(ports)), dtype=np.int64)
-    gain = np.zeros((len(states), len(units), len(ports)))
-    generators, links = units[~is_link], units[is_link]
-    bus[~is_link, 0] = grid.bus_positions(static_column(n, generators, "bus"))
-    gain[:, ~is_link, 0] = states.values(generators, "sign")
-    for k, port in enumerate(ports if is_link.any() else []):
-        suffix = "" if port == "1" else port
-        at = grid.bus_positions(static_column(n, links, f"bus{port}"))
-        bus[is_link, k] = np.maximum(at, 0)
-        if port == "0":
-            gain[:, is_link, k] = -1.0
-        else:
-            _check_instant(n, links[at >= 0], suffix)
-            efficiency = states.values(links, f"efficiency{suffix}")
-            gain[:, is_link, k] = np.where(at >= 0, efficiency, 0.0)
-    return Ports(bus, gain)
+def links_of(states: States, grid: Grid, units: pd.MultiIndex) -> tuple[Ports, Floats, Ints]:
+    """Return the ports of units that move, the MW in a move of 1, and the branch that each shifts.
 
-
-def _check_instant(n: pypsa.Network, links: pd.MultiIndex, suffix: str) -> None:
-    """Refuse links whose output is not proportional to their present input."""
-    names = links.get_level_values("name")
-    unsupported = static_column(n, links, f"delay{suffix}").astype(float) > 0
-    model, curve = model_of(n), f"Link-p{suffix or 1}_piecewise"
-    if model is not None and curve in model.variables:
-        unsupported |= names.isin(model.variables[curve].indexes["name"])
-    if unsupported.any():
-        raise NotImplementedError(
-            f"Links with a delay or a piecewise efficiency cannot be outages, nor move: "
-            f"{names[unsupported].tolist()[:10]}. Leave them out of `link_outages` and "
-            "`redispatch_limit`."
+    A phase shift of one degree acts like a transfer between the ends of its transformer.
+    """
+    shifted, topology = places_of(units, grid.branches), grid.topology
+    is_shifter, branch = shifted >= 0, shifted[shifted >= 0]
+    if (unfit := topology.couplers[branch] | grid.open[branch]).any():
+        raise ValueError(
+            f"{units[is_shifter][unfit].tolist()[:10]} have no reactance or no circuit, so a phase "
+            "shift has no defined effect. Leave them out of `redispatch_limit`."
         )
+    others = ports_of(
+        states, grid, units[~is_shifter], buffered_buses(states.n, grid, for_moves=True)
+    )
+    width = others.bus.shape[1]
+    bus = np.zeros((len(units), max(width, 2)), dtype=np.int64)
+    gain, per_move = np.zeros((len(states), *bus.shape)), np.ones(len(units))
+    bus[~is_shifter, :width], gain[:, ~is_shifter, :width] = others.bus, others.gain
+    bus[is_shifter, :2] = np.column_stack([topology.bus0[branch], topology.bus1[branch]])
+    gain[:, is_shifter, :2], per_move[is_shifter] = (
+        [1.0, -1.0],
+        np.deg2rad(topology.susceptance[branch]),
+    )
+    return Ports(bus, gain), per_move, shifted
+
+
+def _phase_shift_room(
+    states: States, units: pd.MultiIndex, share: Floats
+) -> tuple[Headroom, Headroom]:
+    angles = states.labels(units, "phase_shift")
+    least, most = (states.values(units, f"phase_shift_{end}") for end in ("min", "max"))
+    if (unfit := ((angles < 0) | ~np.isfinite(most - least)).any(axis=0)).any():
+        raise ValueError(
+            f"{units[unfit].tolist()[:10]} cannot move: they need a finite `phase_shift_min` below "
+            "their `phase_shift_max`, and a PyPSA that optimises phase shifts."
+        )
+    angle, reach, none = (
+        Affine.of(1.0, angles),
+        np.minimum(share, 1.0) * (most - least),
+        np.full(angles.shape, -1),
+    )
+    return Headroom(reach, {"limit": angle - Affine(least)}, none), Headroom(
+        reach, {"limit": Affine(most) - angle}, none
+    )
 
 
 def _storage_room(states: States, units: pd.MultiIndex, share: Floats) -> tuple[Headroom, Headroom]:
@@ -110,16 +124,6 @@ def _storage_room(states: States, units: pd.MultiIndex, share: Floats) -> tuple[
 
 def _inverse(values: Floats) -> Floats:
     return 1 / np.where(values > 0, values, 1.0)
-
-
-def outputs(states: States, units: pd.MultiIndex, variable: str = "p") -> Ints:
-    labels = states.labels(units, variable)
-    if (absent := (labels < 0).any(axis=0)).any():
-        raise ValueError(
-            f"The model has no variable `{variable}` for {units[absent].tolist()[:10]}, so they "
-            "can neither fail nor move. Leave them out of the outages and of `redispatch_limit`."
-        )
-    return labels
 
 
 class _Fleet:

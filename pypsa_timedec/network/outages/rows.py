@@ -53,7 +53,8 @@ def add_rows(
     mask: Mask,
 ) -> None:
     """Add constraints shaped `like`. Terms with the label -1 are absent."""
-    own_row, parts = np.arange(mask.size).reshape(mask.shape), []
+    own_row = np.arange(mask.size).reshape(mask.shape)
+    parts = [(np.empty(0), np.empty(0, dtype=int), np.empty(0, dtype=int))]
     for term in terms:
         coefficient, label, row = np.broadcast_arrays(*(*term, own_row)[:3])
         present = (label >= 0) & (coefficient != 0) & mask.ravel()[row]
@@ -61,7 +62,13 @@ def add_rows(
     data, row, label = map(np.concatenate, zip(*parts, strict=True))
     rows = sp.csr_array((data, (row, label)), shape=(mask.size, int(label.max(initial=0)) + 1))
     rows.eliminate_zeros()
-    mask = mask & (np.diff(rows.indptr) > 0).reshape(mask.shape)
+    has_terms = (np.diff(rows.indptr) > 0).reshape(mask.shape)
+    if sign == "=" and (mask & ~has_terms & (np.abs(rhs) > 1e-9)).any():
+        raise ValueError(
+            f"No variable can meet the constraint '{name}', so the model is infeasible. If a load "
+            "fails, give `redispatch_limit` or `slack_weights` for the generators in its area."
+        )
+    mask = mask & has_terms
     if mask.any():
         bound = _labelled(np.where(mask, rhs, 0.0), mask, like)
         lhs, present = rows_as_expression(model, rows, like), _labelled(mask, mask, like)

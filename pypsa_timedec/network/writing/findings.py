@@ -13,10 +13,10 @@ import pypsa
 from pypsa_timedec.core import Cuts
 from pypsa_timedec.core.arrays import Floats, Ints
 from pypsa_timedec.core.security import Excesses, Moves
-from pypsa_timedec.network.auditing.results import ONE_PORTS, injections
+from pypsa_timedec.network.auditing.results import injections
 from pypsa_timedec.network.grid import active_assets
 from pypsa_timedec.network.outages.contingencies import Contingencies
-from pypsa_timedec.network.tables import MULTIPORTS
+from pypsa_timedec.network.tables import MULTIPORTS, ONE_PORTS
 
 INFEASIBILITY_COLUMNS = ["constraint", "snapshot", "name", "outage", "amount"]
 Entries = TypeVar("Entries", Moves, Excesses)
@@ -41,8 +41,7 @@ class Findings:
         ]:
             if ids is not None:
                 for label, level in [(f"{column}_component", "component"), (column, "name")]:
-                    names = assets.get_level_values(level).to_numpy(dtype=object)
-                    table[label] = np.append(names, np.full(1, None))[ids]
+                    table[label] = np.array([*assets.get_level_values(level), None])[ids]
         return table
 
     def cuts(self, tags: np.ndarray, duals: Floats) -> pd.DataFrame:
@@ -86,6 +85,15 @@ class Findings:
         worst = table.drop_duplicates(["snapshot", "scenario", "branch"])
         *case, amount = (worst[column].to_numpy() for column in worst)
         return self.cases(*case).assign(amount=amount)
+
+    def energy(self, table: pd.DataFrame) -> float:
+        """Return the sum of the column `amount` in MWh; with scenarios, its expected value."""
+        n, snapshots = self.n, pd.Index(list(table["snapshot"]), tupleize_cols=False)
+        hours = n.snapshot_weightings["generators"].to_numpy(float)
+        hours = hours[n.snapshots.to_flat_index().get_indexer(snapshots)]
+        if n.has_scenarios:
+            hours = hours * n.scenario_weightings["weight"][table["scenario"]].to_numpy(float)
+        return float(hours @ table["amount"].to_numpy(float))
 
     def infeasibilities(
         self,

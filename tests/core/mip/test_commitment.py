@@ -10,7 +10,7 @@ from pypsa_timedec import add_contingency_constraints, audit_contingencies, comp
 from pypsa_timedec.comparison.evaluator import Evaluator
 from pypsa_timedec.core.failures import TimeLimitError
 from pypsa_timedec.core.mip.search import Search
-from pypsa_timedec.network.outages.contingencies import Security
+from pypsa_timedec.network.outages.arguments import Security
 from pypsa_timedec.network.reading.recipe import Recipe
 from tests import reference
 from tests.networks import (

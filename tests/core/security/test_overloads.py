@@ -49,7 +49,10 @@ def study(seed):
         for group, dead in zip(groups, lost, strict=True)
     ]
     branch, sizes = np.concatenate(failed), np.array([len(group) for group in failed])
-    outages = BranchOutages(grid, sizes, branch, np.ones(len(branch)), sp.csr_array(lost), weights)
+    share, islands, names = np.ones(len(branch)), sp.csr_array(lost), list(map(str, groups))
+    outages = BranchOutages(
+        grid, sizes, branch, share, islands, weights, sp.csr_array(lost * weights), names
+    )
 
     injections = rng.normal(size=(14, BUSES))
     injections -= injections.mean(axis=1, keepdims=True)

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from pypsa_timedec.network.model import WholeModel
-from pypsa_timedec.network.outages.contingencies import Security, resolve
+from pypsa_timedec.network.outages.arguments import Security
+from pypsa_timedec.network.outages.contingencies import resolve
 from pypsa_timedec.network.reading.recipe import Recipe, build_model
 from tests.networks import committed, expandable, needs_linopy, one_bus
 
