@@ -114,3 +114,45 @@ def test_a_grid_that_changed_since_it_was_solved(caplog):
     n.lines.loc["three", "active"] = True
     with pytest.raises(ValueError, match=r"Line 'three'.*Solve it again"):
         audit_contingencies(n)
+
+
+@pytest.fixture(scope="module")
+def overloaded():
+    n = meshed(hours=4)
+    n.snapshot_weightings.loc[:, :] = 3.0
+    n.optimize_timedec(emergency_rating=0.7, overload_cost=5, assign_all_duals=True)
+    return n
+
+
+def test_the_reports_audit_knows_the_run(overloaded):
+    report = overloaded.timedec
+    audit = report.audit(min_loading=1 + 1e-6, top=None)
+    assert audit["limit"].tolist() == pytest.approx(
+        0.7 * overloaded.lines.s_nom[audit["branch"]].values
+    )
+    excess = (audit["flow"].abs() - audit["limit"]).groupby([audit["snapshot"], audit["branch"]])
+    assert 3 * excess.max().sum() == pytest.approx(report.overload_energy)
+    assert f"{report.overload_energy:,.6g} MWh" in repr(report)
+    prices = report.binding_contingencies.groupby(["branch", "outage"])["mu"].sum()
+    assert "Line {} after the loss of Line {}".format(*prices.idxmin()) in repr(report)
+
+
+def test_the_worst_case_of_each_branch_and_the_intact_grid(overloaded):
+    n, report = overloaded, overloaded.timedec
+    everything = report.audit(intact=True, top=None)
+    intact = everything[everything["rating"] == "normal"]
+    assert intact["outage"].isna().all()
+    loadings = intact.pivot(index="snapshot", columns="branch", values="loading")
+    assert loadings.values == pytest.approx((n.lines_t.p0.abs() / n.lines.s_nom).values)
+    worst = report.audit(intact=True, by_branch=True).set_index("branch")["loading"]
+    assert worst.to_dict() == pytest.approx(everything.groupby("branch")["loading"].max().to_dict())
+    assert worst.is_monotonic_decreasing
+
+
+def test_rents_and_payments_add_up_to_the_merchandising_surplus(overloaded):
+    n, report = overloaded, overloaded.timedec
+    surplus = -3 * (n.buses_t.marginal_price * n.buses_t.p).sum().sum()
+    normal = ((n.lines_t.mu_lower - n.lines_t.mu_upper) * n.lines.s_nom).sum().sum()
+    rents = report.binding_contingencies["rent"].sum()
+    assert min(rents, report.overload_payments) > 0
+    assert normal + rents + report.overload_payments == pytest.approx(surplus, rel=1e-5)
