@@ -42,7 +42,10 @@ def solve_and_check(n, price):
 def assert_audit_agrees(n, price):
     report, keys = n.timedec, ["snapshot", "branch"]
     assert (n.lines_t.p0.abs() - n.lines.s_nom).max().max() < TOLERANCE
-    assert {name for _, name in report.skipped_outages} == set(n.lines.index[dc_flow.is_bridge(n)])
+    # A bridge to empty buses is secured.
+    islands, skipped = report.islands, {name for _, name in report.skipped_outages}
+    assert skipped <= set(islands["outage"]) == set(n.lines.index[dc_flow.is_bridge(n)])
+    assert set(islands["outage"][islands["load"] + islands["generation"] > 0]) <= skipped
 
     audit = audit_contingencies(n, min_loading=1 + 1e-7, top=None)
     found = audit.assign(amount=audit["flow"].abs() - audit["limit"]).groupby(keys)["amount"].max()
