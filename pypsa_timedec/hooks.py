@@ -20,6 +20,8 @@ from pypsa.optimization.optimize import OptimizationAccessor
 from pypsa_timedec import versions
 from pypsa_timedec.keywords import OUR_NAME
 from pypsa_timedec.linopy_model import has_snapshots, solve_linopy_model
+from pypsa_timedec.loops.expansion import IterativeExpansion
+from pypsa_timedec.loops.rolling import RollingHorizon
 from pypsa_timedec.network.infeasible import forget_infeasible, violated_labels
 from pypsa_timedec.network.outages import existing_model
 from pypsa_timedec.network.private import network_of, replacing, unwrapped
@@ -31,6 +33,13 @@ logger = logging.getLogger(__name__)
 Arguments = dict[str, Any]
 Routine = Callable[[pypsa.Network, Arguments], Any]
 MGA = ("optimize_mga", "optimize_mga_in_direction", "optimize_mga_in_multiple_directions")
+Loop = RollingHorizon | IterativeExpansion
+LOOPS: dict[str, type[Loop]] = {
+    "optimize_with_rolling_horizon": RollingHorizon,
+    "optimize_transmission_expansion_iteratively": IterativeExpansion,
+}
+#: The keyword under which one of these reaches each `n.optimize()` of PyPSA's loop.
+LOOP = "timedec_loop"
 
 _linopy_solve = unwrapped(linopy.Model.solve)
 _linopy_infeasibilities = unwrapped(linopy.Model.compute_infeasibilities)
@@ -78,7 +87,18 @@ def _ours(given: Arguments) -> Arguments:
 
 
 def _optimize(n: pypsa.Network, given: Arguments) -> tuple[str, str]:
-    return optimize_with(n, {"branch_outages": []} | _ours(given))
+    arguments: Arguments = {"branch_outages": []} | _ours(given)
+    loop: Loop | None = arguments.pop(LOOP, None)
+    return optimize_with(n, arguments) if loop is None else loop.solve(arguments)
+
+
+def _run_loop(
+    theirs: Callable[..., Any], kind: type[Loop], n: pypsa.Network, given: Arguments
+) -> Any:
+    loop = kind(n)
+    result = theirs(n.optimize, **given | {LOOP: loop})
+    loop.finish()
+    return result
 
 
 def _optimize_security_constrained(n: pypsa.Network, given: Arguments) -> tuple[str, str]:
@@ -185,5 +205,8 @@ for _name in MGA:
     _divert(
         _name, functools.partial(_near_optimum, unwrapped(getattr(OptimizationAccessor, _name)))
     )
+for _name, _kind in LOOPS.items():
+    _theirs = unwrapped(getattr(OptimizationAccessor, _name))
+    _divert(_name, functools.partial(_run_loop, _theirs, _kind))
 linopy.Model.solve = _solve  # type: ignore[method-assign]
 linopy.Model.compute_infeasibilities = _compute_infeasibilities  # type: ignore[method-assign]

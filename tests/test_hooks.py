@@ -184,7 +184,7 @@ def test_rolling_horizon(make):
             horizon=5, overlap=1, mip_rel_gap=1e-7, **solver
         )
     assert n.statistics.opex().sum() == pytest.approx(theirs.statistics.opex().sum(), rel=1e-6)
-    assert n.timedec.dispatch.index.equals(n.snapshots[4:])
+    assert n.timedec.dispatch.index.equals(n.snapshots)
 
 
 @pytest.mark.parametrize("options", [slow({}), slow({"horizon": 1, "stretch": 1})])

@@ -1,0 +1,1 @@
+"""PyPSA's routines that solve several times: the rolling horizon and iterative expansion."""
