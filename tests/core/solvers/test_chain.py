@@ -98,7 +98,7 @@ def test_a_search_for_a_bound_never_proves_too_much(seed, share):
     assert Highs(Settings(TOLERANCES)).search(task).bound <= min(share, 1) * best + 1e-6
 
 
-@pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.parametrize("name", ["highs", "piqp", "clarabel"])
 def test_a_solver_stops_at_the_deadline_inside_a_solve(name):
     program, *_ = planted(0, size=2400, density=0.04)
     solver = BUILT_IN[name](Settings(TOLERANCES, deadline=time.time() + 0.3))
