@@ -102,7 +102,7 @@ def test_a_netcdf_file_opens_and_solves_again():
     assert_whole(n.timedec)
 
 
-@pytest.mark.parametrize("version", ["0.1.0", "0.2.0", "0.3.0"])
+@pytest.mark.parametrize("version", ["0.1.0", "0.2.0", "0.3.0", "0.4.0"])
 def test_a_pickled_network_opens_with_its_report(version):
     n = unpickled(version)
     assert_solved(n)
