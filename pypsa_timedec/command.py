@@ -64,6 +64,8 @@ def _parser() -> argparse.ArgumentParser:
         help="secure against the loss of these branches, or of 'all'")  # fmt: skip
     add("--overload-cost", type=float, metavar="PRICE", help="per MW of post-outage overload")
     add("--slack-weights", metavar="COLUMN", help="distributed slack weights, such as p_nom")
+    add("--market-dispatch", metavar="FILE", help="redispatch from this solved network")
+    add("--redispatch-cost", type=float, metavar="PRICE", help="per MWh moved from the market")
     add("--workers", type=int, metavar="COUNT", help="processes or threads; by default all cores")
     add("--time-limit", type=float, metavar="SECONDS")
     add("--options", type=json.loads, default={}, metavar="JSON",
@@ -74,7 +76,8 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _options(given: argparse.Namespace) -> dict[str, Any]:
-    names = "overload_cost", "slack_weights", "workers", "time_limit"
+    names: tuple[str, ...] = "overload_cost", "slack_weights", "workers", "time_limit"
+    names += "market_dispatch", "redispatch_cost"
     options = {name: value for name in names if (value := getattr(given, name)) is not None}
     if given.branch_outages is not None:
         is_all = given.branch_outages in ([], ["all"])
@@ -82,7 +85,10 @@ def _options(given: argparse.Namespace) -> dict[str, Any]:
     # A batch job's output goes to a file, so print lines instead of a progress bar.
     if not given.quiet and not sys.stderr.isatty():
         options["callback"] = lambda row: print(step_line(row), file=sys.stderr, flush=True)
-    return options | {"progress": sys.stderr.isatty() and not given.quiet} | dict(given.options)
+    options |= {"progress": sys.stderr.isatty() and not given.quiet} | dict(given.options)
+    if isinstance(options.get("market_dispatch"), str):
+        options["market_dispatch"] = _load(options["market_dispatch"])
+    return options
 
 
 def _check_output(output: Path) -> None:

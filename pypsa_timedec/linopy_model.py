@@ -31,6 +31,7 @@ logger = logging.getLogger(__name__)
 NOT_FOR_MODELS = {
     *SECURITY, "snapshots", "stretch", "extra_functionality", "model_kwargs",
     "multi_investment_periods", "transmission_losses", "linearized_unit_commitment",
+    "market_dispatch", "redispatch_cost",
 }  # fmt: skip
 
 

@@ -22,8 +22,10 @@ from pypsa_timedec.network.model import Source, WholeModel
 from pypsa_timedec.network.outages import existing_model
 from pypsa_timedec.network.outages.arguments import Groups, Names, Ratings, Security
 from pypsa_timedec.network.outages.contingencies import resolve
-from pypsa_timedec.network.private import Savepoint, forget_model, model_of
+from pypsa_timedec.network.private import Savepoint, forget_model, model_of, notes
 from pypsa_timedec.network.reading.recipe import Recipe
+from pypsa_timedec.network.redispatch.market import Market
+from pypsa_timedec.network.redispatch.moves import has_moves, remove_moves
 from pypsa_timedec.network.split import (
     Length,
     has_commitment,
@@ -49,6 +51,8 @@ logger = logging.getLogger(__name__)
 
 #: With committable units, a variable takes this many times as long, so workers pay off sooner.
 INTEGER_WORK_FACTOR = 10
+#: In the network's notes: the market result that the moves in `n.model` start from.
+MARKET = "timedec_market"
 
 
 def optimize_timedec(
@@ -95,6 +99,8 @@ def optimize_timedec(
     model_kwargs: Mapping[str, Any] | None = None,
     log_to_console: bool | None = None,
     compute_infeasibilities: bool = True,
+    market_dispatch: pypsa.Network | None = None,
+    redispatch_cost: float | pd.Series = 0.0,
     **kwargs: Any,
 ) -> tuple[str, str]:
     """Solve N-1 secure dispatch, commitment or expansion, and write it into the network.
@@ -184,6 +190,13 @@ def optimize_timedec(
         False also hides the progress bar. Solver logs are never shown.
     compute_infeasibilities : bool, default True
         Find out where an infeasible network fails.
+    market_dispatch : pypsa.Network, optional
+        A solved network with the same units, such as a copper-plate or zonal run.
+        `n.timedec.redispatch` has the moves from it. Among equally cheap dispatches, further
+        solves find one that moves least.
+    redispatch_cost : float or pandas.Series, default 0
+        Paid on top of the marginal costs for each MWh that a generator, storage unit or link
+        moves from `market_dispatch`, up or down. Those missing from a Series pay nothing.
     **kwargs
         As in `n.optimize()`: further arguments of `create_model()`, those of linopy's
         `Model.solve()` such as `io_api`, and options of the solver such as `threads`.
@@ -237,7 +250,8 @@ def _optimize(
     split = partition(variables_per_snapshot(n), index, call.horizon, call.overlap)
     check_network(n, index)
     size = variables_per_snapshot(n) * len(index)
-    recipe = _recipe(call, keywords, use_existing_model).for_size(size)
+    market = _market(call, index, use_existing_model)
+    recipe = _recipe(call, keywords, use_existing_model, market).for_size(size)
     starts = stretch_starts(n, index, split, call.stretch, recipe)
     pool = pool_for(
         workers,
@@ -251,6 +265,8 @@ def _optimize(
     with Savepoint(n) as savepoint:
         if use_existing_model:
             existing_model.clear(n, security)
+            if call.market_dispatch is not None:
+                remove_moves(n.model)
         else:
             versions.check_consistency(n)
         contingencies = resolve(n, index, security)
@@ -268,7 +284,7 @@ def _optimize(
                 len(contingencies.outages) - len(contingencies.skipped),
             )
             findings = Findings(n, index, contingencies)
-            run = Run(findings, split, options, monitor, pool, len(starts))
+            run = Run(findings, split, options, monitor, pool, len(starts), market)
             report = run.execute(source, lean=len(starts) > 1 and call.client is None)
     if report.status == "ok":
         n.meta = n.meta | {"timedec": report.summary()}
@@ -280,6 +296,7 @@ def _optimize(
             forget_model(n)
     if report.status == "ok" or savepoint.has_new_model:
         existing_model.remember(n, security, contingencies)
+        notes(n)[MARKET] = market
     if report.status != "ok" and as_solver and (model := model_of(n)) is not None:
         model.reset_solution()
         model.status, model.termination_condition = report.status, report.condition
@@ -317,7 +334,17 @@ def _workers(call: SimpleNamespace, keywords: Keywords) -> int | None:
     return threads if threads > 0 and call.workers is None and call.client is None else call.workers
 
 
-def _recipe(call: SimpleNamespace, keywords: Keywords, use_existing_model: bool) -> Recipe:
+def _market(call: SimpleNamespace, horizon: pd.Index, use_existing_model: bool) -> Market | None:
+    """A model that is solved again keeps its market result, unless the call gives another."""
+    market = Market.of(call.n, horizon, call.market_dispatch, call.redispatch_cost)
+    if market is None and use_existing_model and has_moves(call.n.model):
+        market = notes(call.n).get(MARKET)
+    return market
+
+
+def _recipe(
+    call: SimpleNamespace, keywords: Keywords, use_existing_model: bool, market: Market | None
+) -> Recipe:
     defaults = pypsa.options.params.optimize
     arguments = {
         "multi_investment_periods": call.multi_investment_periods,
@@ -331,6 +358,7 @@ def _recipe(call: SimpleNamespace, keywords: Keywords, use_existing_model: bool)
         call.extra_functionality,
         call.assign_all_duals,
         use_existing_model=use_existing_model,
+        market=market,
     )
 
 

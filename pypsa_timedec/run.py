@@ -19,6 +19,7 @@ from pypsa_timedec.core import (
     Outcome,
     Partition,
     Scaled,
+    SolverError,
     TimeLimitError,
     UnboundedError,
     netted_duals,
@@ -29,14 +30,19 @@ from pypsa_timedec.core import (
 from pypsa_timedec.core.arrays import Floats
 from pypsa_timedec.core.security import Corrective, Preventive
 from pypsa_timedec.core.workers import Pool, return_freed_memory
-from pypsa_timedec.network.model import Source
+from pypsa_timedec.least_moves import LeastMoves
+from pypsa_timedec.network.model import Source, WholeModel
+from pypsa_timedec.network.redispatch.market import Market
+from pypsa_timedec.network.redispatch.moves import move_weights
 from pypsa_timedec.network.split import as_table
+from pypsa_timedec.network.stretches.source import Stretches
 from pypsa_timedec.network.writing.findings import Findings
 from pypsa_timedec.network.writing.solution import Solved
 from pypsa_timedec.network.writing.totals import Totals
 from pypsa_timedec.options import Options
 from pypsa_timedec.report.advice import advice, unbounded_advice
 from pypsa_timedec.report.monitor import Monitor
+from pypsa_timedec.report.redispatch import moves_and_totals
 from pypsa_timedec.report.report import Report
 
 logger = logging.getLogger(__name__)
@@ -70,9 +76,10 @@ class Run:
         monitor: Monitor,
         pool: Pool,
         stretches: int,
+        market: Market | None = None,
     ) -> None:
         self._findings, self._split, self._options = findings, split, options
-        self._monitor, self._pool = monitor, pool
+        self._monitor, self._pool, self._market = monitor, pool, market
         none = Cuts.join([], 0)
         self._report = Report(
             status="warning",
@@ -107,7 +114,7 @@ class Run:
 
     def _solve(self, source: Source, scaled: Scaled, lean: bool) -> None:
         report, options = self._report, self._options
-        deliver = partial(self._write, source)
+        deliver = partial(self._deliver, source, scaled, lean)
         outcome, context = solve(
             scaled, options, self._split, self._pool, self._monitor, deliver, lean
         )
@@ -123,16 +130,66 @@ class Run:
             source.note_failure(outcome)
             self._explain(source, outcome)
 
-    def _write(self, source: Source, outcome: Outcome) -> None:
+    def _deliver(self, source: Source, scaled: Scaled, lean: bool, outcome: Outcome) -> None:
+        solved = in_network_units(outcome)
+        if self._market is None:
+            self._write(source, outcome, solved)
+            return
+        with self._monitor.stage("least moves"):
+            least = self._least_moves(source, scaled, lean, outcome, solved)
+        try:
+            self._write(source, outcome, least or solved)
+        except SolverError:
+            if least is None or least is solved:
+                raise
+            least = None
+            self._write(source, outcome, solved)
+        if least is None:
+            logger.warning("An equally cheap dispatch may move less: no search for one succeeded.")
+        report = self._report
+        report.redispatch, report.redispatch_totals = moves_and_totals(
+            self._findings.n, self._market
+        )
+
+    def _least_moves(
+        self, source: Source, scaled: Scaled, lean: bool, first: Outcome, solved: Solved
+    ) -> Solved | None:
+        def solve_variant(variant: Scaled, gap: float | None) -> Solved | None:
+            options = replace(
+                self._options,
+                gap_tolerance=gap or self._options.gap_tolerance,
+                compute_infeasibilities=False,
+            )
+            unseen = Monitor(False, None, None)
+            outcome, _ = solve(
+                variant, options, self._split, self._pool, unseen, lambda _: None, lean
+            )
+            return None if outcome.point is None else in_network_units(outcome)
+
+        is_schedule = first.status == "suboptimal" and scaled.problem.integer.any()
+        if first.status != "optimal" and not is_schedule:
+            return None
+        if isinstance(source, Stretches):
+            weights = source.move_weights
+        else:
+            assert isinstance(source, WholeModel)
+            weights = move_weights(self._findings.n, self._findings.horizon, source.labels)
+        with contextlib.suppress(TimeLimitError):
+            return LeastMoves(scaled, weights, first, solve_variant).find(solved)
+        return None
+
+    def _write(self, source: Source, outcome: Outcome, solved: Solved) -> None:
+        """`solved` is the outcome's dispatch, or an equally cheap one."""
         found, report, scaling = outcome.certificate, self._report, outcome.scaled.scaling
         assert found is not None
-        solved = in_network_units(outcome)
         # First, because it checks every outage once more.
         moves, overloads = self._after_outages(outcome.scaled.problem, solved.x)
         verification = source.write(solved, self._options.feasibility_tolerance)
 
         report.status, report.cost = "ok", solved.cost * source.sense
-        report.lower_bound, report.gap = outcome.lower_bound * source.sense, found.gap
+        report.lower_bound = outcome.lower_bound * source.sense
+        extra = (solved.cost - outcome.cost) / scaling.money / found.size
+        report.gap = max(found.gap + extra, 0.0)
         report.violation = max(
             verification.worst.amount, outcome.scaled.problem.allowed_excess * scaling.power
         )

@@ -162,3 +162,5 @@ def test_a_report_that_was_saved_in_format_1_opens():
         [100] * len(report.binding_contingencies)
     )
     assert report.islands["outage"].tolist() == ["cd"] * 4
+    assert report.redispatch.empty and "planned_outages" not in report.security
+    assert report.audit()["loading"].max() == pytest.approx(1)

@@ -14,6 +14,7 @@ from pypsa_timedec.network.auditing.audit import audit_contingencies
 from pypsa_timedec.report import plots
 from pypsa_timedec.report.advice import STALE, counted, island_total, most_expensive, overload_total
 from pypsa_timedec.report.map import grid_map
+from pypsa_timedec.report.redispatch import redispatch_lines, redispatch_map
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -61,6 +62,12 @@ class Report:
     overloads : pandas.DataFrame
         With `overload_cost`, each `branch` that exceeds its limit in a `snapshot`, its worst
         `outage`, and the `amount` in MW; the largest first.
+    redispatch : pandas.DataFrame
+        With `market_dispatch`, the moves from it in MW, by snapshot and (component, name).
+        With scenarios, those are the first level of the columns.
+    redispatch_totals : dict
+        With `market_dispatch`: `redispatch_up`, `redispatch_down` and the `curtailment` of
+        renewables in MWh, the `redispatch_payments`, and the `added_cost`, which includes them.
     skipped_outages : pandas.MultiIndex
         The outages that would split the grid, unless `slack_weights` secures them.
     islands : pandas.DataFrame
@@ -110,6 +117,8 @@ class Report:
     contingencies: pd.DataFrame
     corrective_moves: pd.DataFrame
     overloads: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=OVERLOAD_COLUMNS))
+    redispatch: pd.DataFrame = field(default_factory=pd.DataFrame)
+    redispatch_totals: dict[str, float] = field(default_factory=dict)
     skipped_outages: pd.MultiIndex
     islands: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=ISLAND_COLUMNS))
     security: dict[str, Any] | None = None
@@ -172,6 +181,7 @@ class Report:
             "binding_contingencies": len(self.binding_contingencies),
             "skipped_outages": len(self.skipped_outages),
             "overload": float(self.overloads["amount"].sum()),
+            **self.redispatch_totals,
             "seconds": round(float(self.timings.sum()), 3),
             **({"stale": True} if self.is_stale else {}),
         }
@@ -186,6 +196,7 @@ class Report:
             "cost": f"{self.cost:,.2f} (lower bound {self.lower_bound:,.2f}, {gap})",
             "of that": f"{self.overload_payments:,.2f} for overloads"
             * (self.overload_payments > 0),
+            **redispatch_lines(self.redispatch_totals),
             "approach": self.approach,
             "sub-horizons": f"{len(self.subhorizons)}, on {counted(self.workers, 'worker')}",
             "stages": ", ".join(
@@ -253,6 +264,17 @@ class Report:
         assert self.security is not None
         asked = self.dispatch.index, self.security, self.corrective_moves
         return grid_map(n, *asked, self.binding_contingencies, ax, **kwargs)
+
+    def plot_redispatch(self, ax: Axes | None = None, **kwargs: Any) -> Axes:
+        """Draw the energy that each bus moves up and down from the market result.
+
+        Further arguments go to `n.plot.map`.
+        """
+        if self.redispatch.empty:
+            raise ValueError("There is no redispatch to plot. Solve with `market_dispatch`.")
+        return redispatch_map(
+            self._network("A map", "plot_redispatch"), self.redispatch, ax, **kwargs
+        )
 
     def plot_commitment(self, ax: Axes | None = None) -> Axes:
         """Plot which committable units are on, with the seams marked."""

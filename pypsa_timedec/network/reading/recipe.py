@@ -17,6 +17,8 @@ from pypsa_timedec import versions
 from pypsa_timedec.network.grid import has_no_circuit
 from pypsa_timedec.network.private import without_cycles
 from pypsa_timedec.network.reading.cycles import add_voltage_law, is_large_grid
+from pypsa_timedec.network.redispatch.market import Market
+from pypsa_timedec.network.redispatch.moves import add_moves, has_moves
 from pypsa_timedec.network.tables import COMMITTABLE, PASSIVE, model_snapshots
 
 SPARSE_FROM = 50_000
@@ -32,6 +34,7 @@ class Recipe:
     sparse: bool = False
     #: Solve `n.model` as it is, instead of building a model.
     use_existing_model: bool = False
+    market: Market | None = None
 
     @property
     def is_edited(self) -> bool:
@@ -57,8 +60,13 @@ class Recipe:
 
 
 def build_model(n: pypsa.Network, horizon: pd.Index, recipe: Recipe) -> linopy.Model:
-    if recipe.use_existing_model:
-        return n.model
+    model = n.model if recipe.use_existing_model else _new_model(n, horizon, recipe)
+    if recipe.market is not None and not has_moves(model):
+        add_moves(n, horizon, recipe.market)
+    return model
+
+
+def _new_model(n: pypsa.Network, horizon: pd.Index, recipe: Recipe) -> linopy.Model:
     form: dict[str, Any] = {"sparse": True} if recipe.sparse else {}
     with temporary_substitutes(n, horizon), warnings.catch_warnings():
         # PyPSA's default applies. Its warning of a future change would appear on every call.

@@ -38,6 +38,8 @@ class StretchProblem:
     own: Mask
     timeless: Mask
     keys: list[tuple[str, str]]
+    #: With a market result, the `move_weights`.
+    moves: Floats | None = None
 
     @property
     def timeless_columns(self) -> Mask:
@@ -85,6 +87,14 @@ def join(stretches: list[StretchProblem], n_snapshots: int) -> tuple[Unscaled, l
         mask_of(np.concatenate([at.columns[p.problem.integer] for p, at in placed]), len(snapshot)),
     )
     return whole, placements
+
+
+def joined_moves(stretches: list[StretchProblem], placements: list[Placement]) -> Floats:
+    weights = np.zeros(sum(int(at.own.sum()) for at in placements))
+    for part, at in zip(stretches, placements, strict=True):
+        assert part.moves is not None
+        weights[at.columns[at.own]] = part.moves[at.own]
+    return weights
 
 
 def _check_timeless_columns(stretches: list[StretchProblem]) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_timedec.core import Cuts, Outcome, Unscaled
-from pypsa_timedec.core.arrays import Ints
+from pypsa_timedec.core.arrays import Floats, Ints
 from pypsa_timedec.core.workers import Call, Pool, return_freed_memory
 from pypsa_timedec.network.context import CallersOptions
 from pypsa_timedec.network.model import Description
@@ -17,7 +18,7 @@ from pypsa_timedec.network.outages.contingencies import Contingencies
 from pypsa_timedec.network.private import adopt_run
 from pypsa_timedec.network.reading.cycles import determine_topology, is_large_grid
 from pypsa_timedec.network.reading.recipe import Recipe
-from pypsa_timedec.network.stretches.joining import Placement, join
+from pypsa_timedec.network.stretches.joining import Placement, join, joined_moves
 from pypsa_timedec.network.stretches.stretch import Stretch, held_snapshots, row_reach
 from pypsa_timedec.network.subnetwork import subnetwork
 from pypsa_timedec.network.tables import CAPACITIES
@@ -43,13 +44,18 @@ class Stretches:
         self._bounds = list(zip(starts, [*starts[1:], len(horizon)], strict=True))
         self._reach = row_reach(n, horizon)
         self._placements: list[Placement] = []
+        self.move_weights: Floats = np.empty(0)
 
     def build(self) -> Unscaled:
         calls = [
             Call(partial(self._stretch, k, quiet=k > 0), "problem")
             for k in range(len(self._bounds))
         ]
-        unscaled, self._placements = join(self._pool.run(calls), len(self._horizon))
+        parts = self._pool.run(calls)
+        unscaled, self._placements = join(parts, len(self._horizon))
+        if self._recipe.market is not None:
+            self.move_weights = joined_moves(parts, self._placements)
+        del parts
         return_freed_memory()
         return unscaled
 
@@ -94,13 +100,14 @@ class Stretches:
         part = subnetwork(n, earlier[~earlier.isin(horizon[held])].append(horizon[held]))
         _adopt_capital_costs(part, n)
         own = (held >= start) & (held < stop)
+        market = self._recipe.market
         return Stretch(
             part,
             part.snapshots[-len(held) :],
             held,
             own,
             self._contingencies,
-            self._recipe,
+            replace(self._recipe, market=market and market.on(horizon[held])),
             self._context,
             quiet,
         )

@@ -25,6 +25,7 @@ from pypsa_timedec.network.model import Description, WholeModel
 from pypsa_timedec.network.outages.contingencies import Contingencies
 from pypsa_timedec.network.private import forget_model, restore_references
 from pypsa_timedec.network.reading.recipe import Recipe
+from pypsa_timedec.network.redispatch.moves import move_weights
 from pypsa_timedec.network.stretches.joining import StretchProblem
 from pypsa_timedec.network.tables import COMMITTABLE
 from pypsa_timedec.network.verification import StretchScope, Verification
@@ -51,7 +52,8 @@ class Stretch:
                 (name, repr(where))
                 for name, where in model.describe(np.flatnonzero(model.labels.timeless))
             ]
-        return StretchProblem(unscaled, self.held, self.own, model.labels.timeless, keys)
+            moves = move_weights(self.n, self.horizon, model.labels) if self.recipe.market else None
+        return StretchProblem(unscaled, self.held, self.own, model.labels.timeless, keys, moves)
 
     def solved(self, solved: Solved, is_first: bool) -> tuple[pypsa.Network, Verification]:
         """Return the sub-network with the solution, and the verification of this stretch."""

@@ -1,0 +1,1 @@
+"""Redispatch from a market result."""
