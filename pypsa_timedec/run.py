@@ -49,6 +49,8 @@ logger = logging.getLogger(__name__)
 
 #: From this many columns, it pays to return the memory that the build has freed.
 TRIM_FROM = 1_000_000
+#: APP converges slowly on a small penalty, so the polish takes over after this many iterations.
+LEAST_MOVES_ITERATIONS = 3
 
 
 def solve(
@@ -159,6 +161,8 @@ class Run:
                 self._options,
                 gap_tolerance=gap or self._options.gap_tolerance,
                 compute_infeasibilities=False,
+                max_iterations=LEAST_MOVES_ITERATIONS,
+                polish=True,
             )
             unseen = Monitor(False, None, None)
             outcome, _ = solve(

@@ -91,19 +91,19 @@ def by_hand(n, market, price, snapshots, **arguments):
 
 
 CASES = {
+    "stretches": ({}, 0.0, {"horizon": 3, "stretch": 3}),
     "plain": ({}, 0.0, {}),
     "a-app": ({}, 3.0, {"horizon": 2}),
-    "stretches": ({}, 0.0, {"horizon": 3, "stretch": 3}),
     "scenarios": ({"scenarios": True}, 3.0, {"snapshots": range(4)}),
-    "periods": ({"periods": True}, 3.0, {}),
-    "app": ({}, 0.0, {"horizon": 2, "method": "app"}),
-    "periods in stretches": ({"periods": True}, 3.0, {"horizon": 3, "stretch": 3}),
+    "periods": ({"periods": True}, 3.0, {"max_iterations": 5}),
+    "app": ({}, 0.0, {"horizon": 2, "method": "app", "max_iterations": 5}),
+    "periods in stretches": ({"periods": True}, 3.0, {"stretch": 3, "max_iterations": 5}),
     "scenarios in stretches": ({"scenarios": True}, 0.0, {"horizon": 3, "stretch": 3}),
     "sparse": ({}, 3.0, {"model_kwargs": {"sparse": True}}),
 }
 
 
-@pytest.mark.quick(4)
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("case", CASES)
 def test_cost_and_moves_are_those_of_a_model_written_by_hand(case):
     kind, price, arguments = CASES[case]
@@ -146,6 +146,7 @@ def test_values_on_paper_also_after_saving(tmp_path):
     plt.close("all")
 
 
+@pytest.mark.quick(2)
 @pytest.mark.parametrize("committable", [False, True])
 @pytest.mark.parametrize("running", ["one", "two"])
 def test_an_optimal_market_result_does_not_move(running, committable):

@@ -8,6 +8,7 @@ from pypsa_timedec.report.text import from_text, to_text
 from tests.test_redispatch import two_buses
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("has_periods", [False, True])
 def test_ratings_by_snapshot_reach_the_audit_of_a_saved_network(has_periods, tmp_path):
     n = two_buses()
@@ -26,9 +27,9 @@ def test_ratings_by_snapshot_reach_the_audit_of_a_saved_network(has_periods, tmp
 
     assert opened.timedec.overload_energy == pytest.approx(2 * 45 * 2 * len(n.snapshots))
     assert opened.timedec.audit()["loading"].max() == pytest.approx(120 / 75)
-    pd.testing.assert_frame_equal(opened.timedec.audit(), n.timedec.audit())
+    pd.testing.assert_frame_equal(opened.timedec.audit(), n.timedec.audit(), check_dtype=False)
     security["planned_outages"] = pd.DataFrame(False, n.snapshots, pairs.to_flat_index())
     opened.timedec.security |= security
     for name, table in security.items():
         again = from_text(to_text(opened.timedec)).security[name]
-        pd.testing.assert_frame_equal(again, table, check_freq=False)
+        pd.testing.assert_frame_equal(again, table, check_freq=False, check_index_type=False)

@@ -99,9 +99,10 @@ def _check_solved(n: pypsa.Network, horizon: pd.Index, market: pypsa.Network) ->
     for c, name in outputs.items():
         is_idle &= ~result(n, horizon, market, c, name, static(market, c).index).any(axis=(1, 2))
     loads = static(market, "Load").query("active").index
-    if (is_idle & (result(n, horizon, market, "Load", "p_set", loads).sum(axis=2) != 0).T).any():
+    has_load = result(n, horizon, market, "Load", "p_set", loads).sum(axis=2).any(axis=1)
+    if len(unsolved := horizon[is_idle & has_load]):
         raise ValueError(
-            f"`market_dispatch` serves no load in the snapshot {horizon[is_idle][0]!r}. Solve "
+            f"`market_dispatch` serves no load in the snapshot {unsolved[0]!r}. Solve "
             "the market for all snapshots that are redispatched."
         )
 

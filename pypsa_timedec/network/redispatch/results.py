@@ -41,8 +41,8 @@ def result(
         places = table.columns.get_indexer(columns)
         varying = table.reindex(horizon).to_numpy(float)
         values[:, places >= 0] = varying[:, places[places >= 0]]
-    values = values.reshape(len(horizon), count if source.has_scenarios else 1, len(names))
-    return np.broadcast_to(values, (len(horizon), count, len(names)))
+    by_scenario = values.reshape(len(horizon), count if source.has_scenarios else 1, len(names))
+    return np.broadcast_to(by_scenario, (len(horizon), count, len(names)))
 
 
 def dispatch(n: pypsa.Network, horizon: pd.Index, source: pypsa.Network) -> Floats:
