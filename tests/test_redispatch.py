@@ -104,6 +104,7 @@ CASES = {
 
 
 @pytest.mark.quick(1)
+@pytest.mark.filterwarnings("ignore:(?s).*pd.MultiIndex")
 @pytest.mark.parametrize("case", CASES)
 def test_cost_and_moves_are_those_of_a_model_written_by_hand(case):
     kind, price, arguments = CASES[case]
