@@ -1,8 +1,8 @@
-"""A network's passive grid, once for each investment period."""
+"""A network's passive grid, once for each investment period and set of planned outages."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,8 @@ class Grid:
     """The active lines and transformers of one period, which is None without periods.
 
     The topology is that of `n.lpf()`. `carrier` is that of each branch's sub-network.
+    With planned outages, a grid holds in some `snapshots` only, and is a `variant` of the `whole`
+    grid of its period.
     """
 
     period: Any
@@ -29,17 +31,39 @@ class Grid:
     branches: pd.MultiIndex
     topology: Topology
     carrier: NDArray[Any]
+    snapshots: pd.Index | None = None
+    whole: Grid | None = None
+    variant: int = 0
+
+    def without(self, is_out: Mask, snapshots: pd.Index, variant: int) -> Grid:
+        """Return the grid of the `snapshots` in which some branches are out of service."""
+        old, kept = self.topology, ~is_out
+        topology = Topology(old.n_buses, old.bus0[kept], old.bus1[kept], old.susceptance[kept])
+        left = replace(
+            self, branches=self.branches[kept], topology=topology, carrier=self.carrier[kept]
+        )
+        return replace(left, snapshots=snapshots, whole=self, variant=variant)
+
+    @property
+    def out(self) -> pd.MultiIndex:
+        """The branches that are in a planned outage."""
+        if self.whole is None:
+            return self.branches[:0]
+        return self.whole.branches[~self.whole.branches.isin(self.branches.tolist())]
 
     @property
     def suffix(self) -> str:
-        """The suffix that distinguishes this period's constraint names."""
-        return "" if self.period is None else f"-period-{self.period}"
+        """The suffix that distinguishes this grid's constraint names."""
+        period = "" if self.period is None else f"-period-{self.period}"
+        return f"{period}-grid-{self.variant}" if self.variant else period
 
     def states(self, n: pypsa.Network, horizon: pd.Index, among: Mask | None = None) -> States:
         """Return this grid's states within a horizon."""
         chosen = np.ones(len(horizon), dtype=bool) if among is None else among
         if self.period is not None:
             chosen = chosen & (horizon.get_level_values(0) == self.period)
+        if self.snapshots is not None:
+            chosen = chosen & horizon.isin(self.snapshots)
         return States(n, horizon, np.flatnonzero(chosen))
 
     def bus_positions(self, names: Any) -> Ints:

@@ -19,11 +19,13 @@ from pypsa_timedec.network.infeasible import remember_infeasible
 from pypsa_timedec.network.outages.contingencies import Contingencies
 from pypsa_timedec.network.outages.criteria import criteria
 from pypsa_timedec.network.outages.physics import check_written_flows
+from pypsa_timedec.network.outages.planned import check_taken_out, take_out
 from pypsa_timedec.network.private import end_sparse_mode
 from pypsa_timedec.network.reading.extract import extract
 from pypsa_timedec.network.reading.labels import Labels
 from pypsa_timedec.network.reading.matrices import sense
 from pypsa_timedec.network.reading.recipe import Recipe, build_model
+from pypsa_timedec.network.tables import model_snapshots
 from pypsa_timedec.network.verification import StretchScope, Verification, Verifier
 from pypsa_timedec.network.writing.angles import post_process
 from pypsa_timedec.network.writing.solution import Solved, values_by_label, write_solution
@@ -86,8 +88,15 @@ class WholeModel:
 
     def _build_model(self) -> linopy.Model:
         """Special ordered sets become binary variables until the solution is written."""
-        with self._recipe.semantics():
-            model = build_model(self._n, self._horizon, self._recipe)
+        n, horizon, recipe = self._n, self._horizon, self._recipe
+        grids = [part.grid for part in self._contingencies.grids]
+        with recipe.semantics():
+            # The user's code comes last, so that its changes to the Kirchhoff rows stay.
+            model = build_model(n, horizon, replace(recipe, extra_functionality=None))
+            take_out(n, horizon, grids)
+            if recipe.extra_functionality is not None:
+                recipe.extra_functionality(n, model_snapshots(model))
+                check_taken_out(n, horizon, grids)
             self._had_sos = versions.reformulate_sos(model)
         return model
 
@@ -118,7 +127,7 @@ class WholeModel:
 
     def _check_flows(self) -> None:
         """The user's code may have changed the Kirchhoff rows, and periods may share one set."""
-        if not self._recipe.is_edited and not self._n.has_periods:
+        if not (self._recipe.is_edited or self._n.has_periods or self._contingencies.has_planned):
             return
         for part in self._contingencies.grids_with_outages:
             check_written_flows(

@@ -12,6 +12,7 @@ from pypsa_timedec.network.auditing.audit import worst_loadings
 from pypsa_timedec.network.names import find
 from pypsa_timedec.network.outages.arguments import Security
 from pypsa_timedec.network.outages.contingencies import FAILING, GROUP
+from pypsa_timedec.network.outages.planned import read_planned
 from pypsa_timedec.network.tables import ONE_PORTS, PASSIVE, static
 
 if TYPE_CHECKING:
@@ -52,19 +53,26 @@ def grid_map(
     ax.figure.colorbar(
         scale, ax=ax, extend="max", shrink=0.6, label="worst post-outage loading (%)"
     )
-    if len(places := _places(drawn, binding, security)):
-        ax.scatter(
-            places[:, 0],
-            places[:, 1],
-            marker="x",
-            color="black",
-            s=25,
-            zorder=5,
-            label="outage that binds",
-            **_transform(ax),
-        )
-        ax.legend(loc="upper left")
+    _mark(ax, drawn, _failing(drawn, binding, security), "outage that binds", marker="x", c="black")
+    if (planned := security.get("planned_outages")) is not None:
+        branches, is_out = read_planned(n, horizon, planned)
+        out = branches[is_out.any(axis=0)].tolist()
+        _mark(ax, drawn, out, "planned outage", marker="s", c="white", edgecolors="black")
     return ax
+
+
+def _mark(
+    ax: Axes, n: pypsa.Network, assets: list[tuple[str, str]], label: str, **style: Any
+) -> None:
+    """Mark the middle of each branch, and the bus of any other asset."""
+    places = []
+    for component, name in assets:
+        ends = ["bus"] if component in ONE_PORTS else ["bus0", "bus1"]
+        places.append(n.c.buses.static.loc[static(n, component).loc[name, ends], ["x", "y"]].mean())
+    if places:
+        x, y = np.array(places).T
+        ax.scatter(x, y, s=25, zorder=5, label=label, **style, **_transform(ax))
+        ax.legend(loc="upper left")
 
 
 def _with_coordinates(n: pypsa.Network) -> pypsa.Network:
@@ -86,20 +94,17 @@ def _with_coordinates(n: pypsa.Network) -> pypsa.Network:
     return drawn
 
 
-def _places(n: pypsa.Network, binding: pd.DataFrame, security: dict[str, Any]) -> np.ndarray:
-    """Return the middle of each branch that fails in a binding outage, or a generator's bus."""
+def _failing(
+    n: pypsa.Network, binding: pd.DataFrame, security: dict[str, Any]
+) -> list[tuple[str, str]]:
+    """Return the components that fail in the binding outages."""
     groups = {str(name): members for name, members in (security.get("outage_groups") or {}).items()}
-    places = []
+    failed: list[tuple[str, str]] = []
     for outage in binding[["outage_component", "outage"]].drop_duplicates().itertuples(index=False):
-        failed = (
+        failed.extend(
             find(n, FAILING, groups[outage[1]], "outage_groups") if outage[0] == GROUP else [outage]
         )
-        for component, name in failed:
-            buses = static(n, component).loc[
-                name, ["bus"] if component in ONE_PORTS else ["bus0", "bus1"]
-            ]
-            places.append(n.c.buses.static.loc[buses, ["x", "y"]].mean())
-    return np.array(places)
+    return failed
 
 
 def _transform(ax: Axes) -> dict[str, Any]:

@@ -16,8 +16,13 @@ from pypsa_timedec.core.arrays import Floats, Mask, placed
 from pypsa_timedec.network.grid import Grid, active_assets, grids_of
 from pypsa_timedec.network.names import find, per_asset
 from pypsa_timedec.network.outages.arguments import Groups, Security
-from pypsa_timedec.network.outages.physics import check_grid, check_grid_for_outages
+from pypsa_timedec.network.outages.physics import (
+    check_grid,
+    check_grid_for_outages,
+    warn_of_blocking_branches,
+)
 from pypsa_timedec.network.outages.placing import UNITS, GridOutages, Outages, place_outages
+from pypsa_timedec.network.outages.planned import grids_in_service
 from pypsa_timedec.network.outages.ratings import Rating
 from pypsa_timedec.network.tables import (
     PASSIVE,
@@ -70,6 +75,11 @@ class Contingencies:
         )
 
     @property
+    def has_planned(self) -> bool:
+        """Whether `planned_outages` was given."""
+        return self.grids[0].grid.whole is not None
+
+    @property
     def grids_with_outages(self) -> list[GridOutages]:
         """The grids in which something can fail."""
         return [part for part in self.grids if len(part.ids)]
@@ -78,6 +88,7 @@ class Contingencies:
 def resolve(n: pypsa.Network, horizon: pd.Index, security: Security) -> Contingencies:
     """Return the contingencies that an optimisation must survive."""
     contingencies = choose_outages(n, horizon, security)
+    warn_of_blocking_branches(n, horizon, [part.grid for part in contingencies.grids])
     for name in ("overload_cost", "short_term_rating") if contingencies.outages.empty else ():
         if getattr(security, name) is not None:
             logger.warning("`%s` needs outages: `branch_outages=None` gives all branches.", name)
@@ -101,7 +112,8 @@ def choose_outages(n: pypsa.Network, horizon: pd.Index, security: Security) -> C
     if (given := security.short_term_rating) is not None:
         short_term = Rating.of(n, horizon, given, "short_term_rating", is_monitored)
     cost = np.inf if security.overload_cost is None else security.overload_cost
-    parts = [place_outages(n, grid, outages, weights) for grid in grids]
+    in_service = grids_in_service(n, horizon, grids, security.planned_outages)
+    parts = [place_outages(n, grid, outages, weights) for grid in in_service]
     contingencies = Contingencies(
         outages=outages.names,
         skipped=outages.names[np.unique(np.concatenate([part.skipped for part in parts]))],
@@ -126,7 +138,24 @@ def choose_outages(n: pypsa.Network, horizon: pd.Index, security: Security) -> C
             len(skipped),
             ", ".join(map(" ".join, skipped[:3])),
         )
+        if contingencies.has_planned:
+            _warn_of_exposure(n, grids, parts, outages)
     return contingencies
+
+
+def _warn_of_exposure(
+    n: pypsa.Network, whole: list[Grid], parts: list[GridOutages], outages: Outages
+) -> None:
+    """The user may expect radial branches to be skipped, but not those of a meshed grid."""
+    anyway = {grid.period: place_outages(n, grid, outages, None).skipped for grid in whole}
+    exposed = [np.setdiff1d(part.skipped, anyway[part.grid.period]) for part in parts]
+    if len(names := outages.names[np.unique(np.concatenate(exposed))]):
+        logger.warning(
+            "During `planned_outages`, %d more outages would split the grid, and are not secured "
+            "in those snapshots: %s. `slack_weights` secures them.",
+            len(names),
+            ", ".join(map(" ".join, names[:10])),
+        )
 
 
 def _outages(n: pypsa.Network, grids: list[Grid], security: Security) -> Outages:

@@ -66,7 +66,8 @@ def security_of(n: pypsa.Network) -> dict[str, Any] | None:
 
 
 def remember(n: pypsa.Network, security: Security, contingencies: Contingencies) -> None:
-    if contingencies.grids_with_outages and (model := model_of(n)) is not None:
+    is_needed = contingencies.grids_with_outages or contingencies.has_planned
+    if is_needed and (model := model_of(n)) is not None:
         mark_secured(model, True)
         notes(n)["timedec_security"] = dict(vars(security))
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 
 import numpy as np
+import pandas as pd
 import pypsa
 
 from pypsa_timedec.core.arrays import Floats, Mask, positions_of
@@ -37,6 +38,37 @@ def check_grid(n: pypsa.Network, grid: Grid) -> None:
             "uses them like links, and its power flow does not. With outages, their limit is zero. "
             "For an impedance, a transformer needs an `s_nom` and a typed branch a `num_parallel`.",
             _named(grid, rated),
+        )
+
+
+def warn_of_blocking_branches(n: pypsa.Network, horizon: pd.Index, grids: list[Grid]) -> None:
+    """A branch in a loop that carries nothing forces the angles at its ends to be equal."""
+    unrated, candidates = [], []
+    for grid in (grid for grid in grids if grid.topology.meshed.any()):
+        states, branches = grid.states(n, horizon), grid.branches[grid.topology.meshed]
+        extendable = static_column(n, branches, "s_nom_extendable").astype(bool)
+        present, least, most = (
+            static_column(n, branches, name) for name in ("s_nom", "s_nom_min", "s_nom_max")
+        )
+        is_off = (states.values(branches, "s_max_pu") == 0).any(axis=0)
+        is_off |= np.where(extendable, most, present) == 0
+        unrated += branches[is_off].tolist()
+        candidates += branches[extendable & (present == 0) & (least == 0) & ~is_off].tolist()
+    if unrated:
+        logger.warning(
+            "These branches lie in a loop, and have a limit of zero (`s_max_pu` or `s_nom`) in "
+            "some snapshot: %s. As in PyPSA, each then ties the voltage angles at its ends "
+            "together, which blocks the parallel paths too. To switch a branch off, use "
+            "`planned_outages`, or `active=False` for all snapshots.",
+            _listed(unrated),
+        )
+    if candidates:
+        logger.warning(
+            "These extendable branches lie in a loop, and have no capacity yet: %s. As in PyPSA, "
+            "Kirchhoff's voltage law holds for them even if they are not built, so they may be "
+            "built only because they would block the parallel paths. Compare with a run in which "
+            "they have `active=False`, or model them as links.",
+            _listed(candidates),
         )
 
 
@@ -96,6 +128,14 @@ def check_voltage_rows(states: States, grid: Grid) -> None:
 def check_written_flows(states: States, grid: Grid, remedy: str) -> None:
     """Check the flows in the result tables against Kirchhoff's voltage law."""
     flows = written_flows(states, grid)
+    if (
+        len(out := grid.out)
+        and (used := beyond_noise(written_flows(states, grid, out), flows)).any()
+    ):
+        raise ValueError(
+            f"The results have flows on {_listed(out[used].tolist())} during `planned_outages`. "
+            "Solve the network with the same planned outages."
+        )
     circulating = grid.topology.only(~_shifts_phase(states, grid)).circulating(flows)
     if (wrong := beyond_noise(circulating, flows)).any():
         raise ValueError(
@@ -104,8 +144,9 @@ def check_written_flows(states: States, grid: Grid, remedy: str) -> None:
         )
 
 
-def written_flows(states: States, grid: Grid) -> Floats:
-    return (states.values(grid.branches, "p0") - states.values(grid.branches, "p1")) / 2
+def written_flows(states: States, grid: Grid, branches: pd.MultiIndex | None = None) -> Floats:
+    branches = grid.branches if branches is None else branches
+    return (states.values(branches, "p0") - states.values(branches, "p1")) / 2
 
 
 def beyond_noise(errors: Floats, flows: Floats) -> Mask:
@@ -135,5 +176,9 @@ def _varies(n: pypsa.Network, grid: Grid, column: str) -> Mask:
 
 
 def _named(grid: Grid, branches: Mask) -> str:
-    names = [f"{component} {name!r}" for component, name in grid.branches[branches]]
+    return _listed(grid.branches[branches].tolist())
+
+
+def _listed(branches: list[tuple[str, str]]) -> str:
+    names = [f"{component} {name!r}" for component, name in dict.fromkeys(branches)]
     return ", ".join(names[:10]) + (f" and {len(names) - 10} more" if len(names) > 10 else "")

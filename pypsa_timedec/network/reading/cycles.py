@@ -16,7 +16,7 @@ import xarray as xr
 from scipy.sparse.csgraph import connected_components
 
 from pypsa_timedec import versions
-from pypsa_timedec.core.arrays import Ints, Sparse, placed
+from pypsa_timedec.core.arrays import Floats, Ints, Sparse, placed
 from pypsa_timedec.network.tables import PASSIVE, States, static
 
 VOLTAGE_LAW = "Kirchhoff-Voltage-Law"
@@ -125,6 +125,15 @@ def _shortest_path(
     return path
 
 
+def phase_shifts(states: States, branches: pd.MultiIndex) -> tuple[Ints, Floats]:
+    """Return by state and branch the labels of optimised shifts, and fixed shifts in radians."""
+    variables = states.labels(branches, "phase_shift")
+    if not versions.has_phase_shifts(states.n):
+        return variables, np.zeros(variables.shape)
+    fixed = np.where(variables < 0, states.values(branches, "phase_shift"), 0.0)
+    return variables, np.deg2rad(np.nan_to_num(fixed))
+
+
 def add_voltage_law(n: pypsa.Network, horizon: pd.Index) -> None:
     """Add PyPSA's constraint: impedance times flow, plus phase shift, sums to 0 around a cycle."""
     branches, cycles = determine_topology(n)
@@ -135,15 +144,11 @@ def add_voltage_law(n: pypsa.Network, horizon: pd.Index) -> None:
     impedance = branches["x_pu_eff"].where(is_ac, branches["r_pu_eff"]).to_numpy(dtype=float)
     labels = states.labels(branches.index, "s")[:, entries.row]
     coefficients, cycle = entries.data * impedance[entries.row], entries.col
-    shifts = np.zeros((len(states), cycles.shape[1]))
-    if versions.has_phase_shifts(n):
-        variables = states.labels(branches.index, "phase_shift")
-        fixed = np.where(variables < 0, states.values(branches.index, "phase_shift"), 0.0)
-        shifts = np.deg2rad(np.nan_to_num(fixed)) @ cycles
-        is_variable = variables[0, entries.row] >= 0
-        labels = np.hstack([labels, variables[:, entries.row[is_variable]]])
-        coefficients = np.append(coefficients, np.deg2rad(entries.data[is_variable]))
-        cycle = np.append(cycle, cycle[is_variable])
+    variables, fixed = phase_shifts(states, branches.index)
+    shifts, is_variable = fixed @ cycles, variables[0, entries.row] >= 0
+    labels = np.hstack([labels, variables[:, entries.row[is_variable]]])
+    coefficients = np.append(coefficients, np.deg2rad(entries.data[is_variable]))
+    cycle = np.append(cycle, cycle[is_variable])
 
     like = states.template(entry=range(len(cycle)))
     terms = {"vars": labels.reshape(like.shape), "coeffs": coefficients * VOLTAGE_LAW_SCALE}

@@ -70,7 +70,9 @@ def find_flows(
             if flows is None:
                 return ()
             found.append(flows)
-    return tuple(found) if all(_is_unmodified(flows, program, snapshot) for flows in found) else ()
+    if not found or _span_snapshots(found, program, snapshot):
+        return ()
+    return tuple(found) if all(_is_unmodified(flows, program) for flows in found) else ()
 
 
 def _flows_determined_by(program: Program, columns: Ints, rows: Ints) -> Flows | None:
@@ -115,7 +117,17 @@ def _by_state(states: States, labels: xr.DataArray, dim: str) -> Ints | None:
     return states.flatten(labels, positions, dim)
 
 
-def _is_unmodified(flows: Flows, program: Program, snapshot: Ints) -> bool:
+def _span_snapshots(found: list[Flows], program: Program, snapshot: Ints) -> bool:
+    """Tell whether some flow is in a row that couples snapshots."""
+    is_flow = mask_of(np.concatenate([flows.columns.ravel() for flows in found]), program.n_columns)
+    for rows in (program.matrix[chunk] for chunk in chunks(program.n_rows)):
+        coupling = np.flatnonzero(np.less(*row_spans(rows, snapshot, TIMELESS)))
+        if rows_touching(rows[coupling], is_flow).any():
+            return True
+    return False
+
+
+def _is_unmodified(flows: Flows, program: Program) -> bool:
     """Check that the flows are free of cost and bounds, and have the same rows in every state."""
     columns, matrix = flows.columns, program.matrix
     if program.cost[columns].any() or program.curvature[columns].any():
@@ -124,11 +136,6 @@ def _is_unmodified(flows: Flows, program: Program, snapshot: Ints) -> bool:
         return False
     if (program.row_lower[flows.rows] != program.row_upper[flows.rows]).any():
         return False
-    is_flow = mask_of(columns.ravel(), program.n_columns)
-    for rows in (matrix[chunk] for chunk in chunks(program.n_rows)):
-        coupling = np.flatnonzero(np.less(*row_spans(rows, snapshot, TIMELESS)))
-        if rows_touching(rows[coupling], is_flow).any():
-            return False
     probe = np.zeros(program.n_columns)
     probe[columns] = np.random.default_rng(0).uniform(1, 2, columns.shape)
     first = flows.kirchhoff.matrix

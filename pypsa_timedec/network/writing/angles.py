@@ -21,13 +21,16 @@ def post_process(n: pypsa.Network, grids: list[Grid]) -> None:
     is_gridless = all(n.components[c].static.empty for c in PASSIVE) and not n.has_scenarios
     if is_gridless and n.c.sub_networks.static.empty:
         add_lone_buses(n)
-    if n.has_scenarios or not (large or is_gridless or _pypsa_angles_fail(grids)):
+    has_planned = any(grid.whole is not None for grid in grids)
+    if n.has_scenarios or not (large or is_gridless or has_planned or _pypsa_angles_fail(grids)):
         n.optimize.post_processing()
         return
     post_process_without_angles(n)
     injections = n.c.buses.dynamic["p"]
     is_slack = (n.c.buses.static["control"] == "Slack").to_numpy()
     angles = np.zeros(injections.shape)
+    if has_planned:  # The grid of other snapshots is unknown, so their angles stay.
+        angles[:] = n.c.buses.dynamic["v_ang"].reindex_like(injections).fillna(0.0)
     for grid in [] if is_gridless else grids:
         rows = grid.states(n, injections.index).positions
         angles[rows] = _angles(grid.topology, injections.to_numpy(float)[rows], is_slack)
