@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import hashlib
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,8 +24,8 @@ class Grid:
     """The active lines and transformers of one period, which is None without periods.
 
     The topology is that of `n.lpf()`. `carrier` is that of each branch's sub-network.
-    With planned outages, a grid holds in some `snapshots` only, and is a `variant` of the `whole`
-    grid of its period.
+    With planned outages, a grid holds in some `snapshots` only, and is what is left of the
+    `whole` grid of its period.
     """
 
     period: Any
@@ -33,18 +35,17 @@ class Grid:
     carrier: NDArray[Any]
     snapshots: pd.Index | None = None
     whole: Grid | None = None
-    variant: int = 0
 
-    def without(self, is_out: Mask, snapshots: pd.Index, variant: int) -> Grid:
+    def without(self, is_out: Mask, snapshots: pd.Index) -> Grid:
         """Return the grid of the `snapshots` in which some branches are out of service."""
         old, kept = self.topology, ~is_out
         topology = Topology(old.n_buses, old.bus0[kept], old.bus1[kept], old.susceptance[kept])
         left = replace(
             self, branches=self.branches[kept], topology=topology, carrier=self.carrier[kept]
         )
-        return replace(left, snapshots=snapshots, whole=self, variant=variant)
+        return replace(left, snapshots=snapshots, whole=self)
 
-    @property
+    @cached_property
     def out(self) -> pd.MultiIndex:
         """The branches that are in a planned outage."""
         if self.whole is None:
@@ -55,7 +56,10 @@ class Grid:
     def suffix(self) -> str:
         """The suffix that distinguishes this grid's constraint names."""
         period = "" if self.period is None else f"-period-{self.period}"
-        return f"{period}-grid-{self.variant}" if self.variant else period
+        if (out := self.out).empty:
+            return period
+        # A digest, unlike a count, is the same in every window of a rolling horizon.
+        return f"{period}-without-{hashlib.sha256(repr(out.tolist()).encode()).hexdigest()[:12]}"
 
     def states(self, n: pypsa.Network, horizon: pd.Index, among: Mask | None = None) -> States:
         """Return this grid's states within a horizon."""

@@ -22,7 +22,14 @@ from pypsa_timedec.network.reading.cycles import (
     cycle_basis,
     phase_shifts,
 )
-from pypsa_timedec.network.tables import States, asset_index, full_names, static_column
+from pypsa_timedec.network.tables import (
+    PASSIVE,
+    States,
+    asset_index,
+    assets_of,
+    full_names,
+    static_column,
+)
 
 #: By variable, the constraint that fixes it at zero.
 FIXING = {"s": "Planned-outage-s", "loss": "Planned-outage-loss"}
@@ -55,7 +62,7 @@ def grids_in_service(
         own[:, place[place >= 0]] = is_out[rows][:, place >= 0]
         variant = pd.factorize(np.array([row.tobytes().hex() for row in np.packbits(own, 1)]))[0]
         for k, first in enumerate(np.unique(variant, return_index=True)[1]):
-            found.append(grid.without(own[first], horizon[rows[variant == k]], k))
+            found.append(grid.without(own[first], horizon[rows[variant == k]]))
     return found
 
 
@@ -69,6 +76,7 @@ def take_out(n: pypsa.Network, horizon: pd.Index, grids: list[Grid]) -> None:
     if _holds(model, states.labels(branches, "s")[is_out]):
         return
     _check_model(model, grids)
+    _check_voltage_law(states)
     _check_angle_limits(states, branches, is_out)
     model.remove_constraints([c for c in (VOLTAGE_LAW, *FIXING.values()) if c in model.constraints])
     _add_voltage_law(states, grids)
@@ -103,9 +111,14 @@ def _holds(model: linopy.Model, flows: Ints) -> bool:
     """Tell whether the model's planned outages fix exactly the flows with these labels."""
     if FIXING["s"] not in model.constraints:
         return not flows.size
+    return np.array_equal(_variables_in(model, FIXING["s"]), np.sort(flows))
+
+
+def _variables_in(model: linopy.Model, constraint: str) -> Ints:
+    """Return their labels, in order."""
     columns = versions.column_labels(model)
-    matrix = versions.constraint_rows(model.constraints[FIXING["s"]], columns)[0]
-    return np.array_equal(np.sort(columns[matrix.indices]), np.sort(flows))
+    matrix = versions.constraint_rows(model.constraints[constraint], columns)[0]
+    return np.unique(columns[matrix.indices])
 
 
 def _check_model(model: linopy.Model, grids: list[Grid]) -> None:
@@ -119,6 +132,19 @@ def _check_model(model: linopy.Model, grids: list[Grid]) -> None:
         raise ValueError(
             f"The model lacks '{VOLTAGE_LAW}', so `planned_outages` cannot open its loops. Build "
             "it anew, and keep that constraint."
+        )
+
+
+def _check_voltage_law(states: States) -> None:
+    """Terms that the user has added to it would be lost when it is written anew."""
+    if VOLTAGE_LAW not in (model := states.n.model).constraints:
+        return
+    branches = assets_of(states.n, PASSIVE)
+    known = [states.labels(branches, variable) for variable in ("s", "phase_shift")]
+    if not np.isin(_variables_in(model, VOLTAGE_LAW), known).all():
+        raise ValueError(
+            f"'{VOLTAGE_LAW}' holds variables of your own, and `planned_outages` writes it anew. "
+            "Make your changes afterwards, as in the `extra_functionality` of `optimize_timedec`."
         )
 
 

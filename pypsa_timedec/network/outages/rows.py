@@ -72,7 +72,8 @@ def add_rows(
     if mask.any():
         bound = _labelled(np.where(mask, rhs, 0.0), mask, like)
         lhs, present = rows_as_expression(model, rows, like), _labelled(mask, mask, like)
-        model.add_constraints(lhs, sign, bound, name=name, mask=present)
+        with versions.any_semantics():
+            model.add_constraints(lhs, sign, bound, name=name, mask=present)
 
 
 def _labelled(values: Any, shaped: Mask, like: xr.DataArray) -> xr.DataArray:

@@ -60,6 +60,7 @@ def assert_same_results(n, parts, tables=("p0", "v_ang")):
         np.testing.assert_allclose(got, right, atol=1e-2 if name == "p0" else 1e-6)
 
 
+@pytest.mark.quick(1)
 @pytest.mark.parametrize("options", [{}, {"horizon": 2, "stretch": 2}])
 def test_without_contingencies(options):
     n = mesh()
@@ -69,7 +70,7 @@ def test_without_contingencies(options):
     assert_same_results(n, removed())
 
 
-def test_with_contingencies_the_audit_and_the_map():
+def test_with_contingencies_and_the_audit():
     n = mesh()
     assert n.optimize_timedec(planned_outages=plan(n), horizon=2, workers=1) == OK
     assert_same_results(n, removed(secure=True))
@@ -85,7 +86,35 @@ def test_with_contingencies_the_audit_and_the_map():
 
     with pytest.raises(ValueError, match="flows on Line 'ab' during `planned_outages`"):
         audit_contingencies(n, planned_outages=plan(n, [["ab"]] * 4))
-    assert "planned outage" in n.timedec.plot_map().get_legend_handles_labels()[1]
+
+
+@pytest.mark.slow
+def test_a_saved_network_keeps_them_for_its_audit_and_map(tmp_path):
+    n = mesh()
+    assert n.optimize_timedec(planned_outages=plan(n)) == OK
+    n.export_to_netcdf(tmp_path / "n.nc")
+    read = pypsa.Network(tmp_path / "n.nc")
+    pd.testing.assert_frame_equal(read.timedec.audit(), n.timedec.audit())
+    assert "planned outage" in read.timedec.plot_map().get_legend_handles_labels()[1]
+
+
+@pytest.mark.slow
+def test_a_rolling_horizon_keeps_the_angles_of_earlier_windows():
+    n = mesh()
+    options = {"planned_outages": plan(n)}
+    n.optimize.optimize_with_rolling_horizon(
+        horizon=2, solver_name="timedec", solver_options=options
+    )
+    right = pd.concat([part.buses_t.v_ang for part in removed()])
+    np.testing.assert_allclose(n.buses_t.v_ang, right, atol=1e-6)
+
+
+def test_the_users_terms_in_the_voltage_law_are_not_dropped():
+    n = mesh()
+    model = n.optimize.create_model()
+    model.constraints["Kirchhoff-Voltage-Law"].lhs += model.add_variables(name="gap")
+    with pytest.raises(ValueError, match="variables of your own"):
+        add_contingency_constraints(n, planned_outages=plan(n))
 
 
 def test_written_out_in_full():
@@ -99,6 +128,7 @@ def test_written_out_in_full():
         add_contingency_constraints(n, planned_outages=~plan(n))
 
 
+@pytest.mark.slow
 def test_an_existing_model_can_change_its_plan_and_keeps_it():
     n = mesh()
     n.optimize.create_model()
@@ -110,6 +140,8 @@ def test_an_existing_model_can_change_its_plan_and_keeps_it():
     assert_same_results(n, removed())
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Passing an int")
 def test_a_branch_that_is_out_has_no_losses():
     n = mesh()
     assert (
@@ -135,6 +167,7 @@ def test_scenarios():
     assert n.objective == cost(removed(secure=True))
 
 
+@pytest.mark.slow
 def test_corrective_moves_and_priced_overloads_match_the_full_model():
     n, full = mesh(), mesh()
     security = {"planned_outages": plan(n), "redispatch_limit": 0.05, "overload_cost": 30}
