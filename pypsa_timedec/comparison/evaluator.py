@@ -18,6 +18,7 @@ from pypsa_timedec.network.outages.arguments import Security
 from pypsa_timedec.network.outages.contingencies import resolve
 from pypsa_timedec.network.outages.criteria import criteria
 from pypsa_timedec.network.outages.overloads import add_overloads
+from pypsa_timedec.network.outages.planned import take_out
 from pypsa_timedec.network.reading.recipe import Recipe, build_model
 from pypsa_timedec.network.tables import COMMITTABLE
 from pypsa_timedec.network.verification import Verifier
@@ -33,6 +34,7 @@ class Evaluator:
     ) -> None:
         contingencies = resolve(n, snapshots, security)
         self._model = build_model(n, snapshots, recipe)
+        take_out(n, snapshots, [part.grid for part in contingencies.grids])
         add_overloads(n, snapshots, contingencies)
         outages = [criterion for _, criterion in criteria(n, snapshots, contingencies)]
         self._verifier = Verifier(self._model, outages)

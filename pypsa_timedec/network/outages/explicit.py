@@ -21,6 +21,7 @@ from pypsa_timedec.network.outages.criteria import SHORT_TERM, criteria
 from pypsa_timedec.network.outages.existing_model import horizon_of
 from pypsa_timedec.network.outages.overloads import add_overloads
 from pypsa_timedec.network.outages.physics import check_flow_variables, check_voltage_rows
+from pypsa_timedec.network.outages.planned import take_out
 from pypsa_timedec.network.outages.rows import Term, add_rows, add_variables
 from pypsa_timedec.network.tables import States, full_names, unit_names
 
@@ -79,6 +80,7 @@ def add_contingency_constraints(
         if len(states := part.grid.states(n, horizon, among)):
             check_flow_variables(states, part.grid)
             check_voltage_rows(states, part.grid)
+    take_out(n, horizon, [part.grid for part in contingencies.grids])
     add_overloads(n, horizon, contingencies, among)
     for grid, criterion in criteria(n, horizon, contingencies, among):
         states, monitored = grid.states(n, horizon, among), criterion.monitored
