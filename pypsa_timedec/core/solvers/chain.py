@@ -170,7 +170,11 @@ class SolverChain:
         first = [("hipo", False)] if is_cold_and_large and not settings.presolve else []
         if guess.basis is None and program.matrix.nnz > SIMPLEX_LIMIT_IN_ENTRIES:
             first = [*blocks, *first]
-        return [*own, *first, ("highs", True), ("highs", False), *interior]
+        # After many pivots, a fresh factorisation of the last basis can restore the accuracy. A
+        # cold simplex on a large program is the slowest remedy.
+        is_large = program.n_rows > SIMPLEX_LIMIT_WITH_ALL_ROWS and not settings.presolve
+        again = [("highs", True), ("hipo", False)] if is_large and not first else []
+        return [*own, *first, ("highs", True), *again, ("highs", False), *interior]
 
     def _solver(self, name: str) -> Solver:
         if name not in self._solvers:
