@@ -10,6 +10,7 @@ nav:
   - workflows.md
   - What is supported: supported.md
   - Security: security.md
+  - Redispatch: redispatch.md
   - Unit commitment: commitment.md
   - Reference: reference.md
   - Performance: performance.md

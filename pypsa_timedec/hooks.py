@@ -145,7 +145,13 @@ def _warn_if_security_is_dropped(n: pypsa.Network, given: Arguments) -> None:
 
 
 def _names_outages(arguments: Arguments) -> bool:
-    kinds = "branch_outages", "generator_outages", "link_outages", "outage_groups"
+    kinds = (
+        "branch_outages",
+        "generator_outages",
+        "link_outages",
+        "outage_groups",
+        "planned_outages",
+    )
     named = [arguments[kind] for kind in kinds if arguments.get(kind) is not None]
     return arguments["branch_outages"] is None or any(map(len, named))
 
@@ -156,6 +162,8 @@ class _PortableName(str):
 
 def _near_optimum(theirs: Callable[..., Any], n: pypsa.Network, given: Arguments) -> Any:
     """PyPSA solves several directions in fresh processes, which lack the caller's options."""
+    if _ours(given).get("market_dispatch") is not None:
+        raise NotImplementedError("MGA has its own objective, so leave out `market_dispatch`.")
     if _ours(given).get("overload_cost") is not None:
         raise NotImplementedError(
             "PyPSA's MGA budget leaves out the payments of `overload_cost`. Give hard limits; or "

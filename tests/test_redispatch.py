@@ -228,3 +228,15 @@ def test_bad_arguments_are_refused_and_change_nothing():
         with pytest.raises((ValueError, TypeError), match=message):
             n.optimize_timedec(market_dispatch=market, redispatch_cost=cost)
     assert n.equals(before)
+
+
+def test_the_totals_cover_a_rolling_horizon():
+    """In each of three hours, security moves 80 MW from the cheap unit to the other."""
+    market, n = reference.solve(two_lines(3)), two_lines(3)
+    options = {"branch_outages": None, "market_dispatch": market, "redispatch_cost": 1.0}
+    n.optimize.optimize_with_rolling_horizon(
+        horizon=2, overlap=1, solver_name="timedec", solver_options=options
+    )
+    summary = n.timedec.summary()
+    assert n.timedec.redispatch["Generator", "cheap"].tolist() == pytest.approx([-80] * 3)
+    assert (summary["redispatch_up"], summary["added_cost"]) == pytest.approx((240, 240 * 42))

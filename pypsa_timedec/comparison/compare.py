@@ -82,6 +82,7 @@ def compare(
         for f in (n.optimize.create_model, n.optimize.__call__, optimize_timedec)
     )
     known = ours - {"n", "kwargs", "client", "callback", "stretch"}
+    known -= {"market_dispatch", "redispatch_cost"}
     for name in (ours - known) & set(kwargs):
         raise unknown_argument("compare", name, known)
     keywords = sort_keywords(

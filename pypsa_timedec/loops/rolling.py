@@ -11,8 +11,11 @@ import pypsa
 from pypsa_timedec.loops.costs import costs_by_snapshot
 from pypsa_timedec.loops.joining import Window, joined
 from pypsa_timedec.network.checks import as_horizon
-from pypsa_timedec.optimize import optimize_with
+from pypsa_timedec.network.private import notes
+from pypsa_timedec.network.redispatch.market import Market
+from pypsa_timedec.optimize import MARKET, optimize_with
 from pypsa_timedec.report.persistence import keep_report, report_of, restore
+from pypsa_timedec.report.redispatch import moves_and_totals
 
 logger = logging.getLogger(__name__)
 
@@ -21,6 +24,7 @@ class RollingHorizon:
     def __init__(self, n: pypsa.Network) -> None:
         self._n = n
         self._windows: list[Window] = []
+        self._markets: list[Market] = []
 
     def solve(self, arguments: dict[str, Any]) -> tuple[str, str]:
         n, outcome = self._n, optimize_with(self._n, arguments)
@@ -32,6 +36,8 @@ class RollingHorizon:
             if not np.isclose(costs[0].sum(), report.cost, rtol=1e-6, atol=1e-6):
                 costs = None
         self._windows.append(Window(horizon, report, costs))
+        if report.redispatch_totals:
+            self._markets.append(notes(n)[MARKET])
         return outcome
 
     def finish(self) -> None:
@@ -39,6 +45,8 @@ class RollingHorizon:
         if len(windows) < 2:
             return
         report = joined(n, windows)
+        if self._markets:
+            _, report.redispatch_totals = moves_and_totals(n, Market.joined(self._markets))
         if any(window.is_solved for window in windows):
             # Otherwise a file would hold the report of one window, and hide a failed one.
             restore(n, None)

@@ -42,7 +42,7 @@ def grid_map(
         own, name = loading[component], component.lower()
         style[f"{name}_color"] = pd.Series(list(map(to_hex, scale.to_rgba(own))), own.index)
         style[f"{name}_width"] = 0.6 + 1.6 * (own / 100).clip(upper=1.2) ** 2
-    drawn = _with_coordinates(n)
+    drawn = with_coordinates(n)
     if ax is None and not kwargs.get("geomap"):
         ax = plt.subplots(figsize=(7, 7), layout="constrained")[1]
     drawn.plot.map(ax=ax, **style | kwargs)
@@ -75,7 +75,7 @@ def _mark(
         ax.legend(loc="upper left")
 
 
-def _with_coordinates(n: pypsa.Network) -> pypsa.Network:
+def with_coordinates(n: pypsa.Network) -> pypsa.Network:
     """Return one scenario's grid. Buses without coordinates get a computed layout."""
     import networkx as nx
 

@@ -12,7 +12,7 @@ from pypsa_timedec.core.arrays import Mask
 from pypsa_timedec.network.redispatch import results
 from pypsa_timedec.network.redispatch.market import Market
 from pypsa_timedec.network.tables import static
-from pypsa_timedec.report.map import _with_coordinates
+from pypsa_timedec.report.map import with_coordinates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -69,7 +69,7 @@ def redispatch_map(n: pypsa.Network, moves: pd.DataFrame, ax: Axes | None, **kwa
     import matplotlib.pyplot as plt
     from matplotlib.patches import Patch
 
-    energy, drawn = _energy_by_bus(n, moves), _with_coordinates(n)
+    energy, drawn = _energy_by_bus(n, moves), with_coordinates(n)
     places, largest = drawn.c.buses.static[["x", "y"]], energy.groupby(level=0).sum().max()
     radius = LARGEST_RADIUS * ((places.max() - places.min()).max() or 1.0)
     style: dict[str, Any] = {

@@ -56,6 +56,15 @@ class Market:
             )
         return cls(horizon, p, operating_cost(n, horizon, market), price)
 
+    @classmethod
+    def joined(cls, parts: list[Market]) -> Market:
+        """Of the parts that share a snapshot, the last counts."""
+        snapshots = parts[0].snapshots.append([part.snapshots for part in parts[1:]])
+        rows = ~snapshots.duplicated(keep="last")
+        p = np.concatenate([part.p for part in parts])[rows]
+        costs = np.concatenate([part.costs for part in parts], axis=1)[:, rows]
+        return cls(snapshots[rows], p, costs, parts[-1].price)
+
     def on(self, snapshots: pd.Index) -> Market:
         rows = self.snapshots.get_indexer(snapshots)
         return replace(self, snapshots=snapshots, p=self.p[rows], costs=self.costs[:, rows])
