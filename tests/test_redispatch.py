@@ -7,6 +7,8 @@ import pypsa
 import pytest
 
 from pypsa_timedec.command import main
+from tests import reference
+from tests.networks import two_lines
 
 OPTIMAL = ("ok", "optimal")
 
