@@ -24,8 +24,6 @@ def flows_after(n, members, weights=None, moves=None):
         is_shift = move.component == "Transformer"
         table = shifts if is_shift else m.components[move.component].dynamic["p_set"]
         table.loc[move.snapshot, move.name] += move.change
-    if len(shifts.columns):
-        m.transformers_t["phase_shift"] = shifts
     for component, name in members:
         if component in ("Generator", "StorageUnit", "Load"):
             own = n.components[component]
@@ -37,7 +35,11 @@ def flows_after(n, members, weights=None, moves=None):
             lost * np.ones(len(n.snapshots)), left / left.sum()
         )
     planned = m.generators_t.p_set.copy()
-    m.lpf()
+    # PyPSA's power flow reads only the static phase shift.
+    for snapshot in m.snapshots if len(shifts.columns) else [None]:
+        if snapshot is not None:
+            m.transformers["phase_shift"] = shifts.loc[snapshot]
+        m.lpf(snapshot)
     slack = (m.generators_t.p - planned).abs().max().max()
     assert slack == pytest.approx(0, abs=1e-2), "the slack generator had to restore the balance"
     return pd.concat({"Line": m.lines_t.p0, "Transformer": m.transformers_t.p0}, axis=1)

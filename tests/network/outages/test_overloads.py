@@ -154,7 +154,7 @@ def test_the_report_of_an_insecure_grid(caplog):
     ]
     assert report.overloads["amount"].tolist() == pytest.approx([80] * 3 + [30] * 3)
     assert n.meta["timedec"]["overload"] == pytest.approx(330)
-    assert "330 MW in total, on 2 branches in 3 snapshots" in repr(report)
+    assert "330 MWh in total, on 2 branches in 3 snapshots" in repr(report)
     assert "not secure" in caplog.text and "80 MW on Line one" in caplog.text
     assert [bar.get_width() for bar in report.plot_overloads().patches] == pytest.approx([90, 240])
 
@@ -317,7 +317,7 @@ def test_on_a_cluster():
         ({"overload_cost": "high"}, TypeError, "`overload_cost` takes a number or a Series"),
         ({"outage_groups": {"a": []}}, ValueError, r"`outage_groups\['a'\]` is empty"),
         ({"outage_groups": {"a": ["one", "tow"]}}, ValueError, r"\['a'\]` names 'tow'.*'two'"),
-        ({"outage_groups": {"a": ["cheap"]}}, ValueError, "no Line or Transformer"),
+        ({"outage_groups": {"a": ["b"]}}, ValueError, "no Line or Transformer"),
         ({"outage_groups": {"a": None}}, TypeError, "takes names"),
         ({"outage_groups": {1: ["one"], "1": ["two"]}}, ValueError, "two groups"),
         ({"outage_groups": [["one", "two"]]}, TypeError, "takes a dict"),
