@@ -75,7 +75,7 @@ def assert_solved(n):
     assert n.meta["timedec"]["cost"] == pytest.approx(COST)
 
 
-def assert_whole(report):
+def assert_whole(report, skipped=(("Line", "cd"),)):
     assert isinstance(report, Report)
     assert vars(report).keys() == {field.name for field in dataclasses.fields(Report)}
     assert (report.status, report.condition, report.fallback) == ("ok", "optimal", False)
@@ -83,7 +83,7 @@ def assert_whole(report):
     assert report.gap < 1e-6 and report.violation < 1e-3 and report.polish_share <= 0.5
     assert (report.workers, report.stretches, report.iterations) == (1, 1, 0)
     assert report.solvers["highs"] and report.timings[["build", "write"]].all()
-    assert list(report.skipped_outages) == [("Line", "cd")]
+    assert tuple(report.skipped_outages) == skipped
     for name, columns in TABLES.items():
         assert set(getattr(report, name)) >= set(columns.split())
     assert report.overloads.empty and {"snapshot", "branch", "amount"} < set(report.overloads)
@@ -99,7 +99,8 @@ def test_a_netcdf_file_opens_and_solves_again():
     assert_solved(n)
     assert n.optimize_timedec(None, 2, redispatch_limit=0.05) == ("ok", "optimal")
     assert_solved(n)
-    assert_whole(n.timedec)
+    # That line leads to an empty bus, so its outage is secured now.
+    assert_whole(n.timedec, skipped=())
 
 
 @pytest.mark.parametrize("version", ["0.1.0", "0.2.0", "0.3.0", "0.4.0"])

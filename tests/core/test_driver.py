@@ -44,10 +44,10 @@ def capped():
         ({"Generator-start_up": [0, 0, 1, -2]}, 2, "Generator-"),
         ({"Generator-status": [1, 0.25, 1, 1]}, 0.25, "the integrality of Generator-status"),
         ({"Generator-status": [1e-7, 0, 1, 1]}, 50, "Generator-com-p-upper"),
-        ({"Generator-status": [1, np.nan, 1, 1]}, np.inf, "numbers"),
+        ({"Generator-status": [1, np.nan, 1, 1]}, np.inf, "finite values"),
     ],
 )
-def test_the_judge_measures_in_the_users_units(changes, amount, name):
+def test_the_verification_measures_in_the_users_units(changes, amount, name):
     model = switched().optimize.create_model()
     right = {
         "Generator-p": [[50, 0], [0, 20], [60, 0], [90, 0]],

@@ -155,7 +155,7 @@ def wrong_answer(island, route, outcome):
 @pytest.mark.parametrize(
     ("number", "size"), [(0, 18), *(pytest.param(k, BATCH, marks=SLOW) for k in range(20))]
 )
-def test_each_draw_has_pypsas_verdict_and_optimum(number, size):
+def test_each_draw_has_pypsas_status_and_optimum(number, size):
     draws, weights, shared = batch(number, size)
     found = {(i.seed, route_of(i)): i for i in islands(draws, weights, **shared)}
     assert sum(math.isfinite(island.optimum) for island in found.values()) > size / 2

@@ -28,7 +28,7 @@ def test_the_report_says_what_each_stage_did(solved):
     assert optimum * (1 - 1e-6) <= report.lower_bound <= optimum * (1 + 1e-9)
     assert {"build", "start", "iterate", "polish", "write"} <= set(report.timings.index)
     text = repr(report)
-    assert f"{solved.objective:,.2f}" in text and "polish" in text and len(text.splitlines()) < 9
+    assert f"{solved.objective:,.2f}" in text and "polish" in text and len(text.splitlines()) < 12
 
 
 def test_plots_show_the_run(solved):

@@ -69,6 +69,7 @@ def with_storage(scenarios=False, periods=False):
     ("count", "kind", "stretch"),
     [(3, {}, None), (2, {"scenarios": True}, 6), (5, {"periods": True}, None), (1, {}, 4)],
 )
+@pytest.mark.quick(1)
 def test_the_optimum_is_that_of_one_solve(cluster, count, kind, stretch):
     n, arguments = with_storage(**kind)
     expected = n.copy()
@@ -117,6 +118,7 @@ def test_the_bytes_of_a_step_do_not_grow_with_the_horizon(cluster, monkeypatch):
     ("lost", "step", "disk"),
     [(0, 7, "shared"), (2, 7, "gone"), (1, 1, "shared"), (1, 7, "full")],
 )
+@pytest.mark.quick(1)
 def test_a_lost_worker_changes_nothing(cluster, monkeypatch, caplog, tmp_path, lost, step, disk):
     monkeypatch.setattr(on_cluster, "REPLACEMENT_SECONDS", 0)
     monkeypatch.setattr(on_cluster, "CHECKPOINT_SPACING", 0)

@@ -196,6 +196,7 @@ def test_storage_bridges_a_snapshot_without_any_line(caplog):
 @pytest.mark.parametrize(
     "shift", [{"phase_shift": 0.2}, {"phase_shift_min": -0.1, "phase_shift_max": 0.1}]
 )
+@pytest.mark.quick(1)
 def test_phase_shifts(shift):
     def shifted(lines):
         n = two_buses(300, lines=lines)

@@ -33,7 +33,7 @@ FACTORS = pd.DataFrame({"one": [1.3, 1.05, 1.5], ("Line", "two"): 1.4})
         ({"short_term_rating": 1.1, "emergency_rating": 1.3}, [110, 110, 110]),
     ],
 )
-@pytest.mark.quick(3)
+@pytest.mark.quick(2)
 def test_ratings_by_hand(security, cheap):
     n = rated()
     cost = sum(10 * p + 50 * (180 - p) for p in cheap)

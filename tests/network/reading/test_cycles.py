@@ -35,6 +35,7 @@ def test_the_cycles_of_a_lattice_are_its_squares():
 
 @pytest.mark.parametrize("sparse", [True, False])
 @pytest.mark.parametrize("scenarios", [False, True])
+@pytest.mark.quick(1)
 def test_the_network_is_left_as_pypsa_leaves_it(scenarios, sparse, as_if_large, monkeypatch):
     if scenarios and has_pypsa("1.3"):
         needs_pypsa("1.4", "phase shifts in scenarios")
