@@ -70,8 +70,8 @@ def audit_contingencies(
         leaves an area unbalanced, one row stands for all its branches: it has no `branch`,
         the surplus (negative for a deficit) as `flow`, and an infinite `loading`.
         Last, without `min_loading` or `by_branch`, comes a row for each snapshot and outage that
-        splits the grid. It has no `branch` or `loading`, but the `load` and `generation` that are cut off.
-        With `intact` or a `short_term_rating`, the column `rating` says which limit a row is about.
+        splits the grid. It has no `branch` or `loading`, but the `load` and `generation` that are
+        cut off. With `intact` or a `short_term_rating`, the column `rating` names each row's limit.
 
     """  # noqa: E501
     security = Security.among(locals())
