@@ -8,6 +8,7 @@ import pytest
 
 from pypsa_timedec.command import main
 from tests import reference
+from tests.network.outages.test_criteria import written_out
 from tests.networks import two_lines
 
 OPTIMAL = ("ok", "optimal")
@@ -242,3 +243,9 @@ def test_the_totals_cover_a_rolling_horizon():
     summary = n.timedec.summary()
     assert n.timedec.redispatch["Generator", "cheap"].tolist() == pytest.approx([-80] * 3)
     assert (summary["redispatch_up"], summary["added_cost"]) == pytest.approx((240, 240 * 42))
+
+
+def test_the_written_out_model_pays_for_moves():
+    market = reference.solve(two_lines(1))
+    n = written_out(two_lines(1), market_dispatch=market, redispatch_cost=1.0)
+    assert n.objective == pytest.approx(100 * 10 + 80 * 50 + 2 * 80)

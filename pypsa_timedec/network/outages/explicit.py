@@ -23,6 +23,8 @@ from pypsa_timedec.network.outages.overloads import add_overloads
 from pypsa_timedec.network.outages.physics import check_flow_variables, check_voltage_rows
 from pypsa_timedec.network.outages.planned import take_out
 from pypsa_timedec.network.outages.rows import Term, add_rows, add_variables
+from pypsa_timedec.network.redispatch.market import Market
+from pypsa_timedec.network.redispatch.moves import add_moves, has_moves
 from pypsa_timedec.network.tables import States, full_names, unit_names
 
 #: The peak memory of building and solving, measured with HiGHS on the RTS week.
@@ -45,6 +47,8 @@ def add_contingency_constraints(
     slack_weights: pd.Series | str | None = None,
     short_term_rating: Ratings | None = None,
     planned_outages: pd.DataFrame | None = None,
+    market_dispatch: pypsa.Network | None = None,
+    redispatch_cost: float | pd.Series = 0.0,
 ) -> None:
     """Add every N-1 constraint to `n.model`; usable as `extra_functionality`.
 
@@ -56,6 +60,9 @@ def add_contingency_constraints(
         The model's snapshots to secure; all by default.
     branch_outages, generator_outages, link_outages, redispatch_limit, emergency_rating, monitored_branches, single_circuit, outage_groups, overload_cost, slack_weights, short_term_rating, planned_outages
         As in `optimize_timedec`.
+    market_dispatch, redispatch_cost
+        Add the moves from a market result and their cost, in all of the model's snapshots. Among
+        equally cheap dispatches, your solver may then return any.
 
     Raises
     ------
@@ -75,6 +82,9 @@ def add_contingency_constraints(
             "Some of the `snapshots` are not in `n.model`. Build the model for them first."
         )
     contingencies, among = resolve(n, horizon, security), mask_of(positions, len(horizon))
+    market = Market.of(n, horizon, market_dispatch, redispatch_cost)
+    if market is not None and has_moves(n.model):
+        raise ValueError("The model has moves from a market already. Pass `market_dispatch` once.")
     _check_size(n, horizon, among, contingencies)
     for part in contingencies.grids_with_outages:
         if len(states := part.grid.states(n, horizon, among)):
@@ -82,6 +92,8 @@ def add_contingency_constraints(
             check_voltage_rows(states, part.grid)
     take_out(n, horizon, [part.grid for part in contingencies.grids])
     add_overloads(n, horizon, contingencies, among)
+    if market is not None:
+        add_moves(n, horizon, market)
     for grid, criterion in criteria(n, horizon, contingencies, among):
         states, monitored = grid.states(n, horizon, among), criterion.monitored
         outages, moves = full_names(contingencies.outages[monitored.outage_ids]), []

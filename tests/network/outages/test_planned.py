@@ -249,3 +249,14 @@ def test_branches_that_block_a_loop_are_named(caplog, third, lines, out, told):
     said = [message for message in caplog.messages if "lie in a loop" in message]
     assert len(said) == (told is not None)
     assert all(told in message and "Line 'third'" in message for message in said)
+
+
+def test_commitment_spans_a_planned_outage():
+    """The second unit must start when a line goes out, and then stay on for another snapshot."""
+    n = two_lines(4)
+    settings = {"committable": True, "p_min_pu": 0.1, "min_up_time": 2, "up_time_before": 0}
+    n.remove("Generator", "dear")
+    n.add("Generator", "dear", bus="b", p_nom=200, marginal_cost=50, **settings)
+    out = pd.DataFrame({"one": [True, False, False, False]}, n.snapshots)
+    n.optimize_timedec(branch_outages=[], planned_outages=out)
+    assert n.generators_t.p["dear"].tolist() == pytest.approx([80, 20, 0, 0], abs=1e-3)

@@ -93,3 +93,11 @@ def test_a_transformer_without_a_range_cannot_respond():
     with_features(n, ["phase_shifters"])
     with pytest.raises(ValueError, match="phase_shift_min"):
         n.optimize_timedec(redispatch_limit=pd.Series({("Transformer", "fixed"): 0.5}))
+
+
+def test_a_binding_short_term_limit_is_reported_as_such():
+    n = two_lines(1)
+    n.optimize_timedec(short_term_rating=1.2, redispatch_limit=1.0)
+    binding = n.timedec.binding_contingencies
+    assert binding["limit"].tolist() == pytest.approx([120] * len(binding))
+    assert binding["rent"].sum() == pytest.approx(120 * (50 - 10))
