@@ -9,6 +9,7 @@ import pypsa
 import pytest
 
 from pypsa_timedec import add_contingency_constraints, audit_contingencies, versions
+from tests.networks import two_lines
 
 OK = ("ok", "optimal")
 ENDS = ["ab", "bc", "cd", "da", "ac", "bd"]
