@@ -36,7 +36,7 @@ from pypsa_timedec.network.redispatch.market import Market
 from pypsa_timedec.network.redispatch.moves import move_weights
 from pypsa_timedec.network.split import as_table
 from pypsa_timedec.network.stretches.source import Stretches
-from pypsa_timedec.network.writing.findings import Findings
+from pypsa_timedec.network.writing.findings import Findings, overload_energy
 from pypsa_timedec.network.writing.solution import Solved
 from pypsa_timedec.network.writing.totals import Totals
 from pypsa_timedec.options import Options
@@ -198,7 +198,7 @@ class Run:
             verification.worst.amount, outcome.scaled.problem.allowed_excess * scaling.power
         )
         report.corrective_moves, report.overloads = moves, overloads
-        report.overload_energy = self._findings.energy(overloads)
+        report.overload_energy = overload_energy(self._findings.n, overloads)
         binding = np.abs(solved.cuts.dual) > 10 * DUAL_NOISE * scaling.money / scaling.power
         cuts, problem = (
             replace(solved.cuts, dual=binding * solved.cuts.dual + 0.0),

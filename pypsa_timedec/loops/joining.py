@@ -16,6 +16,7 @@ import pypsa
 
 from pypsa_timedec.core.arrays import Floats, Mask
 from pypsa_timedec.network.tables import CAPACITIES, flagged
+from pypsa_timedec.network.writing.findings import overload_energy
 from pypsa_timedec.report.report import Report
 
 #: The tables that are not by snapshot, or that a failed window fills.
@@ -70,7 +71,7 @@ def joined(n: pypsa.Network, windows: list[Window]) -> Report:
         "amount", ascending=False, kind="stable", ignore_index=True
     )
     if solved:
-        report.overload_energy = _energy(n, report.overloads)
+        report.overload_energy = overload_energy(n, report.overloads)
     if not failed:
         cost, report.overload_payments = np.sum([_cost(*pair) for pair in solved], axis=0).tolist()
         report.cost = math.nan if _has_extendables(n) else cost
@@ -142,14 +143,6 @@ def _subhorizons(windows: list[Window], kept: list[Mask]) -> pd.DataFrame:
         )
         parts.append(table[cut > starts])
     return _stacked(parts).reset_index(drop=True).rename_axis("subhorizon")
-
-
-def _energy(n: pypsa.Network, overloads: pd.DataFrame) -> float:
-    rows = _flat(n.snapshots).get_indexer(_flat(overloads["snapshot"]))
-    hours = n.snapshot_weightings["generators"].to_numpy(float)[rows]
-    if n.has_scenarios:
-        hours = hours * n.scenario_weightings["weight"][overloads["scenario"]].to_numpy(float)
-    return float(hours @ overloads["amount"].to_numpy(float))
 
 
 def _cost(window: Window, kept: Mask) -> tuple[float, float]:

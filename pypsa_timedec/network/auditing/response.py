@@ -9,7 +9,7 @@ import pandas as pd
 import pypsa
 import scipy.sparse as sp
 
-from pypsa_timedec.core.arrays import Floats
+from pypsa_timedec.core.arrays import Floats, Mask
 from pypsa_timedec.network.auditing.results import injections
 from pypsa_timedec.network.grid import active_assets
 from pypsa_timedec.network.outages.contingencies import Contingencies
@@ -48,8 +48,9 @@ def _excess(states: States, part: GridOutages, weights: pd.Series) -> pd.Series:
     area = topology.area[grid.bus_positions(static_column(n, units, "bus"))]
     down, up = _headroom(states, units)
     excess = np.zeros(len(units))
+    by_bus, buffered = written_flows(states, grid) @ topology.incidence, buffered_buses(n, grid)
     for k in np.unique(area):
-        per_weight = _response_per_weight(states, part, topology.area == k)
+        per_weight = _response_per_weight(states, part, topology.area == k, by_bus, buffered)
         affected = np.flatnonzero(per_weight.any(axis=0))
         per_weight = per_weight[:, affected]
         extremes = per_weight.min(axis=1, initial=0.0), per_weight.max(axis=1, initial=0.0)
@@ -68,15 +69,16 @@ def _excess(states: States, part: GridOutages, weights: pd.Series) -> pd.Series:
     return pd.Series(excess, names)
 
 
-def _response_per_weight(states: States, part: GridOutages, in_area: np.ndarray) -> Floats:
+def _response_per_weight(
+    states: States, part: GridOutages, in_area: Mask, by_bus: Floats, buffered: Mask
+) -> Floats:
     """Return, as states by outages, the MW that each unit of weight in one area must add."""
     grid, outages = part.grid, part.outages
-    by_bus = written_flows(states, grid) @ grid.topology.incidence * in_area
-    ports = injections(states, grid, part.units, in_area & ~buffered_buses(states.n, grid))
+    ports = injections(states, grid, part.units, in_area & ~buffered)
     # A port within an island is lost with that island.
     stopped = part.members[:, ports.asset]
     stopped = sp.csr_array(stopped - stopped.multiply(outages.islands[:, ports.bus]))
-    lost = by_bus @ outages.islands.T + ports.power @ stopped.T
+    lost = (by_bus * in_area) @ outages.islands.T + ports.power @ stopped.T
     total = outages.slack_weights @ in_area
     left = total - outages.lost_weights @ (1.0 * in_area)
     return np.divide(lost, left, out=np.zeros_like(lost), where=left > 1e-12 * total)

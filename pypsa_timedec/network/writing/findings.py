@@ -86,15 +86,6 @@ class Findings:
         *case, amount = (worst[column].to_numpy() for column in worst)
         return self.cases(*case).assign(amount=amount)
 
-    def energy(self, table: pd.DataFrame) -> float:
-        """Return the sum of the column `amount` in MWh; with scenarios, its expected value."""
-        n, snapshots = self.n, pd.Index(list(table["snapshot"]), tupleize_cols=False)
-        hours = n.snapshot_weightings["generators"].to_numpy(float)
-        hours = hours[n.snapshots.to_flat_index().get_indexer(snapshots)]
-        if n.has_scenarios:
-            hours = hours * n.scenario_weightings["weight"][table["scenario"]].to_numpy(float)
-        return float(hours @ table["amount"].to_numpy(float))
-
     def infeasibilities(
         self,
         rows: list[tuple[str, dict[str, Any]]],
@@ -114,6 +105,16 @@ class Findings:
             records.append(cut | {"outage": f"{cut['outage_component']} {cut['outage']}"})
         columns = INFEASIBILITY_COLUMNS + ["scenario"] * self.n.has_scenarios + ["coordinates"]
         return pd.DataFrame([[row.get(c) for c in columns] for row in records], columns=columns)
+
+
+def overload_energy(n: pypsa.Network, overloads: pd.DataFrame) -> float:
+    """Return the sum of the overloads in MWh; with scenarios, its expected value."""
+    snapshots = pd.Index(list(overloads["snapshot"]), tupleize_cols=False)
+    hours = n.snapshot_weightings["generators"].to_numpy(float)
+    hours = hours[n.snapshots.to_flat_index().get_indexer(snapshots)]
+    if n.has_scenarios:
+        hours = hours * n.scenario_weightings["weight"][overloads["scenario"]].to_numpy(float)
+    return float(hours @ overloads["amount"].to_numpy(float))
 
 
 def _joined(kind: type[Entries], parts: Iterable[Entries]) -> Entries:
