@@ -16,6 +16,7 @@ from pypsa_timedec.core.app.polish import Polish
 from pypsa_timedec.core.context import Context
 from pypsa_timedec.core.contract import Method, Result, Start, in_turn
 from pypsa_timedec.core.mip.commitment import Commitment, UndecomposedSearch
+from pypsa_timedec.core.mip.long_lived import LongLivedFirst
 from pypsa_timedec.core.mip.tuning import DAY, RUN
 from pypsa_timedec.core.plan import Plan
 from pypsa_timedec.core.problem.coupling import SHORT_MEMORY
@@ -43,6 +44,7 @@ def choose(model: Structure, plan: Plan, is_last_resort: bool = False) -> Route:
     one_search, safe_solve = UndecomposedSearch(dispatch), Undecomposed(is_last_resort=True)
     safe_search = UndecomposedSearch(safe_solve, is_last_resort=True)
     windows = Commitment(dispatch, _for_duals(plan, RUN * day), day, plan.allows_long_search)
+    long_lived = LongLivedFirst(dispatch, day, plan.allows_long_search)
     is_one_window, has = model.n_snapshots <= polish.length, f"the model has {strong}"
 
     table: list[tuple[object, list[Method], str]] = [
@@ -50,9 +52,9 @@ def choose(model: Structure, plan: Plan, is_last_resort: bool = False) -> Route:
         (is_last_resort and integers, [safe_search], "the last resort"),
         (is_last_resort, [safe_solve], "the last resort"),
         # With integer variables.
-        (integers and model.has_capacities, [one_search], "capacities couple all snapshots"),
-        (integers and model.counts_integers, [one_search], "a sum of integers spans the horizon"),
+        (integers and model.counts_statuses, [one_search], "a sum of statuses spans the horizon"),
         (integers and model.is_one_search(day, own_horizon), [one_search], "the model is small"),
+        (integers and model.has_long_lived_choices, [long_lived], "some choices are long-lived"),
         (integers, [windows], "the integers are local in time"),
         # The user asks for APP.
         (not plan.app.polish, [app], "the polish is turned off"),

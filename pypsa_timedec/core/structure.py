@@ -5,9 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
-from pypsa_timedec.core.mip.relaxation import is_large_fleet
+from pypsa_timedec.core.mip.events import are_events, counted_integers
+from pypsa_timedec.core.mip.large_fleet import is_large_fleet
 from pypsa_timedec.core.mip.units import Units
-from pypsa_timedec.core.problem.coupling import budgets, strong_coupling
+from pypsa_timedec.core.problem.coupling import strong_coupling
 from pypsa_timedec.core.problem.dispatch import Dispatch
 
 # Work is counted in multiplications.
@@ -54,14 +55,22 @@ class Structure:
         return (PIVOT_WORK * size**2 - START_UP_WORK) / USUAL_STEPS
 
     @property
-    def counts_integers(self) -> bool:
-        """Whether a row sums integers over much of the horizon, as for maintenance events."""
-        return bool(self.problem.is_integer_row[budgets(self.problem)].any())
+    def has_long_lived_choices(self) -> bool:
+        """Whether capacities or events, such as maintenance, tie the integers' snapshots together."""
+        return self.has_capacities or bool(counted_integers(self.problem).any())
+
+    @property
+    def counts_statuses(self) -> bool:
+        """Whether a row sums other integers than events over the horizon, such as all starts."""
+        counted = counted_integers(self.problem)
+        return bool(counted.any()) and not are_events(self.problem, counted)
 
     def is_one_search(self, day: int, is_users_day: bool) -> bool:
-        """Tell whether windows that schedule a `day` at a time would gain nothing."""
+        """Tell whether a decomposition that schedules a `day` at a time would gain nothing."""
         problem, is_short = self.problem, self.n_snapshots <= day
         if is_users_day:
             return is_short
+        if self.has_capacities:
+            return self.is_small
         has_few = problem.integer.sum() < FEW_INTEGERS
         return bool(has_few or (is_short and not is_large_fleet(problem, Units.of(problem))))

@@ -1,7 +1,7 @@
 """Solve a problem with integer variables, such as unit commitment.
 
 1. The relaxation gives a lower bound, and a price for every row across a seam.
-2. Rounding it up gives a first schedule, which is often good enough for a large fleet.
+2. For a large fleet, a dive from there gives a first schedule, which is often good enough.
 3. Mixed-integer windows at those prices find better schedules, and raise the bound.
 4. If the gap is still too wide, the whole horizon is searched.
 
@@ -11,17 +11,17 @@ With all statuses fixed, a convex solve gives each schedule's dispatch and its p
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from pypsa_timedec.core.context import Context
-from pypsa_timedec.core.contract import Incumbent, Method, Result, Start
+from pypsa_timedec.core.contract import Method, Result, Start
 from pypsa_timedec.core.failures import InfeasibleError, SolverError, TimeLimitError, UnboundedError
 from pypsa_timedec.core.mip import tuning
 from pypsa_timedec.core.mip.relaxation import Relaxation
-from pypsa_timedec.core.mip.schedules import Schedules
+from pypsa_timedec.core.mip.schedules import Schedules, scheduled
 from pypsa_timedec.core.mip.window_search import WindowSearch
-from pypsa_timedec.core.problem.dispatch import Dispatch, Point
+from pypsa_timedec.core.problem.dispatch import Dispatch
 
 
 @dataclass(frozen=True)
@@ -35,20 +35,21 @@ class Commitment:
     allows_long_search: bool
 
     def __call__(self, problem: Dispatch, start: Start, context: Context) -> Result:
-        return _scheduled(self._solve, self.convex, problem, start, context, tighten=True)
+        return scheduled(self._solve, self.convex, problem, start, context, tighten=True)
 
     def _solve(self, schedules: Schedules, context: Context) -> None:
         problem, best = schedules.problem, schedules.incumbent
         relaxation = Relaxation(problem, schedules.units, self.for_duals, context)
-        best.approach = "the relaxation, rounded up"
-        relaxed = _relaxed(relaxation, schedules, context)
-        windows = WindowSearch(schedules, relaxed, context, self.day, self.allows_long_search)
-        # If a window fails, the whole horizon can still be searched.
-        with (
-            contextlib.suppress(SolverError, UnboundedError),
-            _fallback_at_time_limit(relaxation, schedules),
-        ):
-            windows.run(is_large_fleet=relaxation.is_by_units)
+        best.approach = "the relaxation, rounded"
+        with _fallback_at_time_limit(relaxation, schedules):
+            if context.has_spent(tuning.TIME_SHARE_BEFORE_FALLBACK):
+                _schedule_by_merit_order(relaxation, schedules)
+            context.observer.begin("relax")
+            schedules.record_bound_of(relaxed := relaxation.solve())
+            windows = WindowSearch(schedules, relaxed, context, self.day, self.allows_long_search)
+            # If a window fails, the whole horizon can still be searched.
+            with contextlib.suppress(SolverError, UnboundedError):
+                windows.run(relaxation.dived)
             context.settings.seconds_left()
         if not best.is_optimal and windows.may_search(problem.n_snapshots):
             best.approach += ", widened to the whole horizon"
@@ -63,39 +64,11 @@ class UndecomposedSearch:
     is_last_resort: bool = False
 
     def __call__(self, problem: Dispatch, start: Start, context: Context) -> Result:
-        return _scheduled(
-            self._solve, self.convex, problem, start, context, not self.is_last_resort
-        )
+        return scheduled(self._solve, self.convex, problem, start, context, not self.is_last_resort)
 
     def _solve(self, schedules: Schedules, context: Context) -> None:
         schedules.incumbent.approach = "one undecomposed mixed-integer solve with screening"
         schedules.search_all(None)
-
-
-def _scheduled(
-    solve: Callable[[Schedules, Context], None], convex: Method, problem: Dispatch, start: Start,
-    context: Context, tighten: bool,
-) -> Result:  # fmt: skip
-    """Every solve begins with the binding constraints of the `start`; none uses its point."""
-    with Incumbent(start.applied_to(problem), context.tolerances, start=start) as best:
-        solve(schedules := Schedules(best, convex, context, tighten), context)
-        if schedules.was_cut_short:
-            raise TimeLimitError
-    if best.point is not None:
-        best.start = Start.at(best.point)
-    return best.result()
-
-
-def _relaxed(relaxation: Relaxation, schedules: Schedules, context: Context) -> Point:
-    """Return the relaxation's optimum, and record its bound."""
-    with _fallback_at_time_limit(relaxation, schedules):
-        if context.has_spent(tuning.TIME_SHARE_BEFORE_FALLBACK):
-            _schedule_by_merit_order(relaxation, schedules)
-        context.observer.begin("relax")
-        for relaxed in relaxation.rounds():
-            schedules.record_bound_of(relaxed)
-            context.observer.begin("relax")
-    return relaxed
 
 
 @contextlib.contextmanager
@@ -104,8 +77,8 @@ def _fallback_at_time_limit(relaxation: Relaxation, schedules: Schedules) -> Ite
     try:
         yield
     except TimeLimitError:
-        if relaxation.latest is not None and not schedules.has_rounded(relaxation.latest):
-            schedules.round(relaxation.latest, force=True)
+        if (relaxed := relaxation.optimum) is not None and not schedules.has_rounded(relaxed):
+            schedules.round(relaxed, force=True)
         if schedules.incumbent.point is None:
             _schedule_by_merit_order(relaxation, schedules)
         raise

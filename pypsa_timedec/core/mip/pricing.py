@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -14,6 +15,7 @@ from pypsa_timedec.core.arrays import (
     Floats,
     Ints,
     Mask,
+    Sparse,
     entry_rows,
     grouped,
     mask_of,
@@ -23,6 +25,7 @@ from pypsa_timedec.core.arrays import (
 from pypsa_timedec.core.context import Context
 from pypsa_timedec.core.mip import tuning
 from pypsa_timedec.core.mip.units import Units
+from pypsa_timedec.core.problem.coupling import budgets
 from pypsa_timedec.core.problem.dispatch import Dispatch, Point
 from pypsa_timedec.core.problem.program import Program
 from pypsa_timedec.core.solvers.base import IntegerProgram, MipSolution, Settings, Solution
@@ -30,35 +33,52 @@ from pypsa_timedec.core.solvers.highs import Highs
 from pypsa_timedec.core.workers.pool import Call
 
 
-class UnitBlocks:
-    """Marks each unit's `own` rows, and gives each column in them its `block`, or else -1."""
+def column_blocks(rows: Sparse) -> Ints:
+    """Number the groups of columns that these rows connect."""
+    ties = np.ones(rows.nnz), (rows.indices[rows.indptr[entry_rows(rows)]], rows.indices)
+    graph = sp.coo_array(ties, shape=(rows.shape[1],) * 2)
+    return np.asarray(connected_components(graph, directed=False)[1])
 
-    def __init__(self, problem: Dispatch) -> None:
+
+class UnitBlocks:
+    """Marks each unit's `own` rows, and gives each column in them its `block`, or else -1.
+
+    `with_stores`, whatever else is coupled only to its own past counts as a unit too.
+    """
+
+    def __init__(self, problem: Dispatch, with_stores: bool = False) -> None:
         self._problem, matrix = problem, problem.program.matrix
         by_snapshot = sp.csr_array(
             (np.ones(matrix.nnz), (entry_rows(matrix), problem.snapshot[matrix.indices])),
             shape=(matrix.shape[0], problem.n_snapshots + 1),
         )
-        self.own = reduce_rows(np.maximum, by_snapshot, by_snapshot.data) <= tuning.OWN_TERMS
-        self.own &= rows_touching(matrix, problem.integer) & ~rows_touching(matrix, problem.is_flow)
+        self.own = rows_touching(matrix, problem.integer)
+        if with_stores:
+            self.own[np.setdiff1d(problem.coupling, budgets(problem))] = True
+        self.own &= reduce_rows(np.maximum, by_snapshot, by_snapshot.data) <= tuning.OWN_TERMS
+        self.own &= ~rows_touching(matrix, problem.is_flow)
         rows = matrix[self.own]
         self._first_column = rows.indices[rows.indptr[:-1]]
-        ties = np.ones(rows.nnz), (self._first_column[entry_rows(rows)], rows.indices)
-        graph = sp.coo_array(ties, shape=(matrix.shape[1],) * 2)
-        block = connected_components(graph, directed=False)[1]
+        block = column_blocks(rows)
         self.block = np.where(mask_of(rows.indices, len(block)), block, -1)
 
-    def __len__(self) -> int:
-        return len(np.unique(self.block[self._first_column]))
+    def among(self, rows: Mask) -> UnitBlocks:
+        """Keep only the blocks that own any of these rows."""
+        row_block, kept = self.block[self._first_column], copy.copy(self)
+        chosen = row_block[rows[self.own]]
+        kept.own = mask_of(np.flatnonzero(self.own)[np.isin(row_block, chosen)], len(rows))
+        kept.block = np.where(np.isin(self.block, chosen), self.block, -1)
+        kept._first_column = self._first_column[np.isin(row_block, chosen)]
+        return kept
 
-    def best_response(self, point: Point, context: Context) -> Point:
+    def best_response(self, point: Point, context: Context | Settings) -> Point:
         """Return the point with each block's optimum at its prices, and the duals of that.
 
-        Whatever the prices, these duals prove a lower bound.
+        Whatever the prices, these duals prove a lower bound. A worker passes only its settings.
         """
         point = replace(point, x=point.x.copy(), y=point.y * ~self.own)
-        program, y = self._problem.with_cuts(point)
-        priced = replace(program, cost=program.reduced_costs(0 * point.x, y))
+        cost = self._problem.reduced_costs(replace(point, x=0 * point.x))
+        priced = replace(self._problem.program, cost=cost)
         for columns, rows, answer in self._solved(priced, "solve", context):
             point.x[columns], point.y[rows] = answer.x, answer.y
         return replace(point, y=self._problem.program.valid_duals(point.y))
@@ -77,17 +97,20 @@ class UnitBlocks:
         return x
 
     def _solved(
-        self, program: Program, method: str, context: Context
+        self, program: Program, method: str, context: Context | Settings
     ) -> list[tuple[Ints, Ints, Any]]:
         """Return each batch's columns, its rows, and its answer."""
+        settings = context.settings if isinstance(context, Context) else context
 
         def batch(columns: Ints, rows: Ints) -> _Batch:
-            integer = self._problem.integer[columns]
-            return _Batch(program.select(columns, rows), integer, context.settings)
+            return _Batch(program.select(columns, rows), self._problem.integer[columns], settings)
 
         columns, rows = self._batches()
         calls = [Call(partial(batch, *part), method) for part in zip(columns, rows, strict=True)]
-        answers = context.pool.run(calls, lambda done: context.observer.progress(done, len(calls)))
+        if isinstance(context, Context):
+            answers = context.pool.run(calls, partial(context.observer.progress, total=len(calls)))
+        else:
+            answers = [getattr(call.make(), method)() for call in calls]
         return list(zip(columns, rows, answers, strict=True))
 
     def _batches(self) -> tuple[list[Ints], list[Ints]]:

@@ -48,10 +48,12 @@ def without_false_switches(problem: Dispatch, units: Units, x: Floats) -> Floats
 
 
 def _switches(problem: Dispatch, units: Units) -> Mask:
-    """Return the integers other than statuses that have no negative cost and are tied to others."""
+    """Return the integers other than statuses that have no negative cost and only bound others."""
     program, matrix = problem.program, problem.program.matrix
     tied = mask_of(matrix[problem.is_integer_row].indices, program.n_columns)
     tied[units.status] = False
+    tied[matrix[np.flatnonzero(program.row_lower == program.row_upper)].indices] = False
+    tied &= ~problem.is_investment
     return np.asarray(tied & (program.cost >= 0) & (program.lower >= 0))
 
 

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import contextlib
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from pypsa_timedec.core.arrays import Floats, Ints, Mask
 from pypsa_timedec.core.context import Context, Step
-from pypsa_timedec.core.contract import Incumbent, Method, Result
-from pypsa_timedec.core.failures import InfeasibleError, SolverError
+from pypsa_timedec.core.contract import Incumbent, Method, Result, Start
+from pypsa_timedec.core.failures import InfeasibleError, SolverError, TimeLimitError
 from pypsa_timedec.core.mip import tuning
 from pypsa_timedec.core.mip.pricing import UnitBlocks
 from pypsa_timedec.core.mip.relaxation import solve_unrecorded
@@ -19,9 +20,24 @@ from pypsa_timedec.core.mip.rounding import rounded_up, without_false_switches
 from pypsa_timedec.core.mip.search import Goal, Search, SearchResult
 from pypsa_timedec.core.mip.tightening import tightened
 from pypsa_timedec.core.mip.units import Units
-from pypsa_timedec.core.problem.dispatch import Point
+from pypsa_timedec.core.problem.dispatch import Dispatch, Point
+from pypsa_timedec.core.problem.fixing import Fixed
 from pypsa_timedec.core.problem.tolerances import AT_BOUND, Certificate
 from pypsa_timedec.core.workers.pool import Call
+
+
+def scheduled(
+    solve: Callable[[Schedules, Context], None], convex: Method, problem: Dispatch, start: Start,
+    context: Context, tighten: bool,
+) -> Result:  # fmt: skip
+    """Run a mixed-integer method. It begins with the binding constraints of the `start`."""
+    with Incumbent(start.applied_to(problem), context.tolerances, start=start) as best:
+        solve(schedules := Schedules(best, convex, context, tighten), context)
+        if schedules.was_cut_short:
+            raise TimeLimitError
+    if best.point is not None:
+        best.start = Start.at(best.point)
+    return best.result()
 
 
 class Schedules:
@@ -38,10 +54,16 @@ class Schedules:
         self._everywhere = np.ones(self.problem.n_snapshots, dtype=bool)
         self._bound, self.was_cut_short = -math.inf, False
         self._rounded: list[Point] = []
+        #: The outages that bind in the relaxation or the last dispatch, for the next solve.
+        self.start = Start()
 
     def record_bound_of(self, relaxed: Point) -> None:
-        self.update_bound(self.problem.certify(relaxed).lower_bound)
-        self.record("relax", [np.flatnonzero(self._everywhere)], [])
+        self.start = Start.at(relaxed).without_point()
+        self.record_bound(self.problem.certify(relaxed).lower_bound)
+
+    def record_bound(self, bound: float, stage: str = "relax") -> None:
+        self.update_bound(bound)
+        self.record(stage, [np.flatnonzero(self._everywhere)], [])
 
     def has_rounded(self, relaxed: Point) -> bool:
         """Tell whether rounding this point has been tried already."""
@@ -50,15 +72,21 @@ class Schedules:
     def round(self, relaxed: Point, force: bool = False) -> None:
         """Round the statuses up. With `force`, also try the nearest schedule that units can run."""
         x = rounded_up(self.problem, self.units, relaxed.x)
+        is_broken = (self.problem.program.excess(x) > AT_BOUND) & self.problem.is_integer_row
         with contextlib.suppress(SolverError, InfeasibleError):
-            self.dispatch(x)
+            self.dispatch(self._nearest(x, x, is_broken) if is_broken.any() else x)
             for wanted in (x, np.ones_like(x)) if force else ():
                 if self.incumbent.point is None:
-                    with self._context.without_deadline() as untimed:
-                        nearest = UnitBlocks(self.problem).nearest(wanted, self.units, untimed)
-                    self.dispatch(np.where(np.isnan(nearest), x, nearest))
+                    self.dispatch(self._nearest(x, wanted, np.ones_like(is_broken)))
         if force or self.incumbent.point is not None:
             self._rounded.append(relaxed)
+
+    def _nearest(self, x: Floats, wanted: Floats, rows: Mask) -> Floats:
+        """Give the units that own any of the `rows` the schedule nearest to the `wanted` one."""
+        problem = self.problem.fixed(self.problem.is_investment & self.problem.integer, x)
+        with self._context.without_deadline() as untimed:
+            nearest = UnitBlocks(problem).among(rows).nearest(wanted, self.units, untimed)
+        return np.where(np.isnan(nearest), x, nearest)
 
     def search_all(self, relaxed: Point | None) -> None:
         """Search the whole horizon, from the relaxation's optimum if that is known."""
@@ -73,7 +101,7 @@ class Schedules:
         )
         search = Search(self.problem, self.units, relaxed, hint, context.settings, goal)
         try:
-            found: SearchResult = context.pool.run([Call(lambda: search, "run")], timed=False)[0]
+            found = self._watched(search)
         except InfeasibleError:
             if incumbent.point is None:
                 raise
@@ -84,6 +112,28 @@ class Schedules:
         if found.x is not None:
             self.dispatch(found.x)
         self.was_cut_short = found.is_cut_short
+
+    def _watched(self, search: Search) -> SearchResult:
+        """Run the search, and record each clear change of its cost or bound, unless on a cluster."""
+        context, constant = self._context, self.problem.constant
+        if context.pool.cluster is not None:
+            found: SearchResult = context.pool.run([Call(lambda: search, "run")], timed=False)[0]
+            return found
+        known = self.incumbent.certificate
+        shown = Certificate(math.inf if known is None else known.cost, self._bound, math.inf, 0.0)
+
+        def watch(cost: float, bound: float) -> None:
+            nonlocal shown
+            now = replace(shown, cost=min(shown.cost, cost + constant), sunk=self.problem.sunk)
+            now = now.with_bound(max(shown.lower_bound, bound + constant))
+            rise = now.lower_bound - shown.lower_bound if now.lower_bound > -math.inf else 0.0
+            if now.cost < shown.cost or rise > tuning.CLEAR_RISE * min(now.error, abs(bound)):
+                shown = now
+                now = replace(now, cost=math.nan, error=math.nan) if math.isinf(now.cost) else now
+                context.observer.record(Step.of("search", now, [self.problem.n_snapshots], []))
+                context.observer.begin("commit")
+
+        return replace(search, watch=watch).run()
 
     def dispatch(self, x: Floats) -> Mask:
         """Offer the best dispatch of this schedule; if there is none, return where it fails.
@@ -104,6 +154,7 @@ class Schedules:
             return suspects if suspects.any() else self._everywhere
         point = fixed.point_or_raise()
         assert fixed.certificate is not None
+        self.start = fixed.start.without_point()
         self.incumbent.offer(point, fixed.certificate.with_bound(self._bound))
         self.record("dispatch", [np.flatnonzero(self._everywhere)], [])
         return self._everywhere
@@ -123,16 +174,20 @@ class Schedules:
 
     def _with_statuses_of(self, x: Floats) -> Result:
         """A search has looser tolerances, so rows are relaxed by its tiny violations if needed."""
-        problem = self.incumbent.problem.fixed(self.problem.integer, x)
-        tolerances = self.incumbent.tolerances
+        problem, tolerances = self.incumbent.problem, self.incumbent.tolerances
         tolerances = replace(tolerances, gap=min(tolerances.gap, tuning.DISPATCH_GAP))
-        with self._context.without_deadline() as untimed:
-            context = replace(untimed, tolerances=tolerances)
-            result = solve_unrecorded(self._convex, problem, context)
-            x = np.clip(x, problem.program.lower, problem.program.upper)
-            if result.status == "infeasible" and (
-                0 < problem.program.excess(x).max() <= tolerances.violation / 2
-            ):
-                problem = replace(problem, program=problem.program.moved_to(x))
-                return solve_unrecorded(self._convex, problem, context)
+
+        def solve(variant: Dispatch) -> Result:
+            fixed = Fixed(variant, problem.integer, x, tolerances.exact)
+            with self._context.without_deadline() as untimed:
+                context = replace(untimed, tolerances=tolerances)
+                result = solve_unrecorded(self._convex, fixed.problem, self.start, context)
+            return replace(result, point=result.point and fixed.restore(result.point))
+
+        result, program = solve(problem), problem.program
+        nearest = np.clip(x, program.lower, program.upper)
+        if result.status == "infeasible" and (
+            0 < program.excess(nearest).max() <= tolerances.violation / 2
+        ):
+            return solve(replace(problem, program=program.moved_to(nearest)))
         return result

@@ -6,6 +6,7 @@ import contextlib
 import math
 import time
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -77,6 +78,8 @@ class Search:
     hint: Floats | None
     settings: Settings
     goal: Goal
+    #: Is told the cost of each feasible schedule, or infinity, and the bound at that time.
+    watch: Callable[[float, float], None] | None = None
 
     def attempt(self) -> SearchResult:
         """Run on a window, whose failure says nothing of the whole problem."""
@@ -92,6 +95,8 @@ class Search:
         solvers, x, bound, bound_gain = SolverChain(settings), None, -np.inf, 0.0
         with contextlib.suppress(TimeLimitError):
             relaxed, relaxed_cost = self._relaxed(settings, solvers)
+            if self.watch is not None:
+                self.watch(math.inf, relaxed_cost)
             gap = self.goal.gap + self.goal.relative_gap * max(
                 abs(relaxed_cost + self.problem.constant), 1.0
             )
@@ -175,11 +180,15 @@ class _Branching:
         return MipSolution(latest if best is None else best, bound)
 
     def _feasible_hint(self) -> Floats | None:
-        hint, problem = self._search.hint, self._problem
+        hint = self._search.hint
         if hint is None or not _is_integral(hint[self._integer]):
             return None
-        breaks_rows = (problem.program.excess(hint) > AT_BOUND).any()
-        return None if breaks_rows or not problem.is_secure(hint, AT_BOUND) else hint
+        return hint if self._is_feasible(hint) else None
+
+    def _is_feasible(self, x: Floats) -> bool:
+        tolerance = max(AT_BOUND, 10 * self._search.settings.tolerances.violation)
+        breaks_rows = (self._problem.program.excess(x) > tolerance).any()
+        return not breaks_rows and self._problem.is_secure(x, tolerance)
 
     def _add_near_rows(self, x: Floats | None) -> bool:
         """Add the rows that `x` comes near, and tell whether it violates any of the new ones."""
@@ -207,6 +216,23 @@ class _Branching:
         x = np.clip(self._relaxed.x, program.lower, program.upper)
         working = dense_form(program, problem.flows, x, columns, rows).program
         relaxed_cost = working.objective(x[columns])
+        fixed_cost, watch = program.objective(np.where(columns, 0.0, x)), self._search.watch
+
+        def completed(values: Floats) -> Floats:
+            whole = x.copy()
+            whole[columns] = values
+            for flows in problem.flows:
+                flows.complete(program, whole)
+            return whole
+
+        def report(found: MipSolution) -> None:
+            whole = None if found.x is None else completed(found.x)
+            cost = math.inf
+            if whole is not None and self._is_feasible(whole):
+                cost = program.objective(whole)
+            assert watch is not None
+            watch(cost, found.bound + fixed_cost)
+
         task = IntegerProgram(
             program=working,
             integer=self._integer[columns],
@@ -215,15 +241,10 @@ class _Branching:
             hint=None if hint is None else hint[columns],
             cutoff=relaxed_cost + goal.bound_gain,
             is_heuristic=goal.is_heuristic,
+            report=watch and report,
         )
         found = self._solvers.search(task)
-        bound = found.bound + program.objective(np.where(columns, 0.0, x))
-        if found.x is None:
-            return MipSolution(None, bound)
-        x[columns] = found.x
-        for flows in problem.flows:
-            flows.complete(program, x)
-        return MipSolution(x, bound)
+        return MipSolution(None if found.x is None else completed(found.x), found.bound + fixed_cost)
 
 
 def _is_integral(values: Floats) -> bool:

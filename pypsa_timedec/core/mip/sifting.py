@@ -7,24 +7,28 @@ many are fixed, supply may miss demand at a price near the last (Marsten's boxst
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from pypsa_timedec.core.arrays import Floats, Ints, Mask, mask_of, rows_touching, sums
-from pypsa_timedec.core.context import Context
+from pypsa_timedec.core.arrays import (
+    Floats,
+    Mask,
+    mask_of,
+    positions_of,
+    rows_touching,
+    sums,
+)
 from pypsa_timedec.core.failures import SolverError
 from pypsa_timedec.core.mip import tuning
 from pypsa_timedec.core.mip.pricing import UnitBlocks
-from pypsa_timedec.core.mip.units import Units
+from pypsa_timedec.core.mip.units import Units, at
+from pypsa_timedec.core.problem.bounds import implied_rows
 from pypsa_timedec.core.problem.dispatch import Dispatch, Point
 from pypsa_timedec.core.problem.program import Program
 from pypsa_timedec.core.problem.tolerances import AT_BOUND, DUAL_NOISE, Tolerances
-from pypsa_timedec.core.screening.rows import RowSet, solve_screened
-from pypsa_timedec.core.screening.working import dense_form
-from pypsa_timedec.core.solvers.base import Solution
-from pypsa_timedec.core.solvers.chain import SolverChain
+from pypsa_timedec.core.screening.screened import Screened
+from pypsa_timedec.core.solvers.base import Settings
 
 
 def merit_order(problem: Dispatch, units: Units, blocks: UnitBlocks) -> Dispatch:
@@ -43,21 +47,19 @@ def merit_order(problem: Dispatch, units: Units, blocks: UnitBlocks) -> Dispatch
     return simple.select(np.arange(len(cost)), np.flatnonzero(~blocks.own))
 
 
-def with_either_on(units: Units, statuses: Floats, response: Point) -> Point:
-    """Return the units' response, with these statuses on as well. This is seldom short of power."""
-    x = response.x.copy()
-    x[units.status] = np.maximum(x[units.status], statuses)
-    return replace(response, x=x)
-
-
 class Sifting:
-    """Starts from the `merit` order's dispatch and prices, and the units' `response` to them."""
+    """Starts from the `merit` order's dispatch and prices, and the units' `response` to them.
+
+    The `solver` has the problem's columns, followed by the slacks of the boxstep method.
+    """
 
     def __init__(
-        self, problem: Dispatch, units: Units, blocks: UnitBlocks, merit: Point, response: Point
+        self, problem: Dispatch, units: Units, merit: Point, response: Floats, settings: Settings
     ) -> None:
-        self._problem, self._units, self._blocks = problem, units, blocks
-        self._point, program = merit, problem.program
+        self._problem, self._units, self._settings = problem, units, settings
+        self._blocks, program = UnitBlocks(problem), problem.program
+        #: The latest optimum of the small program.
+        self.point = merit
         is_on = np.abs(merit.x[units.output]) > AT_BOUND
         self._fixed_at = np.clip(is_on, program.lower[units.status], program.upper[units.status])
         switching = units.around(self._fixed_at > 0, 1) & units.around(self._fixed_at == 0, 1)
@@ -66,95 +68,94 @@ class Sifting:
 
         is_balance = (program.row_lower == program.row_upper) & ~problem.is_kirchhoff
         is_balance[problem.coupling] = False
-        is_shared = is_balance | rows_touching(program.matrix, blocks.block >= 0)
-        self._soft = np.flatnonzero(is_shared & ~blocks.own & ~problem.is_kirchhoff)
+        is_shared = is_balance | rows_touching(program.matrix, self._blocks.block >= 0)
+        self._soft = np.flatnonzero(is_shared & ~self._blocks.own & ~problem.is_kirchhoff)
         mean_price = np.abs(merit.y[is_balance]).sum() / max(is_balance.sum(), 1)
         self._box = np.full(len(self._soft), tuning.BOX * (mean_price or 1.0))
+        self.solver = self._first_solver(merit)
 
-    def rounds(self, context: Context, gap: float) -> Iterator[Point]:
-        """Yield points whose duals each prove a bound. The last is optimal within the `gap`."""
-        problem, settings = self._problem, replace(context.settings, presolve=True)
-        tolerances, solvers = Tolerances(AT_BOUND, gap), SolverChain(settings)
-        stays = ~rows_touching(problem.program.matrix, problem.is_flow) | problem.is_permanent
-        rows = RowSet(problem, stays, settings.tolerances.violation)
-        program = rows.start_from(problem.program, self._point, problem.mask(problem.snapshot))
+    def solve(self, gap: float) -> None:
+        """Bring the `point` to the relaxation's optimum, within the `gap`."""
+        problem, size = self._problem, self._problem.program.n_columns
         for _ in range(tuning.MAX_SIFTING_ROUNDS):
-            program = self._solve_secure(program, rows, solvers)
-            context.statistics.solvers.update(solvers.take_count())
-            # The best response is quick, and without it the solve would be lost at a deadline.
-            with context.without_deadline() as untimed:
-                response = self._blocks.best_response(self._point, untimed)
-            if tolerances.met_by(problem.certify(point := replace(self._point, y=response.y))):
-                yield point
+            self._use_rows_of_free_units()
+            self.solver.solve()
+            found = self.solver.point
+            position = positions_of(np.arange(size), len(found.x))
+            self.point = Point(found.x[:size], found.y, found.cuts.renumbered(position, size))
+            response = self._blocks.best_response(self.point, self._settings)
+            if Tolerances(AT_BOUND, gap).met_by(problem.certify(replace(self.point, y=response.y))):
                 return
-            yield with_either_on(self._units, self._point.x[self._units.status], response)
-            self._release(response, self._would_gain(response))
+            is_missed = found.x[size:].reshape(2, -1).sum(axis=0) > AT_BOUND
+            self._box = self._box * np.where(is_missed, 2, 1)
+            self._release(response.x, self._would_gain(response.x))
+            self.solver.change_columns(self.program(self._box))
         raise SolverError("the relaxation made no progress")
 
-    def _near_margin(self, merit: Point) -> Mask:
-        """Return each snapshot's most expensive entries that run, and cheapest that do not."""
-        problem, units = self._problem, self._units
-        program, y = problem.with_cuts(merit)
-        reduced_cost, size = program.reduced_costs(merit.x, y), np.maximum(units.most, AT_BOUND)
-        loss, time = (
-            reduced_cost[units.output] + reduced_cost[units.status] / size,
-            problem.snapshot[units.status],
+    def program(self, box: Floats | float) -> Program:
+        """Return the small program, whose prices stay within the `box` around the last ones."""
+        soft, signs = self._soft, np.array([[1.0], [-1.0]])
+        prices = (box + signs * self.point.y[soft]).ravel()
+        return self._restricted().with_slacks(np.tile(soft, 2), np.repeat(signs, len(soft)), prices)
+
+    def _restricted(self) -> Program:
+        """Fix the statuses that are not free, and the starts and stops that follow from them."""
+        units, status, program = self._units, self._fixed_at, self._problem.program
+        lower, upper, is_fixed = program.lower.copy(), program.upper.copy(), ~self._free
+        output = units.output[is_fixed]
+        lower[output] = np.maximum(lower[output], (units.least * status)[is_fixed])
+        upper[output] = np.maximum(
+            np.minimum(upper[output], (units.most * status)[is_fixed]), lower[output]
         )
+        is_known = is_fixed & at(is_fixed, units.before, False)
+        change = status - at(status, units.before, 0.0)
+        for columns, values, chosen in [
+            (units.status, status, is_fixed),
+            (units.start, change.clip(min=0.0), is_known & (units.start >= 0)),
+            (units.stop, (-change).clip(min=0.0), is_known & (units.stop >= 0)),
+        ]:
+            lower[columns[chosen]] = upper[columns[chosen]] = values[chosen]
+        return replace(program, lower=lower, upper=upper)
+
+    def _first_solver(self, merit: Point) -> Screened:
+        program = self.program(self._box)
+        problem = self._problem.extended(program, np.tile(self._problem.home[self._soft], 2))
+        x = np.append(merit.x, np.zeros(2 * len(self._soft)))
+        x[self._units.status] = self._fixed_at
+        cuts = merit.cuts.renumbered(np.arange(len(merit.x)), len(x))
+        return Screened(problem, replace(self._settings, presolve=True), Point(x, merit.y, cuts))
+
+    def _use_rows_of_free_units(self) -> None:
+        """Screening would find these rows only one by one."""
+        program, own = self.solver.program, np.flatnonzero(self._blocks.own)
+        is_free = program.lower < program.upper
+        is_free[: len(self._problem.integer)] &= self._problem.integer
+        wanted = own[rows_touching(program.matrix[own], is_free)]
+        self.solver.use_rows(wanted, without=implied_rows(program, own))
+
+    def _near_margin(self, merit: Point) -> Mask:
+        """Return each snapshot's marginal entries, and those next to them in the merit order."""
+        problem, units = self._problem, self._units
+        reduced_cost, size = problem.reduced_costs(merit), np.maximum(units.most, AT_BOUND)
+        loss = reduced_cost[units.output] + reduced_cost[units.status] / size
+        time, output = problem.snapshot[units.status], np.abs(merit.x[units.output])
         side = 2 * time + (loss < 0)
         order = np.lexsort((np.abs(loss), side))
-        size = (size * (program.lower < program.upper)[units.status])[order]
+        size = (size * (problem.program.lower < problem.program.upper)[units.status])[order]
         nearer = np.cumsum(size) - size
         nearer -= nearer[np.searchsorted(side[order], side[order])]
-        total = problem.count(time, np.abs(merit.x[units.output]))
-        return mask_of(order[nearer < tuning.MARGIN * total[time[order]]], len(units))
+        is_near = nearer < tuning.MARGIN * problem.count(time, output)[time[order]]
+        # On a congested grid, many units are marginal at once.
+        is_marginal = (output > AT_BOUND) & (output < units.most - AT_BOUND)
+        return mask_of(order[is_near], len(units)) | is_marginal
 
-    def _would_gain(self, response: Point) -> Mask:
+    def _would_gain(self, response: Floats) -> Mask:
         """Return the entries of the units whose response pays better than their present values."""
-        program, y = self._problem.with_cuts(self._point)
-        y[: len(self._blocks.own)] *= ~self._blocks.own
-        gain = program.reduced_costs(response.x, y) * (self._point.x - response.x)
+        prices = replace(self.point, y=self.point.y * ~self._blocks.own)
+        gain = self._problem.reduced_costs(prices) * (self.point.x - response)
         block = self._blocks.block + 1
         return np.asarray(sums(block, gain, len(block))[block[self._units.status]] > DUAL_NOISE)
 
-    def _release(self, response: Point, entries: Mask) -> None:
-        differs = np.abs(response.x[self._units.status] - self._fixed_at) > AT_BOUND
+    def _release(self, response: Floats, entries: Mask) -> None:
+        differs = np.abs(response[self._units.status] - self._fixed_at) > AT_BOUND
         self._free |= self._units.around(entries & differs, 1)
-
-    def _solve_secure(self, program: Program, rows: RowSet, solvers: SolverChain) -> Program:
-        """Solve until no branch limit is violated; return the program with the added cuts."""
-        everywhere = self._problem.mask(self._problem.snapshot)
-
-        def add_violated(found: tuple[Floats, Floats, Floats]) -> bool:
-            nonlocal program
-            program, violated = rows.screen(program, *found[:2], everywhere, everywhere=True)
-            return bool(violated.any())
-
-        x, y, violation = solve_screened(
-            lambda: self._solve(program, rows.active, solvers), add_violated
-        )
-        self._point = rows.point(program, x, y)
-        self._box = self._box * np.where(violation > AT_BOUND, 2, 1)
-        return program
-
-    def _solve(
-        self, program: Program, rows: Mask, solvers: SolverChain
-    ) -> tuple[Floats, Floats, Floats]:
-        """Return values, duals, and by how much each soft row is violated."""
-        problem, x = self._problem, self._point.x.copy()
-        fixed: Ints = self._units.status[~self._free]
-        x[fixed] = self._fixed_at[~self._free]
-        columns = ~mask_of(fixed, len(x)) & ~problem.is_flow
-        working = dense_form(
-            program, problem.flows, x, columns, rows | mask_of(self._soft, len(rows))
-        )
-        soft, signs = np.tile(np.searchsorted(working.rows, self._soft), 2), [[1.0], [-1.0]]
-        prices = (self._box + signs * self._point.y[self._soft]).ravel()
-        boxed = working.program.with_slacks(soft, np.repeat(signs, len(self._soft)), prices)
-        guess = Solution(x[columns], np.zeros(boxed.n_rows)).fitted_to(boxed)
-        found, y = solvers.solve(boxed, guess), np.zeros(program.n_rows)
-        x[columns], slacks = np.split(found.x, [working.program.n_columns])
-        y[working.rows] = found.y
-        for flows in problem.flows:
-            flows.complete(program, x)
-            flows.complete_duals(program, y)
-        return x, y, slacks.reshape(2, -1).sum(axis=0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -24,6 +25,7 @@ class SweepResult:
     x: Floats
     windows: list[Ints]
     schedules: list[SearchResult]
+    has_given_up: bool
 
     @property
     def bound_gain(self) -> float:
@@ -32,11 +34,15 @@ class SweepResult:
 
 @dataclass(frozen=True)
 class Sweeps:
-    """A goal's gap is for the whole horizon, and each window gets its share."""
+    """A goal's gap is for the whole horizon, and each window gets its share.
+
+    A sweep gives up if one of its first searches takes longer than `trial_seconds`.
+    """
 
     relaxation: Point
     units: Units
     context: Context
+    trial_seconds: float = math.inf
 
     def priced(
         self, problem: Dispatch, snapshots: list[Ints], x: Floats, goal: Goal
@@ -94,12 +100,14 @@ class Sweeps:
         context, count = self.context, len(windows)
         turns = -(-count // len(context.pool))
         seconds = tuning.TIME_SHARE * context.settings.seconds_left() / turns
+        trials = len(context.pool) if self.trial_seconds < math.inf else 0
 
         def search(k: int) -> Search:
             problem, copies = windows.subproblem(k)
             program = windows.terms(k, *terms).applied_to(problem.program, copies)
             share = len(windows.snapshots[k]) / problem.n_snapshots
-            own = goals[k]._replace(gap=goals[k].gap * share, seconds=seconds)
+            limit = min(seconds, self.trial_seconds if k < trials else math.inf)
+            own = goals[k]._replace(gap=goals[k].gap * share, seconds=limit)
             start = windows.start(k, self.relaxation)
             window_hint = None
             if hint is not None:
@@ -116,15 +124,23 @@ class Sweeps:
                 replace(problem, program=program), units, start, window_hint, context.settings, own
             )
 
-        calls = [Call(partial(search, k), "attempt") for k in range(count)]
-        # Searches check the deadline themselves, and so can return what they have found by then.
-        schedules = context.pool.run(
-            calls, lambda done: context.observer.progress(done, count), timed=False
-        )
+        def run(first: int, stop: int) -> list[SearchResult]:
+            calls = [Call(partial(search, k), "attempt") for k in range(first, min(stop, count))]
+            # Searches check the deadline themselves, and so can return what they have found by then.
+            return context.pool.run(
+                calls, lambda done: context.observer.progress(first + done, count), timed=False
+            )
+
+        schedules = run(0, trials)
+        if has_given_up := any(schedule.is_cut_short for schedule in schedules):
+            schedules = [schedule._replace(x=None, is_cut_short=False) for schedule in schedules]
+        else:
+            schedules += run(trials, count)
         for schedule in schedules:
             context.statistics.solvers.update(schedule.solvers)
         found = {k: a.x for k, a in enumerate(schedules) if a.x is not None}
-        return SweepResult(windows.values(x, found), windows.snapshots, schedules)
+        searched = windows.snapshots[: len(schedules)]
+        return SweepResult(windows.values(x, found), searched, schedules, has_given_up)
 
 
 def _dense(windows: Windows) -> Mask:

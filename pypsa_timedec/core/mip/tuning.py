@@ -10,10 +10,36 @@ RELAXATION_SHARE, SEARCH_SHARE = 0.02, 0.1
 #: A search with more integers can take hours, so windows grow beyond this only if the user set a
 #: gap or a time limit.
 MANY_INTEGERS = 20_000
-#: Windows seldom prove more than this share of the gap to the relaxation.
-PROVABLE_GAP_SHARE = 0.45
 #: The gap of the dispatch, which decides how accurate its prices are.
 DISPATCH_GAP = 1e-6
+
+# `diving.py`
+#: Each round rounds this share of a snapshot's fractional statuses, and those that are nearly on.
+DIVING_SHARE, NEARLY_ON = 0.3, 0.8
+MAX_DIVING_ROUNDS = 60
+
+# `events.py`
+#: The share of the gap tolerance that the relaxation of events may leave.
+EVENT_SHARE = 0.3
+#: The first trial is a mix of this many random placements.
+RANDOM_PLACEMENTS = 4
+#: The steps for the relaxation, and after each stage of a dive.
+MAX_EVENT_STEPS, EVENT_STEPS_IN_DIVE = 40, 4
+
+# `large_fleet.py`
+#: The snapshots in the middle of a window, and on each side of it.
+WINDOW_MIDDLE, WINDOW_OVERLAP = 24, 6
+#: A dive's first reward for a status, as a share of what the gap tolerance allows a snapshot.
+FIRST_REWARD = 0.25
+#: During a dive, supply may miss demand at this many typical prices.
+DIVING_BOX = 1e3
+
+# `long_lived.py`
+#: The number of stages in the first rounding of the long-lived integers, and in the second.
+ROUNDING_STAGES = 1, 4
+#: A number of modules this near to a whole number counts as whole.
+WHOLE = 1e-5
+MAX_BRANCHINGS = 20
 
 # `pricing.py`
 #: A unit's own rows have no more terms in one snapshot: its output, status, start and stop.
@@ -47,6 +73,14 @@ TIGHT_BUDGET_PRICE_RATIO = 2.0
 #: A sweep takes at most this share of the time that is left.
 TIME_SHARE = 0.4
 
+# `window_search.py`
+#: After a dive, the first windows that raise the bound are this share of a day.
+FIRST_BOUND_WINDOW = 0.75
+#: Without a gap or a time limit, a large fleet's searches end if their first ones take longer.
+TRIAL_SECONDS = 30.0
+
 # `schedules.py`
+#: A search's bound is recorded whenever it has closed this share of the gap.
+CLEAR_RISE = 0.05
 #: Once this share of a time limit is spent, finding any feasible schedule has priority.
 TIME_SHARE_BEFORE_FALLBACK = 0.05

@@ -7,56 +7,69 @@ raise the bound, and windows with fixed seams improve the schedule. Their length
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
-from pypsa_timedec.core.arrays import Floats, Ints
+from pypsa_timedec.core.arrays import Floats, Ints, Mask
 from pypsa_timedec.core.context import Context
 from pypsa_timedec.core.mip import tuning
 from pypsa_timedec.core.mip.rins import Rins
 from pypsa_timedec.core.mip.rounding import without_false_switches
 from pypsa_timedec.core.mip.schedules import Schedules
 from pypsa_timedec.core.mip.search import Goal
-from pypsa_timedec.core.mip.sweeps import Sweeps
+from pypsa_timedec.core.mip.sweeps import SweepResult, Sweeps
 from pypsa_timedec.core.placement import LocalGaps, place_windows
-from pypsa_timedec.core.problem.dispatch import Point
+from pypsa_timedec.core.problem.dispatch import Dispatch, Point
 
 
 class WindowSearch:
+    """Windows cannot decide the `held` columns, such as capacities, and then prove no bound."""
+
     def __init__(
-        self,
-        schedules: Schedules,
-        relaxed: Point,
-        context: Context,
-        day: int,
-        allows_long_search: bool,
-    ) -> None:
-        self._schedules, self._context, self._day = schedules, context, day
+        self, schedules: Schedules, relaxed: Point, context: Context, day: int,
+        allows_long_search: bool, held: Mask | None = None,
+    ) -> None:  # fmt: skip
+        self._schedules, self._context, self._day, self._held = schedules, context, day, held
         self._problem, self._incumbent = schedules.problem, schedules.incumbent
-        self._sweeps, self._allows_long_search = (
-            Sweeps(relaxed, schedules.units, context),
-            allows_long_search,
-        )
-        self._relaxed_cost = self._problem.certify(relaxed).lower_bound
-        self._gap = tuning.SEARCH_SHARE * context.tolerances.gap * max(abs(self._relaxed_cost), 1.0)
+        self._sweeps = Sweeps(relaxed, schedules.units, context)
+        self._allows_long_search, self._has_given_up = allows_long_search, False
+        self._relaxed_cost = self._holding(relaxed.x).certify(relaxed).lower_bound
+        cost = self._problem.program.objective(relaxed.x) + self._problem.constant
+        self._gap = tuning.SEARCH_SHARE * context.tolerances.gap * max(abs(cost), 1.0)
         self._longest = 0
 
-    def run(self, is_large_fleet: bool) -> None:
-        """Rounding is poor for a small fleet, so it is tried only if time may run out."""
-        if is_large_fleet or self._context.has_spent(tuning.TIME_SHARE_BEFORE_FALLBACK):
-            self._schedules.round(self._sweeps.relaxation)
-        if is_large_fleet and not self._is_well_within_gap():
-            # So few statuses are fractional that one search can cover them all.
-            self._improve(self._problem.n_snapshots, 0, Goal(2 * self._gap, rins=Rins(0, 0)))
-        if self._incumbent.is_optimal:
-            return
-        if self._incumbent.point is None or not is_large_fleet:
-            self._record_length(2 * self._day)
-            self._make_feasible(self._day_by_day())
-        self._look_further_ahead()
+    def run(self, dived: Floats | None) -> None:
+        """Improve the schedule and the bound. A large fleet has the values of a dive to begin."""
+        if dived is not None:
+            self._schedules.round(replace(self._sweeps.relaxation, x=dived))
+        if dived is not None and self._incumbent.point is not None:
+            self._follow_dive()
+        else:
+            self.commit()
         if self._incumbent.point is not None:
             self._close_gap()
+
+    def commit(self) -> None:
+        """Find a schedule. Rounding is poor for a small fleet, so only a time limit calls for it."""
+        if self._context.has_spent(tuning.TIME_SHARE_BEFORE_FALLBACK):
+            self._schedules.round(self._sweeps.relaxation)
+        if not self._incumbent.is_optimal:
+            self._record_length(2 * self._day)
+            self._make_feasible(self._day_by_day())
+            self._look_further_ahead()
+
+    def _follow_dive(self) -> None:
+        """A dive is seldom far from the optimum, so a wide gap is more often due to the bound."""
+        if not self._allows_long_search:
+            self._sweeps = replace(self._sweeps, trial_seconds=tuning.TRIAL_SECONDS)
+        self._raise_bound(math.ceil(tuning.FIRST_BOUND_WINDOW * self._day))
+        if not self._incumbent.is_optimal:
+            self._improve(2 * self._day, 0, Goal(self._gap, rins=Rins()))
+
+    def _holding(self, x: Floats) -> Dispatch:
+        return self._problem if self._held is None else self._problem.fixed(self._held, x)
 
     def _is_well_within_gap(self) -> bool:
         """Tell whether the schedule uses no more than half of the gap tolerance."""
@@ -96,16 +109,19 @@ class WindowSearch:
         """Tell whether to search windows this long in full."""
         share = min(length / self._problem.n_snapshots, 1.0)
         is_tractable = share * self._problem.integer.sum() <= tuning.MANY_INTEGERS
+        is_tractable &= not self._has_given_up
         return is_tractable or self._allows_long_search or self._incumbent.point is None
 
     def _record_length(self, length: int) -> None:
         self._longest = max(self._longest, min(length, self._problem.n_snapshots))
-        self._incumbent.approach = (
-            f"mixed-integer windows of up to {self._longest} snapshots, priced by the relaxation"
-        )
+        if self._held is None:
+            self._incumbent.approach = (
+                f"mixed-integer windows of up to {self._longest} snapshots, priced by the relaxation"
+            )
 
     def _day_by_day(self) -> Floats:
-        problem, day, x = self._problem, self._day, self._sweeps.relaxation.x
+        day, x = self._day, self._sweeps.relaxation.x
+        problem = self._holding(x)
         time = np.arange(problem.n_snapshots)
         for turn in range(min(tuning.RUN, -(-len(time) // day))):
             self._context.observer.begin("commit")
@@ -120,17 +136,14 @@ class WindowSearch:
             result = self._sweeps.priced(problem, windows, x, goal)
             x = without_false_switches(problem, self._schedules.units, result.x)
             problem = problem.fixed(goal.integers_of(problem), np.round(x))
-            self._schedules.record("commit", result.windows, result.schedules)
+            self._record("commit", result)
         return x
 
     def _raise_bound(self, length: int) -> None:
         """Let each window prove that its integers cost more than their relaxation."""
-        if self._incumbent.is_optimal:
+        if self._incumbent.is_optimal or self._has_given_up:
             return
         count, share = self._problem.n_snapshots, self._share_to_prove()
-        will_grow = length < count and self.may_search(2 * length)
-        if share > tuning.PROVABLE_GAP_SHARE and not will_grow:
-            return
         self._context.observer.begin("bound")
         windows, extra_cost = _split(np.arange(count), length, 0), self._extra_cost()
         # Among several windows, some will fall short of their targets.
@@ -138,7 +151,7 @@ class WindowSearch:
         targets = [share * float(extra_cost[window].sum()) for window in windows]
         result = self._sweeps.for_bounds(self._problem, windows, targets, self._gap)
         self._schedules.update_bound(self._relaxed_cost + result.bound_gain)
-        self._schedules.record("bound", result.windows, result.schedules)
+        self._record("bound", result)
 
     def _share_to_prove(self) -> float:
         """Return the share of the gap to the relaxation that exceeds the tolerance."""
@@ -153,7 +166,7 @@ class WindowSearch:
         return LocalGaps.at(self._problem, priced, self._incumbent.tolerances).amount
 
     def _improve(self, length: int, shift: int, goal: Goal) -> None:
-        if (best := self._incumbent.point) is not None:
+        if (best := self._incumbent.point) is not None and not self._has_given_up:
             windows = _split(np.arange(self._problem.n_snapshots), length, shift)
             self._schedules.dispatch(self._search(windows, best.x, goal))
 
@@ -163,9 +176,13 @@ class WindowSearch:
         self._record_length(max(map(len, windows)))
         best = self._incumbent.point
         best = best and replace(best, y=best.y[self._schedules.rows])
-        result = self._sweeps.fixed(self._problem, windows, x, goal, best)
-        self._schedules.record("commit", result.windows, result.schedules)
+        result = self._sweeps.fixed(self._holding(x), windows, x, goal, best)
+        self._record("commit", result)
         return result.x
+
+    def _record(self, stage: str, result: SweepResult) -> None:
+        self._has_given_up |= result.has_given_up
+        self._schedules.record(stage, result.windows, result.schedules)
 
 
 def _split(time: Ints, length: int, shift: int) -> list[Ints]:

@@ -121,11 +121,10 @@ def _choose(
         fewest = len(rhs) + 1
         for k in range(begin, end):
             j = indices[k]
-            if (
-                state[j] != UNUSED
-                or uses.rows[j] >= fewest
-                or abs(data[k]) < PIVOT_THRESHOLD * largest
-            ):
+            # A column that only renames another, as a number of modules does, is always safe.
+            is_stable = abs(data[k]) >= PIVOT_THRESHOLD * largest
+            is_stable |= uses.rows[j] == 1 and end - begin == 2
+            if state[j] != UNUSED or uses.rows[j] >= fewest or not is_stable:
                 continue
             is_within = uses.first[j] == first[row] and uses.last[j] == last[row]
             is_local = first[row] == last[row] and invests[j] == (first[row] == no_snapshot)

@@ -114,6 +114,9 @@ class RowSet:
         self.active |= (near | mask_of(priced, len(near))) & ~self.kirchhoff
         return program
 
+    def keep(self, rows: Ints) -> None:
+        self.active[rows] = self._stays[rows] = True
+
     def take_near(self, program: Program, x: Floats, margin: float) -> tuple[Program, bool]:
         """Activate all rows that `x` comes near, with no quota; tell if it violates one."""
         problem, tolerance = self._problem, self._tolerance

@@ -72,6 +72,10 @@ class Screened:
         return self._rows.point(self.program, self._x, self.duals)
 
     @property
+    def values(self) -> Floats:
+        return self._x
+
+    @property
     def unbounded_column(self) -> int | None:
         """A column that only the artificial bounds of the box limit, if there is one."""
         return self._box.unbounded_column(self.program, self._x)
@@ -92,6 +96,11 @@ class Screened:
         is_optimal &= (reduced_cost > -DUAL_NOISE / 10) | (x == to.upper)
         self._stale[snapshot[changed & (moved | ~is_optimal)]] = True
         self._columns.change(self.program, changed, x, reduced_cost)
+
+    def use_rows(self, rows: Ints, without: Ints) -> None:
+        """Keep these `rows` active from now on, except for those that the bounds imply for now."""
+        self._rows.keep(rows)
+        self._rows.active[without] = False
 
     def solve(self) -> None:
         """Bring the point to the optimum, re-solving only the snapshots that need it."""

@@ -92,6 +92,8 @@ class IntegerProgram:
     cutoff: float = math.inf
     #: Whether a good schedule will do, if the gap proves hard to close.
     is_heuristic: bool = False
+    #: Is told of each better point, and of the bound, in the thread that asked for the search.
+    report: Callable[[MipSolution], None] | None = None
 
 
 class MipSolution(NamedTuple):
@@ -116,7 +118,7 @@ class Settings:
     solve_seconds: float = math.inf
     #: Whether curvature may be approximated, because a polish follows.
     approximate_quadratic: bool = False
-    #: Whether so many columns are fixed that the simplex is quickest on what presolve leaves.
+    #: Whether so many columns are fixed that a simplex without a basis gains from presolve.
     presolve: bool = False
     #: Whether to start with all rows except cuts, because a re-solve costs as much as the first.
     all_rows: bool = False
@@ -157,7 +159,10 @@ def receives_ctrl_c() -> bool:
     return is_main and callable(signal.getsignal(signal.SIGINT))
 
 
-def interruptibly(solve: Callable[[], SolveReturn], stop: threading.Event) -> SolveReturn:
+def interruptibly(
+    solve: Callable[[], SolveReturn], stop: threading.Event,
+    while_waiting: Callable[[], None] = lambda: None,
+) -> SolveReturn:  # fmt: skip
     """Run `solve` in another thread, and set `stop` if the wait for it is interrupted."""
     answer: Future[SolveReturn] = Future()
 
@@ -171,7 +176,7 @@ def interruptibly(solve: Callable[[], SolveReturn], stop: threading.Event) -> So
     try:
         # On Windows, a wait without a timeout cannot be interrupted either.
         while not wait([answer], 0.1).done:
-            pass
+            while_waiting()
     finally:
         stop.set()
         wait([answer], GRACE_SECONDS)

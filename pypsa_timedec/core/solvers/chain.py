@@ -88,8 +88,10 @@ class SolverChain:
         at = at if task.hint is None else task.hint
         tangent = replace(program, cost=program.cost + program.curvature * at, curvature=0 * at)
         offset = program.objective(at) - tangent.objective(at)
+        # The tangent's own bounds lack the offset.
+        linear = replace(task, report=None) if offset else task
         x, bound = self._search_by(
-            "highs", replace(task, program=tangent, cutoff=task.cutoff - offset)
+            "highs", replace(linear, program=tangent, cutoff=task.cutoff - offset)
         )
         points = [point for point in (found.x, x) if point is not None]
         return MipSolution(min(points, key=program.objective, default=None), bound + offset)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import threading
+from collections import deque
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -116,14 +118,11 @@ class Highs:
         self._settings = settings
 
     def solve(self, program: Program, guess: Solution | None) -> Solution:
-        highs = self._loaded(program, WITH_PRESOLVE if self._settings.presolve else self.preset)
+        presolves = self._settings.presolve and (guess is None or guess.basis is None)
+        highs = self._loaded(program, WITH_PRESOLVE if presolves else self.preset)
         if program.curvature.any():
             _pass_curvature(highs, program.curvature)
-        elif (
-            guess
-            and not self._settings.presolve
-            and (basis := guess.basis or _basis_near(program, guess))
-        ):
+        elif guess and not presolves and (basis := guess.basis or _basis_near(program, guess)):
             _pass_basis(highs, program, guess.x, basis)
             # Devex pricing: exact steepest-edge weights would cost more than the solve.
             highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)
@@ -164,7 +163,7 @@ class Highs:
         highs.changeColsIntegrality(len(columns), columns, np.ones(len(columns), dtype=np.uint8))
         if task.hint is not None:
             highs.setSolution(len(task.hint), np.arange(len(task.hint), dtype=np.int32), task.hint)
-        _run(highs, is_quick=False)
+        _run(highs, is_quick=False, report=task.report)
         status, solution = highs.getModelStatus(), highs.getSolution()
         if status in NO_POINT:
             if task.cutoff < np.inf:
@@ -214,14 +213,27 @@ class Hipo(Highs):
     }
 
 
-def _run(highs: Core, is_quick: bool) -> None:
-    if is_quick or not receives_ctrl_c():
+def _run(highs: Core, is_quick: bool, report: Callable[[MipSolution], None] | None = None) -> None:
+    if is_quick or not (report or receives_ctrl_c()):
         highs.run()
         return
-    stop = threading.Event()
+    stop, kinds = threading.Event(), highspy.cb.HighsCallbackType
+    # HiGHS calls back from its own thread. Only the latest point and the latest bound are kept.
+    points: deque[Floats] = deque(maxlen=1)
+    bounds: deque[float] = deque(maxlen=1)
 
-    def poll(_kind: object, _message: str, _state: object, reply: Any, _data: object) -> None:
+    def poll(kind: Any, _message: str, state: Any, reply: Any, _data: object) -> None:
+        if int(kind) == int(kinds.kCallbackMipImprovingSolution):
+            points.append(np.array(state.mip_solution))
+            return
+        if int(kind) == int(kinds.kCallbackMipInterrupt):
+            bounds.append(state.mip_dual_bound)
         reply.user_interrupt = stop.is_set()
+
+    def pass_on() -> None:
+        if report and (points or bounds):
+            x = points.pop() if points else None
+            report(MipSolution(x, bounds.pop() if bounds else -np.inf))
 
     def run() -> None:
         highs.run()
@@ -229,9 +241,9 @@ def _run(highs: Core, is_quick: bool) -> None:
         getattr(Core, "resetThreadScheduler", Core.resetGlobalScheduler)(False)
 
     highs.setCallback(poll, None)
-    for name in INTERRUPTS:
-        highs.startCallback(getattr(highspy.cb.HighsCallbackType, name))
-    interruptibly(run, stop)
+    for name in INTERRUPTS + ("kCallbackMipImprovingSolution",) * bool(report):
+        highs.startCallback(getattr(kinds, name))
+    interruptibly(run, stop, pass_on)
 
 
 def _pass_curvature(highs: Core, curvature: Floats) -> None:

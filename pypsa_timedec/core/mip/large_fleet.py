@@ -1,0 +1,158 @@
+"""Relax and round a large fleet in overlapping windows, in parallel.
+
+The rows that leave a window are priced by the merit order. That distorts the window's ends, so only
+its middle is kept. Each unit and store then responds to the joined prices over the whole horizon,
+which proves a bound that is close to the relaxation's.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from collections import Counter
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pypsa_timedec.core.arrays import Floats, Ints, positions_of
+from pypsa_timedec.core.context import Context
+from pypsa_timedec.core.failures import SolveError, TimeLimitError
+from pypsa_timedec.core.mip import tuning
+from pypsa_timedec.core.mip.diving import dive
+from pypsa_timedec.core.mip.pricing import UnitBlocks
+from pypsa_timedec.core.mip.sifting import Sifting
+from pypsa_timedec.core.mip.units import Units
+from pypsa_timedec.core.problem.cuts import Cuts
+from pypsa_timedec.core.problem.dispatch import Dispatch, Point
+from pypsa_timedec.core.problem.tolerances import AT_BOUND
+from pypsa_timedec.core.solvers.base import Settings
+from pypsa_timedec.core.workers.pool import Call
+
+
+class Dived(NamedTuple):
+    """The relaxation's optimum and the values after the dive, as far as the time limit allowed."""
+
+    relaxed: Point
+    x: Floats
+
+
+def is_large_fleet(problem: Dispatch, units: Units) -> bool:
+    """Tell whether there are more units than snapshots in a run of days."""
+    count = problem.n_snapshots
+    is_large = len(units) > count * min(count, tuning.RUN * tuning.DAY)
+    return is_large and not problem.program.curvature.any()
+
+
+def relax_and_dive(
+    problem: Dispatch, units: Units, merit: Point, response: Point, context: Context
+) -> Dived:
+    """`response` is the units' best response to the prices of the `merit` order."""
+    windows = [_Window(problem, own) for own in _middles(problem.n_snapshots)]
+    gap, cost = context.tolerances.gap, abs(problem.certify(response).lower_bound)
+    reward = tuning.FIRST_REWARD * gap * max(cost, 1.0) / problem.n_snapshots
+
+    def task(window: _Window) -> _Task:
+        return _Task(
+            window.priced(response.y),
+            units.on(window.columns, len(merit.x)),
+            window.part_of(merit),
+            response.x[window.columns],
+            context.settings,
+        )
+
+    arguments = tuning.RELAXATION_SHARE * gap, reward
+    calls = [Call(partial(task, window), "run", arguments) for window in windows]
+    progress = partial(context.observer.progress, total=len(calls))
+    x, relaxed, y, cuts = merit.x.copy(), merit.x.copy(), merit.y.copy(), []
+    x[units.status] = relaxed[units.status] = on_in_either(units, merit, response)
+    # The tasks check the deadline themselves, and so can return what they have found by then.
+    for window, answer in zip(windows, context.pool.run(calls, progress, timed=False), strict=True):
+        found, solvers = answer
+        context.statistics.solvers.update(solvers)
+        if found is not None:
+            window.copy_middle(found.x, x)
+            window.copy_middle(found.relaxed.x, relaxed)
+            window.copy_middle_duals(found.relaxed.y, y)
+        cuts.append(window.cuts_of_middle(window.part_of(merit) if found is None else found.relaxed))
+    point = Point(relaxed, y, Cuts.join(cuts, len(x)))
+    with context.without_deadline() as untimed:
+        duals = UnitBlocks(problem, with_stores=True).best_response(point, untimed).y
+    return Dived(replace(point, y=duals), x)
+
+
+def on_in_either(units: Units, merit: Point, response: Point) -> Floats:
+    """Commit what the merit order uses, or what profits at its prices. That is seldom too little."""
+    return np.maximum(response.x[units.status], np.abs(merit.x[units.output]) > AT_BOUND)
+
+
+def _middles(n_snapshots: int) -> list[Ints]:
+    """Cut the horizon into an even number of parts, unless it is no longer than one window."""
+    count = 2 * round(n_snapshots / (2 * tuning.WINDOW_MIDDLE))
+    is_short = n_snapshots <= tuning.WINDOW_MIDDLE + 2 * tuning.WINDOW_OVERLAP
+    return np.array_split(np.arange(n_snapshots), 1 if is_short else count)
+
+
+class _Window:
+    """The `middle` snapshots and the overlap on both sides, with the rows that lie within them."""
+
+    def __init__(self, problem: Dispatch, middle: Ints) -> None:
+        self._problem, self._is_middle = problem, problem.mask(middle)
+        start = max(int(middle[0]) - tuning.WINDOW_OVERLAP, 0)
+        stop = min(int(middle[-1]) + 1 + tuning.WINDOW_OVERLAP, problem.n_snapshots)
+        self._snapshots, (first, last) = np.arange(start, stop), problem.span
+        self.columns = problem.columns_of(np.append(self._snapshots, problem.n_snapshots))
+        rows = problem.rows_of(self._snapshots)
+        self._rows = rows[(first[rows] >= start) & (last[rows] < stop)]
+
+    def priced(self, y: Floats) -> Dispatch:
+        """Return the window's problem, in which the rows that leave it have the prices `y`."""
+        whole, part = self._problem.program, self._problem.select(self.columns, self._rows)
+        outside = y.copy()
+        outside[self._rows] = 0.0
+        part.program.cost[:] -= (whole.matrix.T @ outside)[self.columns]
+        return replace(part, constant=0.0)
+
+    def part_of(self, point: Point) -> Point:
+        cuts = point.cuts[np.isin(point.cuts.tags["snapshot"], self._snapshots)]
+        cuts = cuts.renumbered(positions_of(self.columns, len(point.x)), len(self.columns))
+        return Point(point.x[self.columns], point.y[self._rows], cuts)
+
+    def copy_middle(self, own: Floats, whole: Floats) -> None:
+        kept = self._is_middle[self._problem.snapshot[self.columns]]
+        whole[self.columns[kept]] = own[: len(kept)][kept]
+
+    def copy_middle_duals(self, own: Floats, whole: Floats) -> None:
+        kept = self._is_middle[self._problem.home[self._rows]]
+        whole[self._rows[kept]] = own[kept]
+
+    def cuts_of_middle(self, own: Point) -> Cuts:
+        cuts = own.cuts[self._is_middle[own.cuts.tags["snapshot"]]]
+        return cuts.renumbered(self.columns, self._problem.program.n_columns)
+
+
+@dataclass(frozen=True)
+class _Task:
+    problem: Dispatch
+    units: Units
+    merit: Point
+    response: Floats
+    settings: Settings
+
+    def run(self, gap: float, reward: float) -> tuple[Dived | None, Counter[str]]:
+        """Return None if the time is up before there is a solution."""
+        if time.time() >= self.settings.deadline:
+            return None, Counter()
+        problem, status = self.problem, self.units.status
+        sifting = Sifting(problem, self.units, self.merit, self.response, self.settings)
+        solver = sifting.solver
+        try:
+            sifting.solve(gap)
+        except TimeLimitError:
+            return None, solver.solvers.used
+        # What a dive leaves fractional is rounded up.
+        with contextlib.suppress(SolveError):
+            program = sifting.program(tuning.DIVING_BOX)
+            dive(solver, program, status, problem.snapshot[status], reward)
+        return Dived(sifting.point, solver.values), solver.solvers.used
