@@ -33,8 +33,7 @@ ConvexSolve = Callable[[Dispatch, Start], Result]
 
 def counted_integers(problem: Dispatch) -> Mask:
     """Return the columns of the rows that sum integers over much of the horizon."""
-    rows = budgets(problem)
-    counting = problem.program.matrix[rows[problem.is_integer_row[rows]]]
+    counting = problem.program.matrix[budgets(problem, among=problem.is_integer_row)]
     return mask_of(counting.indices, problem.program.n_columns)
 
 
@@ -71,7 +70,8 @@ class Events:
         self._asset = np.unique(column_blocks(self._rules.matrix), return_inverse=True)[1]
         self._random = np.random.default_rng(0)
         self._placements = np.empty((0, len(self._starts)))
-        self._weights, self._steps, self._start = np.empty(0), 0, Start()
+        self._weights, self._steps = np.empty(0), 0
+        self._last: Point | None = None
         self._size = np.zeros(self._asset.max() + 1)
 
     def relax(
@@ -125,10 +125,10 @@ class Events:
         """Dispatch the mix. Return the point, its cost, and a cut: `cost >= cut @ [1, *starts]`."""
         starts = np.clip(self._weights @ self._placements, rules.lower, rules.upper)
         fixed = Fixed(rest, self.columns, self._values(starts), self._settings.tolerances.exact)
-        result = solve(fixed.problem, self._start)
+        result = solve(fixed.problem, Start.at(fixed.reduce(self._last)) if self._last else Start())
         point, found = fixed.restore(result.point_or_raise()), result.certificate
         assert found is not None
-        self._start, reduced_cost = result.start.without_point(), rest.reduced_costs(point)
+        self._last, reduced_cost = point, rest.reduced_costs(point)
         slope = reduced_cost[self._starts] + self._effect.T @ reduced_cost[self._outages]
         self._size = sums(self._asset, np.abs(slope) * starts, len(self._size))
         y = np.zeros(self._n_rows)

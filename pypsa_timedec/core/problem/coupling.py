@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pypsa_timedec.core.arrays import Floats, Ints, reduce_rows
+from pypsa_timedec.core.arrays import Floats, Ints, Mask, reduce_rows
 from pypsa_timedec.core.problem.bounds import activity_range
 from pypsa_timedec.core.problem.dispatch import Dispatch
 
@@ -66,9 +66,10 @@ def strong_coupling(problem: Dispatch) -> list[str]:
     return Coupling.of(problem).strong
 
 
-def budgets(problem: Dispatch) -> Ints:
+def budgets(problem: Dispatch, among: Mask | None = None) -> Ints:
     """Return the rows that sum over many snapshots, and can bind."""
     program, coupling = problem.program, problem.coupling
+    coupling = coupling if among is None else coupling[among[coupling]]
     first, last = problem.span
     extent = np.minimum(np.diff(program.matrix.indptr), last - first + 1)[coupling]
     rows = coupling[extent >= max(SHORT_MEMORY, problem.n_snapshots // 4)]
