@@ -136,6 +136,33 @@ class Draw:
             )  # fmt: skip
 
 
+class LongLivedDraw(Draw):
+    """Capacities come in modules, and with `maintained`, plants must be taken out of service."""
+
+    def __init__(self, seed, hours, committable, maintained):
+        super().__init__(seed, hours, committable)
+        rng, mw = self.rng, self.mw
+        self.add(
+            "Generator", "modular", bus=self.pick(*self.buses), p_nom_extendable=True,
+            p_nom_mod=self.pick(7, 25, 60) * mw, p_nom_max=2100 * mw, committable=committable,
+            p_min_pu=0.4 * committable, min_up_time=self.pick(0, 3), up_time_before=0,
+            start_up_cost=self.pick(0, 50) * mw * self.price, marginal_cost=15 * self.price,
+            capital_cost=rng.uniform(1, 12) * hours * self.price,
+        )  # fmt: skip
+        for component, size in [("StorageUnit", "p_nom"), ("Link", "p_nom"), ("Line", "s_nom")]:
+            for part in self.parts[component].values():
+                if part.get(f"{size}_extendable") and self.chance(0.6):
+                    part[f"{size}_mod"] = self.pick(0.5, 10, 40) * mw
+                    part[f"{size}_min"], part[f"{size}_max"] = 0, 400 * mw
+        for name, plant in self.parts["Generator"].items():
+            if maintained and "plant" in name and "p_nom" in plant:
+                plant |= {
+                    "maintainable": True,
+                    "maintenance_events": self.pick(1, 1, 2),
+                    "maintenance_duration": self.pick(1, 3, 7),
+                }
+
+
 def network_of(draws, weights=1.0):
     """Return a network with an island for each draw."""
     n = pypsa.Network(snapshots=range(draws[0].hours))

@@ -1,7 +1,7 @@
 """The benchmark's cases, and who runs on each."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
@@ -75,6 +75,8 @@ class Case:
     optimum: float | None = None
     time_target: float | None = None
     memory_target: float | None = None
+    #: Further arguments of our call.
+    arguments: dict = field(default_factory=dict)
 
 
 def from_file(
@@ -164,6 +166,33 @@ GROUPS = {
         "ferc-2-days-n0": from_file("ferc-2-days", 48, ("timedec", "cut off", "MILP"), 0),
         "commit-quarter": from_file("rts-gmlc-commit", 2184, ALONE, start=336),
         "commit-year": Case(reference("rts-gmlc-commit", 8784), ALONE, time_cap=3600),
+    },
+    "integers": {
+        "korea-week-n0": Case(reference("korea-commit", 168), ALONE, [], time_target=3),
+        "korea-week": Case(
+            reference("korea-commit", 168), ALONE, overload_cost=PRICE, time_target=6
+        ),
+        "korea-4-weeks": Case(
+            reference("korea-commit"), ALONE, overload_cost=PRICE, time_target=25
+        ),
+        "rte1888-commit": Case(
+            reference("rte1888-commit"),
+            ALONE,
+            overload_cost=5000,
+            time_target=3,
+            arguments={"emergency_rating": "s_nom_emergency"},
+        ),
+        "oeb-modular-n0": Case(
+            reference("oeb-battery-modular"),
+            ALONE,
+            [],
+            time_target=1,
+            arguments={"gap_tolerance": 1e-4},
+        ),
+        "genx-8-weeks-n0": Case(reference("genx-modular-commit", 1344), ALONE, [], time_target=2),
+        "genx-year-n0": Case(reference("genx-modular-commit"), ALONE, [], time_target=10),
+        "korea-maintenance-n0": Case(reference("korea-maintenance"), ALONE, [], time_target=15),
+        "heat-n0": Case(reference("heat-commit-extend"), ("timedec", "MILP"), []),
     },
     "expansion": {
         "expand-small-n0": made_up(lambda: few_buses(168, 3, extendable=True), RACE, 0),

@@ -123,6 +123,7 @@ def measure(case: Case, contender: str, folder: Path, time_limit: float | None, 
     outages = None if contender == "overloads" else outages_of(case, n)
     if contender in OURS:
         options = OURS[contender] | {"branch_outages": outages, "time_limit": time_limit}
+        options |= case.arguments
         if case.overload_cost is not None:
             options["overload_cost"] = case.overload_cost
         call = partial(n.optimize_timedec, **options)

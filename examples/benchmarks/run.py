@@ -6,8 +6,9 @@ The peer is the fastest of HiGHS's methods, or with integers of the rolling hori
 each is ended once it has taken as long as an earlier one.
 Without names, all cases run whose files or packages are there.
 
-The time targets of the group "grids" are multiples of a yardstick: the CPU time of an independent
-script on goc4601-day. It is run as `python SCRIPT NETWORK.nc`, and must print "in 12.3 CPU s".
+The time targets of "grids" and "integers" are multiples of a yardstick: the CPU time of an
+independent script on goc4601-day. It is run as `python SCRIPT NETWORK.nc`, and must print
+"in 12.3 CPU s".
 """
 
 import argparse

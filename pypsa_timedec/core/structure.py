@@ -56,7 +56,7 @@ class Structure:
 
     @property
     def has_long_lived_choices(self) -> bool:
-        """Whether capacities or events, such as maintenance, tie the integers' snapshots together."""
+        """Whether capacities or events, such as maintenance, tie all snapshots together."""
         return self.has_capacities or bool(counted_integers(self.problem).any())
 
     @property

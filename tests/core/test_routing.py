@@ -10,7 +10,8 @@ from pypsa_timedec.core import AppSettings, Partition, Plan
 from pypsa_timedec.core.routing import choose
 
 MODEL = {
-    "has_integers": False, "coupling": "", "has_capacities": False, "counts_integers": False,
+    "has_integers": False, "coupling": "", "has_capacities": False, "counts_statuses": False,
+    "has_long_lived_choices": False,
     "is_small": False, "work_per_step": 1e9, "n_snapshots": 168, "solver_name": "highs",
     "is_one_search": lambda *_: False,
 }  # fmt: skip
@@ -31,8 +32,8 @@ STORAGE, INTEGERS = {"coupling": "storage"}, {"has_integers": True}
         (STORAGE | {"solver_name": "gurobi"}, {}, "Undecomposed"),
         ({"coupling": "capacities", "has_capacities": True}, {}, "InteriorPoint Undecomposed"),
         (INTEGERS, {}, "Commitment"),
-        (INTEGERS | {"has_capacities": True}, {}, "UndecomposedSearch"),
-        (INTEGERS | {"counts_integers": True}, {}, "UndecomposedSearch"),
+        (INTEGERS | {"has_long_lived_choices": True}, {}, "LongLivedFirst"),
+        (INTEGERS | {"counts_statuses": True}, {}, "UndecomposedSearch"),
         (INTEGERS | {"is_one_search": lambda *_: True}, {}, "UndecomposedSearch"),
     ],
 )

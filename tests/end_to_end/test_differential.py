@@ -13,14 +13,18 @@ from pypsa_timedec.core import driver
 from pypsa_timedec.core.app.consensus import App
 from pypsa_timedec.core.app.partition import Partition
 from pypsa_timedec.core.context import Context, ProgressOnlyObserver
+from pypsa_timedec.core.mip import large_fleet, relaxation, tuning
+from pypsa_timedec.core.mip.events import Events
+from pypsa_timedec.core.mip.long_lived import LongLivedFirst
 from pypsa_timedec.core.problem.scaled import Scaled
 from pypsa_timedec.core.routing import InteriorPoint
 from pypsa_timedec.core.undecomposed import Undecomposed
 from pypsa_timedec.core.workers.pool import Pool
 from pypsa_timedec.options import Options
 from tests.conftest import cut_into_blocks, tie_tightly
-from tests.draws import Draw, network_of
+from tests.draws import Draw, LongLivedDraw, network_of
 from tests.islands import islands
+from tests.networks import needs_pypsa
 
 BATCH, SLOW = 100, pytest.mark.slow
 ROUTES = {
@@ -30,11 +34,16 @@ ROUTES = {
     "flat start": {"init": "flat", "method": "app"},
     "interior": {},
     "undecomposed": {},
+    "dive": {},
+    "long-lived": {},
 }
 METHODS = {
     "app": (App, "__call__"),
     "interior": (InteriorPoint, "__call__"),
     "screened": (Undecomposed, "__call__"),
+    "dive": (relaxation, "relax_and_dive"),
+    "long-lived": (LongLivedFirst, "__call__"),
+    "events": (Events, "relax"),
 }
 #: Draws whose answer or route turns on less than the tolerances: how each may differ.
 PINNED = {
@@ -70,7 +79,7 @@ def batch(number, size=BATCH):
 
 
 def route_of(island):
-    routes = list(ROUTES)
+    routes = list(ROUTES)[:6]
     if island.rows.integer.any():
         routes = ["default", "windows", "undecomposed", "interior"]
     return routes[island.seed // 3 % len(routes)]
@@ -98,6 +107,10 @@ def solve(island, route):
         if route == "interior":
             tie_tightly(monkeypatch)
             cut_into_blocks(monkeypatch, 1 + island.seed % 4)
+        if route == "dive":
+            monkeypatch.setattr(relaxation, "is_large_fleet", lambda _, units: len(units) > 0)
+            monkeypatch.setattr(tuning, "OVERLAPS_PER_MIDDLE", 2)
+            monkeypatch.setattr(large_fleet, "_overlap", lambda _: 1)
         context = Context(
             options.tolerances(scaled), options.settings(scaled), pool, ProgressOnlyObserver()
         )
@@ -112,6 +125,8 @@ def detour(island, route, methods):
     if "last resort" in methods:
         return "the last resort"
     has_integers = island.rows.integer.any()
+    if route == "long-lived":
+        return "one search" * (route not in methods)
     if route == "interior":
         return (
             "no interior point"
@@ -166,6 +181,50 @@ def test_each_draw_has_pypsas_status_and_optimum(number, size):
         for seed, text in differences.items()
         if text and text.partition(":")[0] not in PINNED.get(seed, ())
     }
+
+
+def assert_right_and_count_routes(found, route, method):
+    """Return how many of these draws were solved with the `method`."""
+    runs = [(island, *solve(island, route)) for island in found]
+    differences = {
+        island.seed: wrong_answer(island, route, outcome)
+        or (math.isfinite(island.optimum) and detour(island, route, methods))
+        for island, outcome, methods in runs
+    }
+    assert not {
+        seed: text
+        for seed, text in differences.items()
+        if text and text.partition(":")[0] not in PINNED.get(seed, ())
+    }
+    return sum(method in methods and outcome.status == "optimal" for _, outcome, methods in runs)
+
+
+@pytest.mark.parametrize(
+    ("number", "size"), [(30, 6), *(pytest.param(k, 50, marks=SLOW) for k in (31, 32, 35))]
+)
+def test_draws_as_if_their_fleets_were_large(number, size):
+    hours, weights, shared = setting(number)
+    draws = [Draw(BATCH * number + k, hours, committable=True) for k in range(size)]
+    dives = assert_right_and_count_routes(islands(draws, weights, **shared), "dive", "dive")
+    assert dives >= size / 3
+
+
+@pytest.mark.parametrize(
+    ("number", "size", "maintained"),
+    [
+        (36, 6, False),
+        (37, 3, True),
+        *(pytest.param(k, 30, k > 42, marks=SLOW) for k in (38, 39, 40, 43, 46)),
+    ],
+)
+def test_draws_with_modules_and_maintenance(number, size, maintained):
+    needs_pypsa("1.3", "maintenance, and modules that are committed")
+    hours, weights, shared = setting(number)
+    hours = 25 if maintained else hours
+    draws = [LongLivedDraw(BATCH * number + k, hours, k % 3 == 0, maintained) for k in range(size)]
+    method = "events" if maintained else "long-lived"
+    found = islands(draws, weights, **shared)
+    assert assert_right_and_count_routes(found, "long-lived", method) >= size / 3
 
 
 @SLOW

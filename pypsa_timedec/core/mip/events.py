@@ -45,7 +45,9 @@ def are_events(problem: Dispatch, counted: Mask) -> bool:
     count = reduce_rows(np.add, own.matrix, 1 * ~counted[own.matrix.indices])
     is_definition = (count == 1) & (own.row_lower == own.row_upper)
     is_linear = not (program.curvature[counted].any() or program.curvature[others].any())
-    return bool(((count == 0) | is_definition).all() and len(set(others)) == len(others)) and is_linear
+    return (
+        bool(((count == 0) | is_definition).all() and len(set(others)) == len(others)) and is_linear
+    )
 
 
 class Events:
@@ -85,7 +87,9 @@ class Events:
         steps = tuning.EVENT_STEPS_IN_DIVE if self._steps else tuning.MAX_EVENT_STEPS
         if not self._steps:
             for k in range(tuning.RANDOM_PLACEMENTS):
-                self._mix_in(self._cheapest(rules, self._random.random(rules.n_columns)), 1 / (k + 1))
+                self._mix_in(
+                    self._cheapest(rules, self._random.random(rules.n_columns)), 1 / (k + 1)
+                )
         self._steps = min(self._steps, tuning.EVENT_STEPS_IN_DIVE)
         rest = problem.select(np.arange(problem.program.n_columns), self._other_rows)
         best, least, bound, mean = None, math.inf, -math.inf, np.zeros(rules.n_columns + 1)
@@ -109,7 +113,7 @@ class Events:
     def rounded(self, problem: Dispatch, share: float) -> Dispatch:
         """Place the events of this share of the open assets, the most valuable first.
 
-        Each draws one placement from the mix. Taking the likeliest would crowd them into one season.
+        Each draws one placement from the mix. The likeliest ones would crowd into one season.
         """
         rules = self._rules_within(problem.program)
         assets = np.unique(self._asset[rules.lower < rules.upper])

@@ -8,6 +8,7 @@ which proves a bound that is close to the relaxation's.
 from __future__ import annotations
 
 import contextlib
+import math
 import time
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -20,10 +21,11 @@ from pypsa_timedec.core.arrays import Floats, Ints, positions_of
 from pypsa_timedec.core.context import Context
 from pypsa_timedec.core.failures import SolveError, TimeLimitError
 from pypsa_timedec.core.mip import tuning
-from pypsa_timedec.core.mip.diving import dive
+from pypsa_timedec.core.mip.diving import Dive
 from pypsa_timedec.core.mip.pricing import UnitBlocks
 from pypsa_timedec.core.mip.sifting import Sifting
 from pypsa_timedec.core.mip.units import Units
+from pypsa_timedec.core.problem.coupling import SHORT_MEMORY, Coupling
 from pypsa_timedec.core.problem.cuts import Cuts
 from pypsa_timedec.core.problem.dispatch import Dispatch, Point
 from pypsa_timedec.core.problem.tolerances import AT_BOUND
@@ -49,9 +51,10 @@ def relax_and_dive(
     problem: Dispatch, units: Units, merit: Point, response: Point, context: Context
 ) -> Dived:
     """`response` is the units' best response to the prices of the `merit` order."""
-    windows = [_Window(problem, own) for own in _middles(problem.n_snapshots)]
-    gap, cost = context.tolerances.gap, abs(problem.certify(response).lower_bound)
-    reward = tuning.FIRST_REWARD * gap * max(cost, 1.0) / problem.n_snapshots
+    overlap = _overlap(problem)
+    windows = [_Window(problem, own, overlap) for own in _middles(problem.n_snapshots, overlap)]
+    cost = max(abs(problem.certify(response).lower_bound), 1.0)
+    allowed = context.tolerances.gap * cost / problem.n_snapshots
 
     def task(window: _Window) -> _Task:
         return _Task(
@@ -62,8 +65,7 @@ def relax_and_dive(
             context.settings,
         )
 
-    arguments = tuning.RELAXATION_SHARE * gap, reward
-    calls = [Call(partial(task, window), "run", arguments) for window in windows]
+    calls = [Call(partial(task, w), "run", (allowed * len(w.snapshots),)) for w in windows]
     progress = partial(context.observer.progress, total=len(calls))
     x, relaxed, y, cuts = merit.x.copy(), merit.x.copy(), merit.y.copy(), []
     x[units.status] = relaxed[units.status] = on_in_either(units, merit, response)
@@ -75,7 +77,9 @@ def relax_and_dive(
             window.copy_middle(found.x, x)
             window.copy_middle(found.relaxed.x, relaxed)
             window.copy_middle_duals(found.relaxed.y, y)
-        cuts.append(window.cuts_of_middle(window.part_of(merit) if found is None else found.relaxed))
+        cuts.append(
+            window.cuts_of_middle(window.part_of(merit) if found is None else found.relaxed)
+        )
     point = Point(relaxed, y, Cuts.join(cuts, len(x)))
     with context.without_deadline() as untimed:
         duals = UnitBlocks(problem, with_stores=True).best_response(point, untimed).y
@@ -83,27 +87,36 @@ def relax_and_dive(
 
 
 def on_in_either(units: Units, merit: Point, response: Point) -> Floats:
-    """Commit what the merit order uses, or what profits at its prices. That is seldom too little."""
+    """Commit what the merit order uses, or what profits at its prices: seldom too little."""
     return np.maximum(response.x[units.status], np.abs(merit.x[units.output]) > AT_BOUND)
 
 
-def _middles(n_snapshots: int) -> list[Ints]:
+def _overlap(problem: Dispatch) -> int:
+    """Return half of the longest up or down time. A budget or a seasonal store allows no cut."""
+    coupling = Coupling.of(problem)
+    if coupling.has_budgets or coupling.longest_filling > SHORT_MEMORY:
+        return problem.n_snapshots
+    first, last = (end[problem.is_integer_row] for end in problem.span)
+    return max(math.ceil((last - first).max(initial=0) / 2), tuning.LEAST_OVERLAP)
+
+
+def _middles(n_snapshots: int, overlap: int) -> list[Ints]:
     """Cut the horizon into an even number of parts, unless it is no longer than one window."""
-    count = 2 * round(n_snapshots / (2 * tuning.WINDOW_MIDDLE))
-    is_short = n_snapshots <= tuning.WINDOW_MIDDLE + 2 * tuning.WINDOW_OVERLAP
-    return np.array_split(np.arange(n_snapshots), 1 if is_short else count)
+    length = tuning.OVERLAPS_PER_MIDDLE * overlap
+    count = 2 * round(n_snapshots / (2 * length)) if n_snapshots > length + 2 * overlap else 1
+    return np.array_split(np.arange(n_snapshots), count)
 
 
 class _Window:
     """The `middle` snapshots and the overlap on both sides, with the rows that lie within them."""
 
-    def __init__(self, problem: Dispatch, middle: Ints) -> None:
+    def __init__(self, problem: Dispatch, middle: Ints, overlap: int) -> None:
         self._problem, self._is_middle = problem, problem.mask(middle)
-        start = max(int(middle[0]) - tuning.WINDOW_OVERLAP, 0)
-        stop = min(int(middle[-1]) + 1 + tuning.WINDOW_OVERLAP, problem.n_snapshots)
-        self._snapshots, (first, last) = np.arange(start, stop), problem.span
-        self.columns = problem.columns_of(np.append(self._snapshots, problem.n_snapshots))
-        rows = problem.rows_of(self._snapshots)
+        start = max(int(middle[0]) - overlap, 0)
+        stop = min(int(middle[-1]) + 1 + overlap, problem.n_snapshots)
+        self.snapshots, (first, last) = np.arange(start, stop), problem.span
+        self.columns = problem.columns_of(np.append(self.snapshots, problem.n_snapshots))
+        rows = problem.rows_of(self.snapshots)
         self._rows = rows[(first[rows] >= start) & (last[rows] < stop)]
 
     def priced(self, y: Floats) -> Dispatch:
@@ -115,7 +128,7 @@ class _Window:
         return replace(part, constant=0.0)
 
     def part_of(self, point: Point) -> Point:
-        cuts = point.cuts[np.isin(point.cuts.tags["snapshot"], self._snapshots)]
+        cuts = point.cuts[np.isin(point.cuts.tags["snapshot"], self.snapshots)]
         cuts = cuts.renumbered(positions_of(self.columns, len(point.x)), len(self.columns))
         return Point(point.x[self.columns], point.y[self._rows], cuts)
 
@@ -140,19 +153,17 @@ class _Task:
     response: Floats
     settings: Settings
 
-    def run(self, gap: float, reward: float) -> tuple[Dived | None, Counter[str]]:
-        """Return None if the time is up before there is a solution."""
+    def run(self, allowed: float) -> tuple[Dived | None, Counter[str]]:
+        """The gap tolerance allows this window to lose `allowed`. None means that time is up."""
         if time.time() >= self.settings.deadline:
             return None, Counter()
-        problem, status = self.problem, self.units.status
-        sifting = Sifting(problem, self.units, self.merit, self.response, self.settings)
+        sifting = Sifting(self.problem, self.units, self.merit, self.response, self.settings)
         solver = sifting.solver
         try:
-            sifting.solve(gap)
+            sifting.solve(tuning.RELAXATION_SHARE * allowed)
         except TimeLimitError:
             return None, solver.solvers.used
-        # What a dive leaves fractional is rounded up.
+        dive = Dive(self.problem, self.units, solver, sifting.program(tuning.DIVING_BOX), allowed)
         with contextlib.suppress(SolveError):
-            program = sifting.program(tuning.DIVING_BOX)
-            dive(solver, program, status, problem.snapshot[status], reward)
-        return Dived(sifting.point, solver.values), solver.solvers.used
+            dive.run()
+        return Dived(sifting.point, dive.x), solver.solvers.used

@@ -28,6 +28,7 @@ from pypsa_timedec.core.mip.events import Events, counted_integers
 from pypsa_timedec.core.mip.schedules import Schedules, scheduled
 from pypsa_timedec.core.mip.window_search import WindowSearch
 from pypsa_timedec.core.problem.dispatch import Dispatch, Point
+from pypsa_timedec.core.undecomposed import Undecomposed
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,9 @@ class _Search:
             self._schedules.record_bound(bound if is_root else -math.inf)
 
         if self._events is not None:
-            node = _Node(problem, *self._events.relax(problem, solve, report, tuning.EVENT_SHARE * gap))
+            node = _Node(
+                problem, *self._events.relax(problem, solve, report, tuning.EVENT_SHARE * gap)
+            )
         else:
             result = solve(problem, self._schedules.start)
             point = result.point_or_raise()
@@ -130,7 +133,9 @@ class _Search:
         problem, x = node.problem, node.point.x
         modules = np.flatnonzero(self._modules & (problem.program.lower < problem.program.upper))
         chosen = np.zeros(len(x), dtype=bool)
-        chosen[modules[np.argsort(np.abs(whole - x)[modules])][: math.ceil(share * len(modules))]] = 1
+        chosen[
+            modules[np.argsort(np.abs(whole - x)[modules])][: math.ceil(share * len(modules))]
+        ] = 1
         problem = problem.fixed(chosen, whole.clip(problem.program.lower, problem.program.upper))
         if self._events is not None:
             problem = self._events.rounded(problem, share)
@@ -169,21 +174,31 @@ class _Search:
         if best.point is not None and self._commitment_gap > best.tolerances.gap:
             return
         best.approach += ", then branching on the capacities"
-        waiting, unproven = [(root.bound, next(order), root)], math.inf
+        waiting, leaves = [(root.bound, next(order), root)], math.inf
         while waiting and not best.is_optimal and next(order) < 3 * tuning.MAX_BRANCHINGS:
             bound, _, node = heapq.heappop(waiting)
             if not (fractions := _fractions(node.point.x, self._modules)).any():
-                self._round(node, 1)
-                unproven = min(unproven, bound)
+                with contextlib.suppress(InfeasibleError):
+                    self._round(node, 1)
+                leaves = min(leaves, bound)
             for problem in _children(node, fractions):
-                try:
-                    child = self._relaxed(problem)
+                if (child := self._relaxed_if_feasible(problem)) is not None:
                     heapq.heappush(waiting, (max(child.bound, bound), next(order), child))
-                except InfeasibleError as error:
-                    is_suspected = error.ray is None and len(error.snapshots) > 0
-                    unproven = min(unproven, bound if is_suspected else math.inf)
-            if (least := min([unproven, *(entry[0] for entry in waiting[:1])])) < math.inf:
+            if (least := min([leaves, *(entry[0] for entry in waiting[:1])])) < math.inf:
                 self._schedules.record_bound(least, "bound")
+
+    def _relaxed_if_feasible(self, problem: Dispatch) -> _Node | None:
+        """A node is dropped only on a proof: a Farkas ray, or the word of one whole solve."""
+        try:
+            return self._relaxed(problem)
+        except InfeasibleError as claim:
+            if claim.ray is not None:
+                return None
+        result = Undecomposed()(problem, Start(), self._context.unrecorded())
+        if result.status == "infeasible":
+            return None
+        point = result.point_or_raise()
+        return _Node(problem, point, problem.certify(point).lower_bound)
 
     def _generous(self, root: _Node) -> Point:
         """Return the relaxation with its capacities rounded up, and its events placed."""
@@ -193,7 +208,7 @@ class _Search:
 
 
 def _children(node: _Node, fractions: Floats) -> list[Dispatch]:
-    """Split on the most expensive fraction. A module's cost is that of the capacity it is tied to."""
+    """Split on the most expensive fraction. A module costs what its capacity does."""
     if not fractions.any():
         return []
     program = node.problem.program

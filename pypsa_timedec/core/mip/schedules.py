@@ -114,7 +114,7 @@ class Schedules:
         self.was_cut_short = found.is_cut_short
 
     def _watched(self, search: Search) -> SearchResult:
-        """Run the search, and record each clear change of its cost or bound, unless on a cluster."""
+        """Run the search, and record each clear change of its cost or bound, if it runs here."""
         context, constant = self._context, self.problem.constant
         if context.pool.cluster is not None:
             found: SearchResult = context.pool.run([Call(lambda: search, "run")], timed=False)[0]

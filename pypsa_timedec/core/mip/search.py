@@ -244,7 +244,9 @@ class _Branching:
             report=watch and report,
         )
         found = self._solvers.search(task)
-        return MipSolution(None if found.x is None else completed(found.x), found.bound + fixed_cost)
+        return MipSolution(
+            None if found.x is None else completed(found.x), found.bound + fixed_cost
+        )
 
 
 def _is_integral(values: Floats) -> bool:

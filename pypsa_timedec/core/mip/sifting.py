@@ -19,14 +19,14 @@ from pypsa_timedec.core.arrays import (
     rows_touching,
     sums,
 )
-from pypsa_timedec.core.failures import SolverError
+from pypsa_timedec.core.failures import InfeasibleError, SolverError
 from pypsa_timedec.core.mip import tuning
 from pypsa_timedec.core.mip.pricing import UnitBlocks
 from pypsa_timedec.core.mip.units import Units, at
 from pypsa_timedec.core.problem.bounds import implied_rows
 from pypsa_timedec.core.problem.dispatch import Dispatch, Point
 from pypsa_timedec.core.problem.program import Program
-from pypsa_timedec.core.problem.tolerances import AT_BOUND, DUAL_NOISE, Tolerances
+from pypsa_timedec.core.problem.tolerances import AT_BOUND, DUAL_NOISE
 from pypsa_timedec.core.screening.screened import Screened
 from pypsa_timedec.core.solvers.base import Settings
 
@@ -59,11 +59,11 @@ class Sifting:
         self._problem, self._units, self._settings = problem, units, settings
         self._blocks, program = UnitBlocks(problem), problem.program
         #: The latest optimum of the small program.
-        self.point = merit
+        self.point = self._merit = merit
         is_on = np.abs(merit.x[units.output]) > AT_BOUND
         self._fixed_at = np.clip(is_on, program.lower[units.status], program.upper[units.status])
         switching = units.around(self._fixed_at > 0, 1) & units.around(self._fixed_at == 0, 1)
-        self._free = units.around(self._near_margin(merit) | switching, 1)
+        self._free = units.around(self._near_margin(tuning.MARGIN) | switching, 1)
         self._release(response, np.ones(len(units), dtype=bool))
 
         is_balance = (program.row_lower == program.row_upper) & ~problem.is_kirchhoff
@@ -75,22 +75,42 @@ class Sifting:
         self.solver = self._first_solver(merit)
 
     def solve(self, gap: float) -> None:
-        """Bring the `point` to the relaxation's optimum, within the `gap`."""
+        """Bring the `point` to the relaxation's optimum, within the `gap` in units of cost."""
         problem, size = self._problem, self._problem.program.n_columns
         for _ in range(tuning.MAX_SIFTING_ROUNDS):
-            self._use_rows_of_free_units()
-            self.solver.solve()
+            self._solve_small_program()
             found = self.solver.point
             position = positions_of(np.arange(size), len(found.x))
             self.point = Point(found.x[:size], found.y, found.cuts.renumbered(position, size))
             response = self._blocks.best_response(self.point, self._settings)
-            if Tolerances(AT_BOUND, gap).met_by(problem.certify(replace(self.point, y=response.y))):
-                return
             is_missed = found.x[size:].reshape(2, -1).sum(axis=0) > AT_BOUND
+            error, n_free = (
+                problem.certify(replace(self.point, y=response.y)).error,
+                self._free.sum(),
+            )
+            if error > gap:
+                self._release(response.x, self._would_gain(response.x))
+            if self._free.sum() == n_free and not is_missed.any():
+                return
+            if self._free.sum() > tuning.COLD_START_GROWTH * n_free:
+                self.solver.forget_basis()
             self._box = self._box * np.where(is_missed, 2, 1)
-            self._release(response.x, self._would_gain(response.x))
             self.solver.change_columns(self.program(self._box))
         raise SolverError("the relaxation made no progress")
+
+    def _solve_small_program(self) -> None:
+        """Branch limits have no slack, so the fixed statuses may violate them. Then free more."""
+        margin = tuning.MARGIN
+        while True:
+            self._use_rows_of_free_units()
+            try:
+                return self.solver.solve()
+            except InfeasibleError:
+                if self._free.all():
+                    raise
+            margin *= tuning.MARGIN_GROWTH
+            self._free |= self._near_margin(margin) | (margin > 1)
+            self.solver.change_columns(self.program(self._box))
 
     def program(self, box: Floats | float) -> Program:
         """Return the small program, whose prices stay within the `box` around the last ones."""
@@ -133,9 +153,9 @@ class Sifting:
         wanted = own[rows_touching(program.matrix[own], is_free)]
         self.solver.use_rows(wanted, without=implied_rows(program, own))
 
-    def _near_margin(self, merit: Point) -> Mask:
+    def _near_margin(self, share: float) -> Mask:
         """Return each snapshot's marginal entries, and those next to them in the merit order."""
-        problem, units = self._problem, self._units
+        problem, units, merit = self._problem, self._units, self._merit
         reduced_cost, size = problem.reduced_costs(merit), np.maximum(units.most, AT_BOUND)
         loss = reduced_cost[units.output] + reduced_cost[units.status] / size
         time, output = problem.snapshot[units.status], np.abs(merit.x[units.output])
@@ -144,7 +164,7 @@ class Sifting:
         size = (size * (problem.program.lower < problem.program.upper)[units.status])[order]
         nearer = np.cumsum(size) - size
         nearer -= nearer[np.searchsorted(side[order], side[order])]
-        is_near = nearer < tuning.MARGIN * problem.count(time, output)[time[order]]
+        is_near = nearer < share * problem.count(time, output)[time[order]]
         # On a congested grid, many units are marginal at once.
         is_marginal = (output > AT_BOUND) & (output < units.most - AT_BOUND)
         return mask_of(order[is_near], len(units)) | is_marginal

@@ -126,7 +126,7 @@ class Sweeps:
 
         def run(first: int, stop: int) -> list[SearchResult]:
             calls = [Call(partial(search, k), "attempt") for k in range(first, min(stop, count))]
-            # Searches check the deadline themselves, and so can return what they have found by then.
+            # Searches check the deadline themselves, and return what they have found by then.
             return context.pool.run(
                 calls, lambda done: context.observer.progress(first + done, count), timed=False
             )

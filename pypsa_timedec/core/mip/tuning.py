@@ -17,6 +17,11 @@ DISPATCH_GAP = 1e-6
 #: Each round rounds this share of a snapshot's fractional statuses, and those that are nearly on.
 DIVING_SHARE, NEARLY_ON = 0.3, 0.8
 MAX_DIVING_ROUNDS = 60
+#: The first reward for a status, as a share of what the gap tolerance allows a snapshot. It is
+#: paid in proportion to the way to the target, which counts as at least the second number.
+FIRST_REWARD, LEAST_DISTANCE = 0.25, 0.1
+#: A dive ends once rounding all the rest up costs about this share of the gap tolerance.
+ROUNDING_SHARE = 0.2
 
 # `events.py`
 #: The share of the gap tolerance that the relaxation of events may leave.
@@ -27,10 +32,8 @@ RANDOM_PLACEMENTS = 4
 MAX_EVENT_STEPS, EVENT_STEPS_IN_DIVE = 40, 4
 
 # `large_fleet.py`
-#: The snapshots in the middle of a window, and on each side of it.
-WINDOW_MIDDLE, WINDOW_OVERLAP = 24, 6
-#: A dive's first reward for a status, as a share of what the gap tolerance allows a snapshot.
-FIRST_REWARD = 0.25
+#: The snapshots on each side of a window's middle, at least, and the middle's length in those.
+LEAST_OVERLAP, OVERLAPS_PER_MIDDLE = 6, 4
 #: During a dive, supply may miss demand at this many typical prices.
 DIVING_BOX = 1e3
 
@@ -53,10 +56,12 @@ MAX_HEURISTIC_ROUNDS = 2
 
 # `sifting.py`
 #: At first, the units that make up this share of the output on each side of the marginal unit are
-#: free.
-MARGIN = 0.03
+#: free. It grows by the factor while the fixed statuses leave no solution.
+MARGIN, MARGIN_GROWTH = 0.03, 4.0
 #: A price may first move by this share of the mean price. The limit doubles each time it binds.
 BOX = 0.25
+#: If the free statuses grow by this factor, presolve saves more than the old basis.
+COLD_START_GROWTH = 1.25
 #: After this many rounds, windows solve the relaxation instead.
 MAX_SIFTING_ROUNDS = 30
 

@@ -52,7 +52,7 @@ class WindowSearch:
             self._close_gap()
 
     def commit(self) -> None:
-        """Find a schedule. Rounding is poor for a small fleet, so only a time limit calls for it."""
+        """Find a schedule. Rounding is poor, so only a time limit calls for it."""
         if self._context.has_spent(tuning.TIME_SHARE_BEFORE_FALLBACK):
             self._schedules.round(self._sweeps.relaxation)
         if not self._incumbent.is_optimal:
@@ -114,10 +114,9 @@ class WindowSearch:
 
     def _record_length(self, length: int) -> None:
         self._longest = max(self._longest, min(length, self._problem.n_snapshots))
+        windows = f"mixed-integer windows of up to {self._longest} snapshots"
         if self._held is None:
-            self._incumbent.approach = (
-                f"mixed-integer windows of up to {self._longest} snapshots, priced by the relaxation"
-            )
+            self._incumbent.approach = f"{windows}, priced by the relaxation"
 
     def _day_by_day(self) -> Floats:
         day, x = self._day, self._sweeps.relaxation.x

@@ -102,6 +102,9 @@ class Screened:
         self._rows.keep(rows)
         self._rows.active[without] = False
 
+    def forget_basis(self) -> None:
+        self._basis = None
+
     def solve(self) -> None:
         """Bring the point to the optimum, re-solving only the snapshots that need it."""
         if self._stale.any():

@@ -10,6 +10,7 @@ from pypsa_timedec import add_contingency_constraints, audit_contingencies, comp
 from pypsa_timedec.comparison.evaluator import Evaluator
 from pypsa_timedec.core.failures import TimeLimitError
 from pypsa_timedec.core.mip.search import Search
+from pypsa_timedec.core.mip.window_search import WindowSearch
 from pypsa_timedec.network.outages.arguments import Security
 from pypsa_timedec.network.reading.recipe import Recipe
 from tests import reference
@@ -175,7 +176,7 @@ def test_cut_short_it_leaves_the_best_schedule_and_its_gap(scheduled):
 @pytest.fixture
 def quick_searches_only(monkeypatch):
     monkeypatch.setattr("pypsa_timedec.core.mip.tuning.MANY_INTEGERS", 0)
-    monkeypatch.setattr("pypsa_timedec.core.mip.tuning.PROVABLE_GAP_SHARE", 0)
+    monkeypatch.setattr(WindowSearch, "_raise_bound", lambda *_: None)
 
 
 def test_long_searches_wait_for_the_users_word(scheduled, quick_searches_only, caplog):
@@ -215,7 +216,6 @@ def test_a_day_is_relaxed_with_the_statuses_that_earlier_days_fixed(scheduled, m
 
 def test_the_bound_is_raised_on_a_horizon_of_two_days(scheduled, monkeypatch):
     monkeypatch.setattr("pypsa_timedec.core.mip.tuning.MANY_INTEGERS", 0)
-    monkeypatch.setattr("pypsa_timedec.core.mip.tuning.PROVABLE_GAP_SHARE", 1)
     n, optimum = scheduled[0].copy(), scheduled[1]
     assert n.optimize_timedec(horizon=6, branch_outages=[])[0] == "ok"
     relaxed = n.timedec.history["lower_bound"].iloc[0]

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from pypsa_timedec import audit_contingencies
-from pypsa_timedec.core.mip import schedules
+from pypsa_timedec.core.mip import schedules, tuning
 from pypsa_timedec.core.mip.pricing import UnitBlocks
 from tests import reference
 from tests.core.mip.test_commitment import (
@@ -45,7 +45,6 @@ def test_ramps_and_a_reserve(seed):
     optimum = reference.solve(n, extra_functionality=spinning_reserve, **EXACT)
     options = {"horizon": 2, "gap_tolerance": 1e-5, "extra_functionality": spinning_reserve}
     assert n.optimize_timedec(**options, **PLAIN) == OPTIMAL
-    assert (n.timedec.history["stage"] == "relax").sum() > 1
     assert_within_gap(n, optimum, 1e-5)
     assert reference.worst_violation(optimum.model, n.model) < 1e-3
 
@@ -56,8 +55,37 @@ def test_a_large_fleet_behind_a_weak_line_needs_no_windows():
     n.add("Line", ["one", "other"], bus0="far", bus1="b", x=0.1, s_nom=2000)
     n.generators.loc[n.generators.index[:70], "bus"] = "far"
     assert n.optimize_timedec(workers=1) == OPTIMAL
-    assert n.timedec.approach.startswith("the relaxation, rounded up:")
+    assert n.timedec.approach.startswith("the relaxation, rounded:")
     assert audit_contingencies(n, top=1)["loading"].max() == pytest.approx(1, abs=1e-4)
+    assert_obeys_commitment(n)
+
+
+def test_windows_of_a_large_fleet_join_to_a_schedule_and_a_tight_bound(monkeypatch):
+    monkeypatch.setattr(tuning, "OVERLAPS_PER_MIDDLE", 1)
+    n = fleet(120, 24)
+    n.add("StorageUnit", "s", bus="b", p_nom=300, max_hours=3, cyclic_state_of_charge=True)
+    relaxed = reference.solve(n, linearized_unit_commitment=True).objective
+    assert n.optimize_timedec(**PLAIN) == OPTIMAL
+    assert n.timedec.history["stage"].tolist() == ["relax", "dispatch"]
+    assert n.timedec.lower_bound == pytest.approx(relaxed, rel=5e-4)
+    assert_obeys_commitment(n)
+
+
+def test_a_dive_turns_off_a_unit_whose_minimum_its_line_cannot_carry():
+    n = fleet(60, 4)
+    n.add("Bus", "far")
+    n.add("Line", "weak", bus0="far", bus1="b", x=0.1, s_nom=90)
+    n.add("Generator", "big", bus="far", p_nom=100, p_min_pu=0.95, committable=True)
+    assert n.optimize_timedec(horizon=2, **PLAIN) == OPTIMAL
+    assert n.timedec.history["stage"].tolist()[:2] == ["relax", "dispatch"]
+    assert not n.generators_t.status["big"].any()
+
+
+def test_searches_that_take_too_long_leave_the_dive_s_schedule(monkeypatch):
+    monkeypatch.setattr(tuning, "TRIAL_SECONDS", 0.0)
+    n = fleet(14, 12)
+    assert n.optimize_timedec(horizon=6, **PLAIN) == ("ok", "suboptimal")
+    assert n.timedec.history["stage"].tolist() == ["relax", "dispatch", "bound"]
     assert_obeys_commitment(n)
 
 
