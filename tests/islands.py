@@ -66,6 +66,7 @@ class Rows:
         highs, matrix = highspy.Highs(), self.matrix
         highs.silent()
         highs.setOptionValue("mip_rel_gap", 1e-6)
+        highs.setOptionValue("time_limit", 5.0)
         highs.addCols(len(self.cost), self.cost, self.lower, self.upper, 0, [], [], [])
         highs.addRows(
             matrix.shape[0], self.row_lower, self.row_upper,

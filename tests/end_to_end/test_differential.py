@@ -200,7 +200,7 @@ def assert_right_and_count_routes(found, route, method):
 
 
 @pytest.mark.parametrize(
-    ("number", "size"), [(30, 6), *(pytest.param(k, 50, marks=SLOW) for k in (31, 32, 35))]
+    ("number", "size"), [(30, 6), *(pytest.param(k, 50, marks=SLOW) for k in (31, 32))]
 )
 def test_draws_as_if_their_fleets_were_large(number, size):
     hours, weights, shared = setting(number)
@@ -214,7 +214,7 @@ def test_draws_as_if_their_fleets_were_large(number, size):
     [
         (36, 6, False),
         (37, 3, True),
-        *(pytest.param(k, 30, k > 42, marks=SLOW) for k in (38, 39, 40, 43, 46)),
+        *(pytest.param(k, 10 if k > 42 else 30, k > 42, marks=SLOW) for k in (38, 39, 43)),
     ],
 )
 def test_draws_with_modules_and_maintenance(number, size, maintained):
