@@ -6,15 +6,17 @@ it; `security`, for outages; `workers`, for the worker pool; and `arrays`.
 
 from pypsa_timedec.core.app.consensus import AppSettings
 from pypsa_timedec.core.app.partition import Partition
+from pypsa_timedec.core.checkpoints import Checkpoints
 from pypsa_timedec.core.context import Context, Step
+from pypsa_timedec.core.contract import Iterate, Start
 from pypsa_timedec.core.driver import solve_and_verify
 from pypsa_timedec.core.failures import InfeasibleError, SolverError, TimeLimitError, UnboundedError
 from pypsa_timedec.core.outcome import Outcome
 from pypsa_timedec.core.plan import Plan
 from pypsa_timedec.core.problem.bounds import Folded, bounds_as_rows, fold, implied_rows
 from pypsa_timedec.core.problem.coupling import Coupling
-from pypsa_timedec.core.problem.cuts import Cuts
-from pypsa_timedec.core.problem.dispatch import Criterion, Dispatch
+from pypsa_timedec.core.problem.cuts import TAG, Cuts
+from pypsa_timedec.core.problem.dispatch import Criterion, Dispatch, Point
 from pypsa_timedec.core.problem.flows import Flows, Kirchhoff
 from pypsa_timedec.core.problem.program import Program
 from pypsa_timedec.core.problem.scaled import Scaled
@@ -29,7 +31,9 @@ from pypsa_timedec.core.threads import one_blas_thread
 
 __all__ = [
     "DUAL_NOISE",
+    "TAG",
     "AppSettings",
+    "Checkpoints",
     "Context",
     "Coupling",
     "Criterion",
@@ -39,17 +43,20 @@ __all__ = [
     "Folded",
     "InfeasibleError",
     "IntegerProgram",
+    "Iterate",
     "Kirchhoff",
     "MipSolution",
     "Outcome",
     "Partition",
     "Plan",
+    "Point",
     "Program",
     "Scaled",
     "Scaling",
     "Settings",
     "Solution",
     "SolverError",
+    "Start",
     "Step",
     "TimeLimitError",
     "Tolerances",

@@ -12,6 +12,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from pypsa_timedec.core.checkpoints import Checkpoints
 from pypsa_timedec.core.problem.scaling import Scaling
 from pypsa_timedec.core.problem.tolerances import Certificate, Tolerances
 from pypsa_timedec.core.solvers.base import Settings
@@ -39,6 +40,7 @@ class Context:
     observer: Observer
     lean: bool = False
     statistics: SolveStatistics = field(default_factory=SolveStatistics)
+    checkpoints: Checkpoints = field(default_factory=Checkpoints)
 
     def has_spent(self, share: float) -> bool:
         """Tell whether this share of the time limit has elapsed."""
@@ -46,11 +48,12 @@ class Context:
         return time.time() - started > share * (deadline - started)
 
     def unrecorded(self) -> Context:
-        """Return the context for work that is not recorded in the iteration history."""
+        """Return the context for work that is neither recorded in the history nor saved."""
         return replace(
             self,
             observer=ProgressOnlyObserver(self.observer),
             statistics=SolveStatistics(self.statistics.solvers),
+            checkpoints=Checkpoints(),
         )
 
     @contextmanager

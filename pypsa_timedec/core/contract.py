@@ -9,6 +9,7 @@ from typing import Self, TypeAlias
 
 import numpy as np
 
+from pypsa_timedec.core.arrays import Floats
 from pypsa_timedec.core.context import Context
 from pypsa_timedec.core.failures import InfeasibleError, SolveError, SolverError
 from pypsa_timedec.core.problem.cuts import no_tags
@@ -20,6 +21,24 @@ Method: TypeAlias = Callable[[Dispatch, "Start", Context], "Result"]
 
 
 @dataclass(frozen=True)
+class Iterate:
+    """An iterate of the interior-point method, by the problem's columns and rows, in scaled units.
+
+    It is not postsolved: a column or a row that the method did not work on has NaN.
+    """
+
+    x: Floats
+    y: Floats
+    #: The security constraints that were rows, and their duals.
+    tags: np.ndarray
+    cut_duals: Floats
+    #: The barrier parameter, in units of cost.
+    mu: float
+    #: A checksum of the problem, below 2**32.
+    checksum: int
+
+
+@dataclass(frozen=True)
 class Start:
     """A warm start. It changes the solve time, and never the optimum."""
 
@@ -27,6 +46,8 @@ class Start:
     point: Point | None = None
     #: The tags of the security constraints that are known to bind. They hold in any units.
     binding: np.ndarray = field(default_factory=no_tags)
+    #: First an iterate that is well inside the bounds, and then any later one.
+    iterates: tuple[Iterate, ...] = ()
 
     @classmethod
     def at(cls, point: Point) -> Start:

@@ -25,14 +25,15 @@ logger = logging.getLogger("pypsa_timedec")
 
 
 def solve_and_verify(
-    scaled: Scaled, plan: Plan, context: Context, deliver: Callable[[Outcome], None]
-) -> Outcome:
+    scaled: Scaled, plan: Plan, context: Context, deliver: Callable[[Outcome], None],
+    start: Start | None = None,
+) -> Outcome:  # fmt: skip
     """Choose, solve, certify, repair, fall back. Each `continue` is a reason for another solve.
 
     `deliver` is given the dispatch, and raises a `SolverError` if its own check rejects it.
     """
     assumptions, best = Assumptions(scaled, context.tolerances), Outcome(scaled)
-    start, is_last_resort = Start(), False
+    start, is_last_resort = start or Start(), False
     while True:
         outcome = _solve_once(assumptions, start, plan, context, is_last_resort)
         # The next solve may be in other units, so only the constraints carry over.
@@ -69,10 +70,12 @@ def _solve_once(
 ) -> Outcome:
     scaled, tolerances = assumptions.scaled, assumptions.tolerances
     context.observer.measure_in(scaled.scaling)
-    problem = scaled.problem
+    context.checkpoints.scaled, problem = scaled, scaled.problem
     structure = Structure(problem, bool(problem.integer.any()), context.settings.name)
     route = choose(structure, plan, is_last_resort)
     result = in_turn(route.methods, problem, start, replace(context, tolerances=tolerances))
+    if result.start.point is not None or result.start.iterates:
+        context.checkpoints.offer(lambda: result.start, is_last=True)
     result = replace(result, approach=f"{result.approach}: {route.reason}")
     return Outcome.certified(scaled, tolerances, result)
 

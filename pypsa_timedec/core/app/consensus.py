@@ -187,7 +187,7 @@ class Consensus:
         context = self._context
         if self._stopping.suspects_infeasibility(step):
             unrecorded = replace(
-                context, observer=ProgressOnlyObserver(), statistics=SolveStatistics()
+                context.unrecorded(), observer=ProgressOnlyObserver(), statistics=SolveStatistics()
             )
             start = Start.at(self._exchange.gather())
             if failure := Polish(self._window)(self._incumbent.problem, start, unrecorded).failure:
@@ -201,6 +201,7 @@ class Consensus:
         """Record a pass, and return a status if it is the last."""
         if self._context.observer.record(step):
             return "user_interrupt"
+        self._context.checkpoints.offer(lambda: Start.at(self._exchange.gather()))
         converged = not len(self._shared) or self._converged(step)
         return "suboptimal" if converged or self._stopping.hands_over(step) else None
 

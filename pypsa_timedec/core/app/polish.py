@@ -82,6 +82,7 @@ class _Sweeps:
         self._gaps = LocalGaps.at(self._problem, point, self._context.settings.tolerances)
         self._incumbent.start = Start.at(point)
         self._incumbent.offer(point, self._gaps.certificate)
+        self._context.checkpoints.offer(lambda: self._incumbent.start)
 
     def _next_windows(self) -> list[Ints]:
         gaps = self._gaps

@@ -81,11 +81,10 @@ class _Search:
         self.root = root.point
         try:
             for stages in tuning.ROUNDING_STAGES:
-                with contextlib.suppress(InfeasibleError):
-                    self._round(root, stages)
-                if self._best.is_optimal:
-                    return
-            if self._events is None and self._modules.any():
+                if not self._best.is_optimal:
+                    with contextlib.suppress(InfeasibleError):
+                        self._round(root, stages)
+            if not self._best.is_optimal and self._events is None and self._modules.any():
                 self._branch(root)
         except TimeLimitError:
             if self._best.point is None:

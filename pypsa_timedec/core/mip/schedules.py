@@ -30,9 +30,12 @@ def scheduled(
     solve: Callable[[Schedules, Context], None], convex: Method, problem: Dispatch, start: Start,
     context: Context, tighten: bool,
 ) -> Result:  # fmt: skip
-    """Run a mixed-integer method. It begins with the binding constraints of the `start`."""
+    """Run a mixed-integer method. The schedule of the `start` is its first, if it is feasible."""
     with Incumbent(start.applied_to(problem), context.tolerances, start=start) as best:
-        solve(schedules := Schedules(best, convex, context, tighten), context)
+        schedules = Schedules(best, convex, context, tighten)
+        if start.point is not None:
+            schedules.round(start.point)
+        solve(schedules, context)
         if schedules.was_cut_short:
             raise TimeLimitError
     if best.point is not None:
@@ -156,6 +159,8 @@ class Schedules:
         assert fixed.certificate is not None
         self.start = fixed.start.without_point()
         self.incumbent.offer(point, fixed.certificate.with_bound(self._bound))
+        if self.incumbent.point is point:
+            context.checkpoints.offer(lambda: Start.at(point), is_last=True)
         self.record("dispatch", [np.flatnonzero(self._everywhere)], [])
         return self._everywhere
 

@@ -42,7 +42,7 @@ class WindowSearch:
 
     def run(self, dived: Floats | None) -> None:
         """Improve the schedule and the bound. A large fleet has the values of a dive to begin."""
-        if dived is not None:
+        if dived is not None and not self._incumbent.is_optimal:
             self._schedules.round(replace(self._sweeps.relaxation, x=dived))
         if dived is not None and self._incumbent.point is not None:
             self._follow_dive()
