@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
+from scipy.sparse.csgraph import connected_components
 
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.integer[Any]]
@@ -66,6 +67,13 @@ def sums(groups: Ints, values: Floats, size: int) -> Floats:
 def rows_touching(matrix: Sparse, columns: Mask) -> Mask:
     """Return the rows that have an entry in any of `columns`."""
     return reduce_rows(np.logical_or, matrix, columns[matrix.indices])
+
+
+def column_blocks(rows: Sparse) -> Ints:
+    """Number the groups of columns that these rows connect."""
+    ties = np.ones(rows.nnz), (rows.indices[rows.indptr[entry_rows(rows)]], rows.indices)
+    graph = sp.coo_array(ties, shape=(rows.shape[1],) * 2)
+    return np.asarray(connected_components(graph, directed=False)[1])
 
 
 def renumber(matrix: Sparse, position: Ints, width: int) -> Sparse:

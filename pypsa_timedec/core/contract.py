@@ -187,6 +187,13 @@ class Incumbent:
         ):
             self._best = best
 
+    def offer_if_optimal(self, point: Point) -> None:
+        """Replace an optimal point by another, unless that violates the rows by clearly more."""
+        found, old = self.problem.certify(point), self.certificate
+        allowed = self.tolerances.exact + (0.0 if old is None else 2 * old.violation)
+        if self.tolerances.met_by(found) and found.violation <= allowed:
+            self.offer(point, found)
+
     def set_bound(self, bound: float) -> None:
         """Set a lower bound that holds for all schedules."""
         if self.point is not None and self.certificate is not None:

@@ -5,6 +5,8 @@ Apart from `point`, its methods exchange only scalars and values on the border.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +19,7 @@ from pypsa_timedec.core.ipm.newton import Linearisation, MaxStep, NewtonSystem, 
 from pypsa_timedec.core.ipm.partition import Part
 from pypsa_timedec.core.ipm.standard_form import StandardForm, StartingPoint
 from pypsa_timedec.core.ipm.tuning import FAST, Tuning
+from pypsa_timedec.core.ipm.warm_start import centred_near
 from pypsa_timedec.core.problem.dispatch import Point
 from pypsa_timedec.core.problem.program import Program
 from pypsa_timedec.core.screening.rows import RowSet
@@ -70,6 +73,35 @@ class TimeBlock:
             self._system.form = self._form(self._system.form.program)
         self._system.form.variables.is_lossy_pair[self._pairs.lossy] = True
         self._it = start.iterate(self._system.form, capacities)
+
+    def start_near(self, parts: Mapping[int, tuple[Point, Floats]], mu: float) -> None:
+        """Start from this block's part of an earlier iterate, with the rows that it had."""
+        (point, activity), old = parts[self._part.start], self._system
+        count = self._rows.active.sum()
+        self._rows.keep(np.flatnonzero(~np.isnan(point.y)))
+        program = self._rows.take_new(old.form.program, point.cuts)
+        if self._rows.active.sum() > count:
+            self._system = NewtonSystem(self._form(program), self._threads, self._tuning, old)
+        form = self._system.form
+        form.variables.is_lossy_pair[self._pairs.lossy] = True
+        # A slack is its row's activity, less the fixed columns' terms.
+        activity = np.append(activity, program.matrix[len(activity) :] @ point.x)
+        slacks = (activity - program.matrix @ self._columns.held)[form.rows[~form.is_equality]]
+        y = np.append(np.nan_to_num(point.y), self._rows.duals_of(point.cuts))[form.rows]
+        self._it = centred_near(form, np.append(point.x[self._columns.places], slacks), y, mu)
+
+    def blend(self, start: StartingPoint, capacities: Floats, share: float) -> None:
+        """Mix in a share of a cold start, which takes every slack and dual away from zero."""
+        cold = start.iterate(self._system.form, capacities)
+        self._it = PrimalDual(*(a + share * (b - a) for a, b in zip(self._it, cold, strict=True)))
+
+    def iterate(self) -> Point:
+        """Return the current iterate, with NaN as the dual of each row that it does not have."""
+        form = self._system.form
+        y = np.full(form.program.n_rows, np.nan)
+        y[form.rows] = self._it.y
+        point = self._rows.point(form.program, self._x(self._it.v), y)
+        return replace(point, cuts=point.cuts[~np.isnan(point.cuts.dual)])
 
     def project_onto_rows(self) -> None:
         self._system.begin(np.zeros(len(self._it.v)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Concatenate, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from pypsa_timedec.core.ipm.hosts import Hosts
 from pypsa_timedec.core.ipm.newton import Linearisation, MaxStep, PrimalResidual
 from pypsa_timedec.core.ipm.standard_form import StartingPoint, capacity_weight
 from pypsa_timedec.core.ipm.tuning import Tuning
+from pypsa_timedec.core.ipm.warm_start import inside
 from pypsa_timedec.core.problem.dispatch import Dispatch, Point
 from pypsa_timedec.core.problem.tolerances import DUAL_NOISE, HUGE, PROHIBITIVE_COST
 
@@ -83,6 +85,22 @@ class TimeBlocks:
         self._start(start, tuning)
         return start.mu
 
+    def start_near(self, point: Point, mu: float, tuning: Tuning) -> None:
+        """Start from an earlier iterate. Each capacity stays near its value, off its bounds."""
+        x, capacities = point.x.copy(), self.partition.capacities
+        x[capacities], _ = inside(x[capacities], self._capacity_bounds, tuning.warm_capacity * mu)
+        self.each(TimeBlock.start_near, self.partition.split(replace(point, x=x)), mu)
+        self._update_effort()
+
+    def blend(self, tuning: Tuning) -> None:
+        distance = tuning.min_distance
+        levels = distance * max(tuning.level_share * self._problem.n_snapshots, 1.0)
+        start = StartingPoint(distance, levels, tuning.first_dual * distance)
+        self.each(TimeBlock.blend, start, self._capacities_of(start, tuning), tuning.cold_share)
+
+    def iterate(self) -> Point:
+        return self.partition.joined(self.each(TimeBlock.iterate))
+
     def linearise(
         self, mu: float, regularisation: float, ray_size: float | None = None
     ) -> Residuals:
@@ -149,12 +167,13 @@ class TimeBlocks:
         return self.partition.joined(self._hosts.points(is_ray, is_projected))
 
     def _start(self, start: StartingPoint, tuning: Tuning) -> None:
+        self.each(TimeBlock.start, start, self._capacities_of(start, tuning), tuning)
+
+    def _capacities_of(self, start: StartingPoint, tuning: Tuning) -> Floats:
         cost = self._problem.program.cost[self.partition.capacities]
         cost = cost / capacity_weight(self._problem.n_snapshots, tuning)
-        capacities = start.inside(
-            cost, self._capacity_bounds, np.any(self.each(TimeBlock.stores), axis=0)
-        )
-        self.each(TimeBlock.start, start, capacities, tuning)
+        is_store = np.any(self.each(TimeBlock.stores), axis=0)
+        return start.inside(cost, self._capacity_bounds, is_store)
 
     def _update_effort(self) -> None:
         self._efforts = self._hosts.efforts()

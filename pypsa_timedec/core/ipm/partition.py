@@ -8,10 +8,19 @@ investment variables.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
-from pypsa_timedec.core.arrays import Ints, Mask, entry_rows, mask_of, rows_touching
+from pypsa_timedec.core.arrays import (
+    Floats,
+    Ints,
+    Mask,
+    entry_rows,
+    mask_of,
+    positions_of,
+    rows_touching,
+)
 from pypsa_timedec.core.problem.coupling import budgets
 from pypsa_timedec.core.problem.cuts import Cuts
 from pypsa_timedec.core.problem.dispatch import Dispatch, Point
@@ -96,6 +105,16 @@ class BlockPartition:
             problem = replace(problem, constant=0.0)
         start, stop = self._starts[k : k + 2].tolist()
         return Part(problem, start, stop, self._is_shared[rows], self._is_budget[rows])
+
+    def split(self, point: Point) -> dict[int, tuple[Point, Floats]]:
+        """Return by first snapshot each part's share of the point, and its rows' whole activity."""
+        activity, parts = self._problem.program.matrix @ point.x, {}
+        for k, (start, stop) in enumerate(pairwise(self._starts.tolist())):
+            columns, rows, time = self._columns(k), self._rows(k), point.cuts.tags["snapshot"]
+            cuts = point.cuts[(start <= time) & (time < stop)]
+            cuts = cuts.renumbered(positions_of(columns, len(point.x)), len(columns))
+            parts[start] = Point(point.x[columns], point.y[rows], cuts), activity[rows]
+        return parts
 
     def joined(self, points: list[Point]) -> Point:
         """Assemble the point of the whole problem from the points of its parts."""

@@ -11,10 +11,11 @@ import logging
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Self, TypeVar
 
 from pypsa_timedec.core.context import Context, Step
-from pypsa_timedec.core.contract import Incumbent, Result, Start
+from pypsa_timedec.core.contract import Incumbent, Iterate, Result, Start
 from pypsa_timedec.core.failures import InfeasibleError, TimeLimitError
 from pypsa_timedec.core.ipm import tuning
 from pypsa_timedec.core.ipm.block import TimeBlock
@@ -23,6 +24,8 @@ from pypsa_timedec.core.ipm.finishing import padded
 from pypsa_timedec.core.ipm.hosts import Hosts, OnThreads
 from pypsa_timedec.core.ipm.predictor_corrector import PredictorCorrector
 from pypsa_timedec.core.ipm.progress import Progress
+from pypsa_timedec.core.ipm.warm_start import Iterates
+from pypsa_timedec.core.optimal_face import smallest_on_face
 from pypsa_timedec.core.presolve.presolve import Presolve
 from pypsa_timedec.core.problem.dispatch import Dispatch, Point
 from pypsa_timedec.core.problem.farkas import as_proof
@@ -42,17 +45,21 @@ MAX_REPAIRED_SHARE = 0.3
 
 
 def solve(problem: Dispatch, start: Start, context: Context, max_work: float) -> Result:
-    """Use only the binding constraints of `start`. Its point would be too close to the bounds."""
-    with CentralPath(start.applied_to(problem), context, max_work) as path:
+    """Use the binding constraints and the iterates of `start`. Its point is too near the bounds."""
+    with CentralPath(start.applied_to(problem), context, max_work, start.iterates) as path:
         with Incumbent(problem, context.tolerances, "interior-point steps", start) as best:
             best.approach += path.follow()
         iterate = None if best.ending.status == "infeasible" else path.best_point()
+    iterates = path.iterates
     del path
     if iterate is not None:
         best.offer(iterate, found := problem.certify(iterate))
+        if best.is_optimal:
+            best.offer_if_optimal(smallest_on_face(problem, iterate, context.settings))
         best.start = Start.at(iterate)
         if not found.gap < NEARLY_OPTIMAL:
             best.start = best.start.without_point()
+    best.start = replace(best.start, iterates=iterates)
     best.tidy()
     repair(best, iterate, context, MAX_REPAIRED_SHARE)
     return best.result()
@@ -66,7 +73,12 @@ class CentralPath:
     _at: Residuals
     _best: Residuals
 
-    def __init__(self, problem: Dispatch, context: Context, max_work: float) -> None:
+    def __init__(
+        self, problem: Dispatch, context: Context, max_work: float, given: tuple[Iterate, ...]
+    ) -> None:
+        #: The iterates for a later solve: those that were given, until this run has its own.
+        self.iterates = self._given = given
+        self._centred: Iterate | None = None
         self._problem, self._context, self._tolerances = problem, context, context.tolerances
         self._threads, self._max_work = Threads(context.pool.threads), max_work
         self._hosts = _hosts(context.pool.cluster, self._threads)
@@ -86,13 +98,18 @@ class CentralPath:
         """Run the method. If it stops early, return the reason as the end of a sentence."""
         self._context.observer.begin(STAGE)
         self._run(self._set_up)
-        for attempt in (tuning.FAST, tuning.SAFE):
-            self._tuning = attempt
-            if not self._iterate():
+        cold = [(tuning.FAST, self._start), (tuning.SAFE, self._start)]
+        for attempt, start in [(tuning.FAST, self._start_warm)] * bool(self._given) + cold:
+            self._tuning, self._is_warm = attempt, start == self._start_warm
+            if not self._iterate(start):
                 return ", until the simplex was less work"
             if self._progress.is_converged:
                 self._run(self._finish)
                 return ""
+            if self._is_warm:
+                logger.info("The warm start made too little progress, so a cold one follows.")
+                self._suspect_snapshots = None
+                continue
             if self._suspect_snapshots is not None:
                 raise InfeasibleError(self._suspect_snapshots)
             self._warn_stalled(will_start_again=attempt is tuning.FAST)
@@ -114,9 +131,8 @@ class CentralPath:
         self._presolve = Presolve(self._problem, tolerance)
         self._blocks = TimeBlocks(self._presolve.problem, tolerance, self._hosts)
 
-    def _iterate(self) -> bool:
+    def _iterate(self, job: Callable[[], None]) -> bool:
         """Iterate to the end and return True, or return False once steps are too expensive."""
-        job = self._start
         while self._blocks.effort.work <= self._max_work:
             self._blocks.check_memory()
             self._run(job)
@@ -125,10 +141,28 @@ class CentralPath:
             job = self._step
         return False
 
+    @cached_property
+    def _storage(self) -> Iterates:
+        return Iterates(self._presolve)
+
     def _start(self) -> None:
+        self._centred = None
+        self._begin_at(self._blocks.start(self._tuning))
+
+    def _start_warm(self) -> None:
+        """The same problem goes on from its latest iterate. A changed one needs room to move."""
+        iterate, mu = self._given[0], self._tuning.warm_mu * self._given[0].mu
+        if self._storage.is_of_this_problem(self._given[-1]):
+            iterate, mu = self._given[-1], self._given[-1].mu
+            self._centred = self._given[0] if len(self._given) > 1 else None
+        self._blocks.start_near(self._storage.point(iterate), mu, self._tuning)
+        if iterate is self._given[0]:
+            self._blocks.blend(self._tuning)
+        self._begin_at(mu)
+
+    def _begin_at(self, mu: float) -> None:
         self._progress.start(self._tuning)
         self._regularisation = self._tuning.regularisation[0]
-        mu = self._blocks.start(self._tuning)
         self._screen_below = mu / self._tuning.screening_interval[0]
         self._at = self._blocks.linearise(mu, self._regularisation)
 
@@ -148,11 +182,31 @@ class CentralPath:
             self._threads.run(
                 lambda: self._blocks.each(TimeBlock.save_iterate, self._progress.is_converged)
             )
+        self._save(found)
+        observer.progress(int(100 * self._progress.share_done(found.gap)), 100)
         observer.record(Step.of(STAGE, found, [self._problem.n_snapshots], [math.nan]))
         observer.begin(STAGE)
         if at.lower_bound > at.cost:
             self._run(self._check_feasibility)
         return not self._progress.has_ended
+
+    def _save(self, found: Certificate) -> None:
+        """Keep the first iterate that is close enough for a changed problem, and the latest."""
+        checkpoints = self._context.checkpoints
+
+        def current() -> Iterate:
+            return self._storage.stored(self._threads.run(self._blocks.iterate), self._at.mu)
+
+        def start() -> Start:
+            self.iterates = (*filter(None, [self._centred]), current())
+            return Start(iterates=self.iterates)
+
+        if checkpoints.are_wanted and self._centred is None and found.gap < self._tuning.kept_gap:
+            self._centred = current()
+            self.iterates = self._centred, self._centred
+        # Closer to the optimum, the values no longer tell their distances from the bounds.
+        if not self._progress.is_converged:
+            checkpoints.offer(start)
 
     def _relax_simultaneous_penalty(self, found: Certificate) -> None:
         """Lower the penalty on simultaneous charging and discharging if it keeps the gap open.

@@ -14,11 +14,14 @@ class Progress:
     """The rank of the best iterate is kept when the method restarts."""
 
     def __init__(self, tolerances: Tolerances) -> None:
-        self._tolerances, self._best = tolerances, WORST_RANK
+        self._tolerances, self._best, self._done = tolerances, WORST_RANK, 0.0
 
     def start(self, tuning: Tuning) -> None:
         self._tuning, self._least = tuning, [math.inf, math.inf]
         self.steps = self.steps_without_progress = 0
+        gap = self._tolerances.gap
+        is_loose = gap >= tuning.loose_gap and not self._tolerances.needs_vertex
+        self._target = gap if is_loose else tuning.margin * gap
 
     def note(self, found: Certificate) -> None:
         """Count a step. It makes progress if the gap or a significant violation falls."""
@@ -27,6 +30,12 @@ class Progress:
         for k, figure in enumerate([found.error, max(found.violation, self._tolerances.exact)]):
             if figure < 0.7 * self._least[k]:
                 self._least[k], self.steps_without_progress = figure, 0
+
+    def share_done(self, gap: float) -> float:
+        """Return the share of the digits of the target that the gap has ever reached."""
+        if 0 < gap < 1 and self._target < 1:
+            self._done = min(max(self._done, math.log(gap) / math.log(self._target)), 1.0)
+        return self._done
 
     def improves(self, found: Certificate, imbalance: float, violates_rows: bool) -> bool:
         """Return whether this is the best iterate so far.
@@ -54,7 +63,7 @@ class Progress:
     def has_ended(self) -> bool:
         is_close = self._best <= (False, False, self._tolerances.gap / 10)
         return (
-            self._best <= (False, False, self._tuning.margin * self._tolerances.gap)
+            self._best <= (False, False, self._target)
             or self.steps_without_progress
             >= self._tuning.patience[self.is_converged + bool(is_close)]
             or self.steps >= self._tuning.max_steps

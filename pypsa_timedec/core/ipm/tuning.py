@@ -63,9 +63,21 @@ class Tuning:
     #: The ordering is recomputed once new rows have increased the work by this factor.
     reorder: float = 1.2
 
+    # Warm starts.
+    #: The iterate that is kept for a changed problem is the first within this gap.
+    kept_gap: float = 3e-2
+    #: A changed problem starts with this many times that iterate's `mu`.
+    warm_mu: float = 10.0
+    #: It is then mixed with this share of a cold start, as by Skajaa, Andersen and Ye (2013).
+    cold_share: float = 0.02
+    #: A capacity is pushed off its bounds by a barrier of this share of `mu`.
+    warm_capacity: float = 1e-3
+
     # Termination.
     #: The method aims at this share of the gap tolerance, which makes the prices more accurate.
+    #: A tolerance from the second value on asks for speed instead.
     margin: float = 1e-2
+    loose_gap: float = 1e-4
     #: The steps without progress after which it stops: outside, within and well within tolerance.
     patience: tuple[int, int, int] = 30, 10, 3
     max_steps: int = 500

@@ -15,10 +15,17 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_timedec.core.arrays import Floats, Mask, mask_of, reduce_rows, rows_touching, sums
+from pypsa_timedec.core.arrays import (
+    Floats,
+    Mask,
+    column_blocks,
+    mask_of,
+    reduce_rows,
+    rows_touching,
+    sums,
+)
 from pypsa_timedec.core.contract import Result, Start
 from pypsa_timedec.core.mip import tuning
-from pypsa_timedec.core.mip.pricing import column_blocks
 from pypsa_timedec.core.problem.coupling import budgets
 from pypsa_timedec.core.problem.dispatch import Dispatch, Point
 from pypsa_timedec.core.problem.fixing import Fixed

@@ -95,7 +95,7 @@ class _Search:
         """Only the root's bound holds for all solutions."""
         context, is_root = self._context, self.root is None
         gap = context.tolerances.gap
-        inner = replace(context.tolerances, gap=tuning.RELAXATION_SHARE * gap)
+        inner = replace(context.tolerances, gap=tuning.RELAXATION_SHARE * gap, needs_vertex=True)
 
         def solve(relaxation: Dispatch, start: Start) -> Result:
             context.observer.begin("relax")

@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from pypsa_timedec.core.arrays import (
     Floats,
     Ints,
     Mask,
-    Sparse,
+    column_blocks,
     entry_rows,
     grouped,
     mask_of,
@@ -31,13 +30,6 @@ from pypsa_timedec.core.problem.program import Program
 from pypsa_timedec.core.solvers.base import IntegerProgram, MipSolution, Settings, Solution
 from pypsa_timedec.core.solvers.highs import Highs
 from pypsa_timedec.core.workers.pool import Call
-
-
-def column_blocks(rows: Sparse) -> Ints:
-    """Number the groups of columns that these rows connect."""
-    ties = np.ones(rows.nnz), (rows.indices[rows.indptr[entry_rows(rows)]], rows.indices)
-    graph = sp.coo_array(ties, shape=(rows.shape[1],) * 2)
-    return np.asarray(connected_components(graph, directed=False)[1])
 
 
 class UnitBlocks:

@@ -64,8 +64,8 @@ class Relaxation:
 
     def _by_windows(self, problem: Dispatch, context: Context) -> Point:
         # Only the duals are needed, so the dispatch need not be feasible across seams.
-        tolerances = Tolerances(math.inf, tuning.RELAXATION_SHARE * context.tolerances.gap)
-        context = replace(context, tolerances=tolerances)
+        gap = tuning.RELAXATION_SHARE * context.tolerances.gap
+        context = replace(context, tolerances=Tolerances(math.inf, gap, needs_vertex=True))
         return solve_unrecorded(self._convex, problem, Start(), context).point_or_raise()
 
 

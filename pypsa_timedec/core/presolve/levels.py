@@ -48,13 +48,7 @@ def _within_bounds(reduced: ReducedProblem, chains: list[Chain]) -> list[Chain]:
     p = reduced.program
     lower, upper = np.where(is_level, 0.0, p.lower), np.where(is_level, 0.0, p.upper)
     gains = np.array(reduced.activity_range(lower, upper))
-    summed = []
-    for chain in chains:
-        if chain.is_cycle:
-            _lower_in_postsolve(reduced, chain)
-        if _stays_within_bounds(reduced, chain, gains):
-            summed.append(chain)
-    return summed
+    return [chain for chain in chains if _stays_within_bounds(reduced, chain, gains)]
 
 
 def _stays_within_bounds(reduced: ReducedProblem, chain: Chain, gains: Floats) -> bool:
@@ -68,21 +62,6 @@ def _stays_within_bounds(reduced: ReducedProblem, chain: Chain, gains: Floats) -
     highest = np.minimum(np.cumsum(most)[:-1], -np.cumsum(least[::-1])[-2::-1])
     margin = 1e-12 * (np.abs(p.row_lower[chain.rows] / chain.scale).sum() + unit)
     return bool(((lowest >= lower - margin) & (highest <= upper + margin)).all())
-
-
-def _lower_in_postsolve(reduced: ReducedProblem, chain: Chain) -> None:
-    """A cycle's levels can all shift at no cost. Keep them as low as their bounds allow."""
-    columns, unit = reduced.columns[chain.levels], reduced.unit[chain.levels]
-    lower, upper = reduced.program.lower[chain.levels], reduced.program.upper[chain.levels]
-
-    def undo(at: Postsolved) -> None:
-        level = at.x[columns]
-        spare = ((level - lower) * unit).min()
-        if np.isinf(spare):
-            spare = max((level * unit).min(), ((level - upper) * unit).max())
-        at.x[columns] = np.clip(level - spare / unit, lower, upper)
-
-    reduced.undo.append(undo)
 
 
 def _replace_by_sums(reduced: ReducedProblem, chains: list[Chain]) -> None:
@@ -113,14 +92,16 @@ def _accumulate_in_postsolve(reduced: ReducedProblem, chain: Chain) -> None:
     )
     bounds = np.array([reduced.program.lower[chain.levels], reduced.program.upper[chain.levels]])
     scale = chain.scale
-    if chain.is_cycle:
-        bounds[:] = [[-np.inf], [np.inf]]
 
     def undo(at: Postsolved) -> None:
         at.x[columns] = 0.0
         levels = np.cumsum((terms @ at.x - limits) / scale)[: len(columns)]
         if len(columns) == len(rows):
+            # A cycle's levels can all shift, so they start from the value nearest to zero.
             levels[-1] = 0.0
+            levels += np.clip(
+                0.0, (bounds[0] * unit - levels).max(), (bounds[1] * unit - levels).min()
+            )
         at.x[columns], at.reduced_cost[columns] = np.clip(levels / unit, *bounds), 0.0
         at.y[rows] = at.y[rows[-1]] * scale[-1] / scale
 

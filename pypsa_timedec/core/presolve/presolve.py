@@ -48,6 +48,8 @@ class Presolve:
             size = len(reduced.columns)
             ray = Point(np.zeros(size), error.ray, Cuts.join([], size))
             raise InfeasibleError(ray=self.restore(ray, is_ray=True)) from None
+        #: The original indices of what is left.
+        self.columns, self.rows, self.original_shape = reduced.columns, reduced.rows, reduced.shape
         place, snapshots = (
             positions_of(reduced.columns, reduced.shape[1]),
             np.arange(reduced.n_snapshots),

@@ -66,6 +66,8 @@ class Tolerances:
     gap: float
     #: An absolute error that is accepted whatever the cost.
     absolute_gap: float = 0.0
+    #: Whether the solution must show which bounds bind, however wide the gap may be.
+    needs_vertex: bool = False
 
     def met_by(self, certificate: Certificate) -> bool:
         is_near = certificate.gap <= self.gap or certificate.error <= self.absolute_gap

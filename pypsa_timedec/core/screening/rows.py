@@ -133,7 +133,15 @@ class RowSet:
         """Add the cuts that are known to bind."""
         if not len(tags := self._problem.binding):
             return program
-        return self.take_cuts(program, self._problem.cuts_tagged(tags).without(self._known))
+        return self.take_new(program, self._problem.cuts_tagged(tags))
+
+    def duals_of(self, cuts: Cuts) -> Floats:
+        """Return for each known cut its dual among these, or 0."""
+        dual = dict(zip(cuts.keys.tolist(), cuts.dual.tolist(), strict=True))
+        return np.array([dual.get(key, 0.0) for key in self._known.tolist()])
+
+    def take_new(self, program: Program, cuts: Cuts) -> Program:
+        return self.take_cuts(program, cuts.without(self._known))
 
     def take_cuts(self, program: Program, cuts: Cuts) -> Program:
         count, program = len(self.active), self._append(program, cuts)
