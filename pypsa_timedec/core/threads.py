@@ -6,15 +6,14 @@ import copy
 import math
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from functools import cache
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from itertools import pairwise
 from typing import Any, Self, TypeVar
 
 import numpy as np
-from threadpoolctl import ThreadpoolController, threadpool_limits
+from threadpoolctl import LibController, ThreadpoolController
 
 from pypsa_timedec.core.arrays import Floats
 from pypsa_timedec.core.failures import TimeLimitError
@@ -44,7 +43,10 @@ class Threads:
         #: Whether other jobs run on the same threads at the same time.
         self._is_share = False
         self.stop = np.zeros(1, dtype=bool)
-        self._executors = [ThreadPoolExecutor(size) for size in (1, self.count, MAX_WAITING)]
+        self._executors = [
+            ThreadPoolExecutor(size, initializer=one_blas_thread.limit_this_thread)
+            for size in (1, self.count, MAX_WAITING)
+        ]
         self._leader, self._others, self._waiters = self._executors
 
     def __enter__(self) -> Self:
@@ -71,7 +73,7 @@ class Threads:
         """Let BLAS use this many threads, unless other jobs need them."""
         if self._is_share or self.count == 1:
             return nullcontext()
-        return _libraries().limit(limits=self.count, user_api="blas")
+        return one_blas_thread.raised_to(self.count)
 
     def run(self, job: Callable[[], Result], deadline: float = math.inf) -> Result:
         """Run a job on another thread, as a Ctrl-C within it could break numba's compiler."""
@@ -120,28 +122,71 @@ class Threads:
 
 
 class _OneBlasThread:
-    """BLAS has one setting for the process, so the first solve sets it and the last restores it."""
+    """Limits BLAS during a solve, whether its setting is for the process or for each thread.
+
+    That depends on the library and on threadpoolctl's version. A thread restores its own setting,
+    and the last of the solves that overlap restores that of the process.
+    """
 
     def __init__(self) -> None:
-        self._lock, self._users, self._restore = threading.Lock(), 0, ExitStack()
+        self._lock, self._users = threading.Lock(), 0
+        #: The libraries in use, with their settings before the first solve.
+        self._original: dict[LibController, int] = {}
+        self._per_thread: list[LibController] = []
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
         with self._lock:
+            libraries = self._original if self._users else _blas_libraries()
+            before = _counts(libraries)
+            _set_counts(dict.fromkeys(libraries, 1))
             if not self._users:
-                self._restore.enter_context(threadpool_limits(1, "blas"))
+                with ThreadPoolExecutor(1) as other:
+                    seen = other.submit(_counts, libraries).result()
+                self._original, self._per_thread = before, [k for k in seen if seen[k] != 1]
             self._users += 1
         try:
             yield
         finally:
             with self._lock:
                 self._users -= 1
-                if not self._users:
-                    self._restore.close()
+                own = {library: before[library] for library in self._per_thread}
+                _set_counts(own if self._users else self._original | own)
+
+    def limit_this_thread(self) -> None:
+        with self._lock:
+            if self._users:
+                _set_counts(dict.fromkeys(self._original, 1))
+
+    @contextmanager
+    def raised_to(self, count: int) -> Iterator[None]:
+        with self():  # A kernel can outlast its solve, and then has to restore the setting.
+            with self._lock:
+                _set_counts(dict.fromkeys(self._original, count))
+            try:
+                yield
+            finally:
+                self.limit_this_thread()
 
 
 one_blas_thread = _OneBlasThread()
-_libraries = cache(ThreadpoolController)
+
+
+def _blas_libraries() -> list[LibController]:
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+def _counts(libraries: Iterable[LibController]) -> dict[LibController, int]:
+    return {library: library.get_num_threads() for library in libraries}
+
+
+def _set_counts(counts: dict[LibController, int]) -> None:
+    for library, count in counts.items():
+        # Newer versions ignore all threads but the first to set OpenBLAS, until it is released.
+        release = getattr(library, "clear_controlling_thread", lambda force: None)
+        release(force=True)
+        library.set_num_threads(count)
+        release(force=True)
 
 
 def _without_warnings(job: Callable[[], Result]) -> Result:
