@@ -27,6 +27,7 @@ from pypsa_timedec.core.problem.tolerances import DUAL_NOISE, Tolerances
 from pypsa_timedec.core.screening.rows import solve_screened
 from pypsa_timedec.core.solvers.base import IntegerProgram, MipSolution, Settings, Solution
 from pypsa_timedec.core.solvers.highs import configured, has_option
+from pypsa_timedec.core.stopping import stop_request
 from pypsa_timedec.core.threads import one_blas_thread
 
 __all__ = [
@@ -71,6 +72,7 @@ __all__ = [
     "one_blas_thread",
     "solve_and_verify",
     "solve_screened",
+    "stop_request",
     "with_quadratic_cost",
     "without_noise",
 ]

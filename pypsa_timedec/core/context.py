@@ -16,6 +16,7 @@ from pypsa_timedec.core.checkpoints import Checkpoints
 from pypsa_timedec.core.problem.scaling import Scaling
 from pypsa_timedec.core.problem.tolerances import Certificate, Tolerances
 from pypsa_timedec.core.solvers.base import Settings
+from pypsa_timedec.core.stopping import NEVER, is_stopped
 from pypsa_timedec.core.workers.pool import Pool
 
 
@@ -45,7 +46,7 @@ class Context:
     def has_spent(self, share: float) -> bool:
         """Tell whether this share of the time limit has elapsed."""
         started, deadline = self.settings.started, self.settings.deadline
-        return time.time() - started > share * (deadline - started)
+        return is_stopped(deadline) or time.time() - started > share * (deadline - started)
 
     def unrecorded(self) -> Context:
         """Return the context for work that is neither recorded in the history nor saved."""
@@ -58,10 +59,10 @@ class Context:
 
     @contextmanager
     def without_deadline(self) -> Iterator[Context]:
-        """Yield the same workers without any time limit."""
-        deadline, self.pool.deadline = self.pool.deadline, np.inf
+        """Yield the same workers without any time limit, and deaf to a request to stop."""
+        deadline, self.pool.deadline = self.pool.deadline, NEVER
         try:
-            settings = replace(self.settings, deadline=np.inf, solve_seconds=np.inf)
+            settings = replace(self.settings, deadline=NEVER, solve_seconds=np.inf)
             yield replace(self, settings=settings)
         finally:
             self.pool.deadline = deadline

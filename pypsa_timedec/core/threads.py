@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import copy
-import math
 import threading
-import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -17,6 +15,7 @@ from threadpoolctl import LibController, ThreadpoolController
 
 from pypsa_timedec.core.arrays import Floats
 from pypsa_timedec.core.failures import TimeLimitError
+from pypsa_timedec.core.stopping import NEVER, has_passed
 from pypsa_timedec.core.workers.resources import available_cores
 
 Result = TypeVar("Result")
@@ -75,11 +74,11 @@ class Threads:
             return nullcontext()
         return one_blas_thread.raised_to(self.count)
 
-    def run(self, job: Callable[[], Result], deadline: float = math.inf) -> Result:
+    def run(self, job: Callable[[], Result], deadline: float = NEVER) -> Result:
         """Run a job on another thread, as a Ctrl-C within it could break numba's compiler."""
         future = self._leader.submit(_without_warnings, job)
         while not wait([future], POLL_SECONDS).done:
-            if time.time() > deadline:
+            if has_passed(deadline):
                 self.stop[0] = True
                 raise TimeLimitError
         return future.result()

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import contextlib
 import math
-import time
 from collections import Counter
 from dataclasses import dataclass, replace
 from functools import partial
@@ -30,6 +29,7 @@ from pypsa_timedec.core.problem.cuts import Cuts
 from pypsa_timedec.core.problem.dispatch import Dispatch, Point
 from pypsa_timedec.core.problem.tolerances import AT_BOUND
 from pypsa_timedec.core.solvers.base import Settings
+from pypsa_timedec.core.stopping import has_passed
 from pypsa_timedec.core.workers.pool import Call
 
 
@@ -155,7 +155,7 @@ class _Task:
 
     def run(self, allowed: float) -> tuple[Dived | None, Counter[str]]:
         """The gap tolerance allows this window to lose `allowed`. None means that time is up."""
-        if time.time() >= self.settings.deadline:
+        if has_passed(self.settings.deadline):
             return None, Counter()
         sifting = Sifting(self.problem, self.units, self.merit, self.response, self.settings)
         solver = sifting.solver

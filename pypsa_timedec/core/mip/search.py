@@ -25,6 +25,7 @@ from pypsa_timedec.core.screening.tuning import NEAR
 from pypsa_timedec.core.screening.working import dense_form
 from pypsa_timedec.core.solvers.base import IntegerProgram, MipSolution, Settings
 from pypsa_timedec.core.solvers.chain import SolverChain
+from pypsa_timedec.core.stopping import has_passed
 
 
 class Goal(NamedTuple):
@@ -105,7 +106,7 @@ class Search:
             bound, bound_gain = max(bound, relaxed_cost), max(bound - relaxed_cost, 0.0)
         ended = time.time()
         return SearchResult(
-            x, bound, bound_gain, solvers.used, ended - started, ended >= settings.deadline
+            x, bound, bound_gain, solvers.used, ended - started, has_passed(settings.deadline)
         )
 
     def _relaxed(self, settings: Settings, solvers: SolverChain) -> tuple[Point, float]:

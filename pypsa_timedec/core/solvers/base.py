@@ -18,6 +18,7 @@ from pypsa_timedec.core.arrays import Floats, Ints, Mask
 from pypsa_timedec.core.failures import TimeLimitError
 from pypsa_timedec.core.problem.program import Program
 from pypsa_timedec.core.problem.tolerances import Tolerances
+from pypsa_timedec.core.stopping import NEVER, is_stopped
 
 SolveReturn = TypeVar("SolveReturn")
 
@@ -113,7 +114,7 @@ class Settings:
     #: The class that drives a solver which is not built in.
     backend: type[Solver] | None = None
     started: float = 0.0
-    deadline: float = math.inf
+    deadline: float = NEVER
     #: The time limit among the user's solver options, which is for each solve.
     solve_seconds: float = math.inf
     #: Whether curvature may be approximated, because a polish follows.
@@ -126,7 +127,7 @@ class Settings:
     def seconds_left(self) -> float:
         """Return the time to the deadline, or raise once it has passed."""
         left = self.deadline - time.time()
-        if left <= 0:
+        if left <= 0 or is_stopped(self.deadline):
             raise TimeLimitError
         return left
 

@@ -18,11 +18,13 @@ from pypsa_timedec.core.solvers.base import (
     interruptibly,
     receives_ctrl_c,
 )
+from pypsa_timedec.core.stopping import is_stopped
 
 FAILURES = {
     "PrimalInfeasible": InfeasibleError,
     "DualInfeasible": UnboundedError,
     "MaxTime": TimeLimitError,
+    "CallbackTerminated": TimeLimitError,
 }
 
 
@@ -54,7 +56,8 @@ class Clarabel:
             [clarabel.ZeroConeT(len(equal)), clarabel.NonnegativeConeT(len(below) + len(above))],
             options,
         )
-        result = solver.solve() if program.matrix.nnz < QUICK_ENTRIES else _solved(solver)
+        is_quick = program.matrix.nnz < QUICK_ENTRIES
+        result = solver.solve() if is_quick else _solved(solver, self._settings.deadline)
         if str(result.status) in FAILURES:
             raise FAILURES[str(result.status)]
         x = np.array(result.x)
@@ -64,10 +67,8 @@ class Clarabel:
         return Solution(x, y)
 
 
-def _solved(solver: clarabel.DefaultSolver) -> clarabel.DefaultSolution:
-    if not receives_ctrl_c():
-        return solver.solve()
+def _solved(solver: clarabel.DefaultSolver, deadline: float) -> clarabel.DefaultSolution:
     stop = threading.Event()
     if hasattr(solver, "set_termination_callback"):  # From version 0.11.
-        solver.set_termination_callback(lambda _: stop.is_set())
-    return interruptibly(solver.solve, stop)
+        solver.set_termination_callback(lambda _: stop.is_set() or is_stopped(deadline))
+    return interruptibly(solver.solve, stop) if receives_ctrl_c() else solver.solve()

@@ -29,6 +29,7 @@ from pypsa_timedec.core.solvers.base import (
     interruptibly,
     receives_ctrl_c,
 )
+from pypsa_timedec.core.stopping import is_stopped, stop_request
 
 DEFAULTS: dict[str, Any] = {
     "output_flag": False,
@@ -76,6 +77,7 @@ FAILURES = {
     HighsModelStatus.kUnbounded: UnboundedError,
     HighsModelStatus.kUnboundedOrInfeasible: UnboundedError,
     HighsModelStatus.kTimeLimit: TimeLimitError,
+    HighsModelStatus.kInterrupt: TimeLimitError,
 }
 NO_POINT = (
     HighsModelStatus.kInfeasible,
@@ -128,7 +130,7 @@ class Highs:
             highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)
             if guess.basis is None and _is_nearly_singular(highs):
                 return self.solve(program, None)
-        _run(highs, is_quick=program.matrix.nnz < QUICK_ENTRIES)
+        _run(highs, self._settings.deadline, is_quick=program.matrix.nnz < QUICK_ENTRIES)
         status = highs.getModelStatus()
         if status in FAILURES:
             raise FAILURES[status]
@@ -163,7 +165,7 @@ class Highs:
         highs.changeColsIntegrality(len(columns), columns, np.ones(len(columns), dtype=np.uint8))
         if task.hint is not None:
             highs.setSolution(len(task.hint), np.arange(len(task.hint), dtype=np.int32), task.hint)
-        _run(highs, is_quick=False, report=task.report)
+        _run(highs, self._settings.deadline, is_quick=False, report=task.report)
         status, solution = highs.getModelStatus(), highs.getSolution()
         if status in NO_POINT:
             if task.cutoff < np.inf:
@@ -175,6 +177,7 @@ class Highs:
         is_feasible = highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible
         if not is_feasible and status not in (
             HighsModelStatus.kTimeLimit,
+            HighsModelStatus.kInterrupt,
             HighsModelStatus.kSolutionLimit,
         ):
             raise SolverError(f"HiGHS ended with '{highs.modelStatusToString(status)}'")
@@ -213,8 +216,14 @@ class Hipo(Highs):
     }
 
 
-def _run(highs: Core, is_quick: bool, report: Callable[[MipSolution], None] | None = None) -> None:
-    if is_quick or not (report or receives_ctrl_c()):
+def _run(
+    highs: Core,
+    deadline: float,
+    is_quick: bool,
+    report: Callable[[MipSolution], None] | None = None,
+) -> None:
+    is_watched = report or receives_ctrl_c()
+    if is_quick or not (is_watched or stop_request.file):
         highs.run()
         return
     stop, kinds = threading.Event(), highspy.cb.HighsCallbackType
@@ -228,7 +237,7 @@ def _run(highs: Core, is_quick: bool, report: Callable[[MipSolution], None] | No
             return
         if int(kind) == int(kinds.kCallbackMipInterrupt):
             bounds.append(state.mip_dual_bound)
-        reply.user_interrupt = stop.is_set()
+        reply.user_interrupt = stop.is_set() or is_stopped(deadline)
 
     def pass_on() -> None:
         if report and (points or bounds):
@@ -243,7 +252,10 @@ def _run(highs: Core, is_quick: bool, report: Callable[[MipSolution], None] | No
     highs.setCallback(poll, None)
     for name in INTERRUPTS + ("kCallbackMipImprovingSolution",) * bool(report):
         highs.startCallback(getattr(kinds, name))
-    interruptibly(run, stop, pass_on)
+    if is_watched:
+        interruptibly(run, stop, pass_on)
+    else:
+        highs.run()
 
 
 def _pass_curvature(highs: Core, curvature: Floats) -> None:

@@ -17,6 +17,7 @@ from typing import Any
 import psutil
 
 from pypsa_timedec.core.problem.shared import keep_all
+from pypsa_timedec.core.stopping import stop_request
 from pypsa_timedec.core.workers.messages import GREETING, Request, answer, decode, encode_once
 
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
@@ -25,12 +26,12 @@ ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_
 START = """
 import importlib.util, json, signal, sys
 signal.signal(signal.SIGINT, signal.SIG_IGN)
-sys.path[:], with_pypsa = json.loads(sys.argv[1])
+sys.path[:], with_pypsa, stop_file = json.loads(sys.argv[1])
 if not with_pypsa:
     spec = importlib.util.find_spec("pypsa_timedec")
     sys.modules[spec.name] = importlib.util.module_from_spec(spec)
 from pypsa_timedec.core.workers.local import listen
-listen()
+listen(stop_file)
 """
 
 
@@ -38,15 +39,16 @@ class LocalWorker:
     """Only one that starts `with_pypsa` can be sent networks."""
 
     def __init__(self, with_pypsa: bool = False) -> None:
-        arguments = json.dumps([[str(path) for path in sys.path], with_pypsa])
+        arguments = json.dumps([[str(path) for path in sys.path], with_pypsa, stop_request.file])
         self._greeted = False
         self._sent: set[str] = set()
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-c", START, arguments],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env=os.environ | ONE_THREAD,
-        )
+        with stop_request.shielding_children():
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-c", START, arguments],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                env=os.environ | ONE_THREAD,
+            )
 
     def call(self, request: Request) -> Any:
         requests, replies = self._process.stdin, self._process.stdout
@@ -83,11 +85,12 @@ class LocalWorker:
                 stream.close()
 
 
-def listen() -> None:
+def listen(stop_file: str) -> None:
     """The worker's side: answer requests until there are no more."""
     requests, replies = os.fdopen(0, "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
     keep_all()
+    stop_request.follow(stop_file)
     try:
         replies.write(GREETING)
         replies.flush()

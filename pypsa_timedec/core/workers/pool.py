@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import threading
-import time
 import uuid
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple, Protocol, Self
 
 from pypsa_timedec.core.failures import TimeLimitError
+from pypsa_timedec.core.stopping import has_passed
 from pypsa_timedec.core.workers.cluster import Cluster
 from pypsa_timedec.core.workers.messages import (
     MissingObjectError,
@@ -143,7 +143,7 @@ class Pool:
     def _await_idle(self) -> bool:
         """Wait for the calls of a run that was cut short, but not beyond the deadline."""
         while wait(self._running, POLL_SECONDS).not_done:
-            if time.time() > self.deadline:
+            if has_passed(self.deadline):
                 return False
         return True
 
@@ -217,5 +217,5 @@ class Pool:
         return Request(self._run, call.key, target, call.method, call.args)
 
     def _check_time(self, timed: bool) -> None:
-        if timed and time.time() > self.deadline:
+        if timed and has_passed(self.deadline):
             raise TimeLimitError

@@ -12,6 +12,7 @@ import pypsa
 import pytest
 
 from pypsa_timedec import audit_contingencies
+from pypsa_timedec.core import stop_request
 from pypsa_timedec.core.failures import InfeasibleError, SolverError, UnboundedError
 from pypsa_timedec.core.mip.search import Search
 from tests import reference
@@ -157,6 +158,19 @@ def test_ctrl_c_ends_a_search_in_this_process(solver, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         n.optimize_timedec(solver_name=solver, gap_tolerance=1e-6, time_limit=100, **PLAIN)
     assert time.time() - started < 50 and n.generators_t.p.empty
+
+
+def test_a_request_to_stop_keeps_the_best_schedule_of_an_undecomposed_search(monkeypatch):
+    def stop_at_first_schedule(row):
+        if np.isfinite(row["cost"]):
+            stop_request.make()
+
+    monkeypatch.setattr("pypsa_timedec.core.structure.Structure.is_one_search", lambda *_: True)
+    n = fleet(30, 12)
+    with stop_request.allowed():
+        outcome = n.optimize_timedec(gap_tolerance=1e-7, callback=stop_at_first_schedule, **PLAIN)
+    assert outcome == ("ok", "time_limit") and "undecomposed" in n.timedec.approach
+    assert_obeys_commitment(n)
 
 
 @pytest.mark.parametrize("hours", [600, slow(1000)])
