@@ -5,12 +5,16 @@ from __future__ import annotations
 import argparse
 import json
 import logging
+import os
 import re
 import shutil
+import signal
 import sys
 import tempfile
+import threading
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,6 +24,7 @@ import pypsa
 import xarray as xr
 
 import pypsa_timedec
+from pypsa_timedec.core import stop_request
 from pypsa_timedec.quiet import quiet_libraries
 from pypsa_timedec.report.monitor import step_line
 from pypsa_timedec.versions import save_for_any_linopy
@@ -27,6 +32,7 @@ from pypsa_timedec.versions import save_for_any_linopy
 #: The exit codes: the solve found no dispatch, the input is bad, or the user interrupted.
 UNSOLVED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 EXPORTS = {".nc": "netcdf", ".h5": "hdf5", ".xlsx": "excel", "": "csv_folder"}
+STOPPING = b"timedec: Stopping, to write a feasible dispatch if there is one. Ctrl-C aborts.\n"
 
 
 class CommandError(ValueError):
@@ -39,16 +45,44 @@ def main(arguments: Sequence[str] | None = None) -> int:
     warnings.simplefilter("ignore", FutureWarning)
     try:
         _check_output(given.output)
-        loaded, options = _load(given.input), _options(given)
-        if isinstance(loaded, linopy.Model):
-            return _solve_model(loaded, options, given.output)
-        return _solve_network(loaded, options, given.output)
+        with _on_signals(signal.default_int_handler):  # There is nothing to keep yet.
+            loaded, options = _load(given.input), _options(given)
+        with stop_request.allowed(), _on_signals(_stop):
+            if isinstance(loaded, linopy.Model):
+                code = _solve_model(loaded, options, given.output)
+            else:
+                code = _solve_network(loaded, options, given.output)
+            if code and stop_request.is_made:
+                print("timedec: Stopped without a dispatch. Nothing was written.", file=sys.stderr)
+            return code
     except (ValueError, TypeError, NotImplementedError, MemoryError, OSError) as error:
         print(f"timedec: {' '.join(str(error).split())}", file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt:
-        print("timedec: Interrupted. Nothing was written.", file=sys.stderr)
+        print("timedec: Interrupted. Nothing was written.", file=sys.stderr, flush=True)
+        if arguments is None:  # As a program, do not wait for a thread that compiles or factorises.
+            os._exit(INTERRUPTED)
         return INTERRUPTED
+
+
+@contextmanager
+def _on_signals(handler: Callable[[int, Any], object]) -> Iterator[None]:
+    """Handle Ctrl-C and SIGTERM, unless they are ignored, as Ctrl-C is in a background job."""
+    with ExitStack() as restore:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            is_main = threading.current_thread() is threading.main_thread()
+            if is_main and signal.getsignal(number) not in (signal.SIG_IGN, None):
+                restore.callback(signal.signal, number, signal.signal(number, handler))
+        yield
+
+
+def _stop(number: int, _frame: object) -> None:
+    if not stop_request.is_made:
+        stop_request.make()
+        with suppress(OSError):  # Not `print`, which the signal may have interrupted.
+            os.write(2, STOPPING)
+    elif number == signal.SIGINT:
+        raise KeyboardInterrupt
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -68,6 +102,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--redispatch-cost", type=float, metavar="PRICE", help="per MWh moved from the market")
     add("--workers", type=int, metavar="COUNT", help="processes or threads; by default all cores")
     add("--time-limit", type=float, metavar="SECONDS")
+    add("--start-file", metavar="FILE", help="save progress here, and resume from it if it exists")
     add("--options", type=json.loads, default={}, metavar="JSON",
         help="more arguments of optimize_timedec: '{\"gap_tolerance\": 1e-4}'")  # fmt: skip
     add("--quiet", action="store_true", help="show no progress")
@@ -79,6 +114,8 @@ def _options(given: argparse.Namespace) -> dict[str, Any]:
     names: tuple[str, ...] = "overload_cost", "slack_weights", "workers", "time_limit"
     names += "market_dispatch", "redispatch_cost"
     options = {name: value for name in names if (value := getattr(given, name)) is not None}
+    if given.start_file is not None:
+        options["basis_fn"] = options["warmstart_fn"] = given.start_file
     if given.branch_outages is not None:
         is_all = given.branch_outages in ([], ["all"])
         options["branch_outages"] = None if is_all else given.branch_outages
@@ -157,7 +194,8 @@ def _replace(output: Path, write: Callable[[Path], object]) -> None:
     try:
         write(new := scratch / f"new{output.suffix}")
         if is_folder:
-            _replace_network_files(output, new)
+            with _on_signals(lambda *_: None):  # Never leave a mixture of two networks.
+                _replace_network_files(output, new)
         else:
             new.replace(output)
     finally:

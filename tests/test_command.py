@@ -2,8 +2,10 @@
 
 import os
 import re
+import signal
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import linopy
@@ -14,6 +16,7 @@ import pytest
 import xarray as xr
 
 from pypsa_timedec import command
+from pypsa_timedec.core import stop_request
 from tests import reference
 from tests.networks import expandable, meshed, one_bus, sector_coupled, slow, two_lines
 
@@ -148,6 +151,40 @@ def test_without_a_whole_new_output_the_old_one_stays(timedec, monkeypatch):
     monkeypatch.setattr(pypsa.Network, "export_to_netcdf", fill_the_disk)
     assert timedec("n.nc out.nc --quiet")[0] == 2 and Path("out.nc").read_text() == "earlier"
     assert sorted(path.name for path in Path().iterdir()) == ["n.nc", "out.nc", "short.nc"]
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "signals", "expected"),
+    [
+        (command, "_load", ["SIGTERM"], 130),
+        (command, "_solve_network", ["SIGINT"], 1),
+        (command, "_solve_network", ["SIGTERM", "SIGINT"], 130),
+        (pypsa.Network, "export_to_netcdf", ["SIGTERM", "SIGTERM"], 0),
+        slow(pypsa.Network, "export_to_netcdf", ["SIGINT", "SIGINT"], 130),
+    ],
+)
+def test_signals_to_the_command(timedec, monkeypatch, request, owner, name, signals, expected):
+    original, before = getattr(owner, name), signal.signal(signal.SIGINT, print)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+
+    def signalled(*args):
+        for sent in signals:
+            signal.raise_signal(getattr(signal, sent))
+        return original(*args)
+
+    monkeypatch.setattr(owner, name, signalled)
+    code, _, err = timedec("n.nc out.nc --quiet")
+    assert code == expected and ("Nothing was written" in err) == bool(code)
+    assert {path.name for path in Path().iterdir()} == {"n.nc"} | (set() if code else {"out.nc"})
+    assert signal.getsignal(signal.SIGINT) is print and not stop_request.is_made
+
+
+def test_the_start_file_is_both_read_and_written_even_outside_the_main_thread(timedec, monkeypatch):
+    passed = {}
+    monkeypatch.setattr(command, "_solve_network", lambda _, options, __: passed.update(options))
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(timedec, "n.nc out.nc --start-file n.start").result()
+    assert passed["basis_fn"] == passed["warmstart_fn"] == "n.start"
 
 
 def test_an_output_folder_keeps_the_users_other_files(timedec):
