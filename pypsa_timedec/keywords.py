@@ -16,6 +16,7 @@ import pypsa
 from pypsa_timedec.arguments import check_choice, nearest, unknown_argument
 from pypsa_timedec.core import has_option
 from pypsa_timedec.solvers.linopy import check_solver
+from pypsa_timedec.starts.files import StartFiles
 
 logger = logging.getLogger(__name__)
 
@@ -25,11 +26,7 @@ LINOPY = inspect.signature(linopy.Model.solve).parameters.keys() - {"self", "sol
 #: Of linopy's arguments, these apply to each program that goes through it.
 PASSED_ON = {"io_api", "env"}
 #: These need a single solve of the whole model. The rest only tune linopy's export.
-WITHOUT_EFFECT = {name for name in LINOPY if name.endswith("_fn") and name != "log_fn"} | {
-    "keep_files",
-    "remote",
-    "mock_solve",
-}
+WITHOUT_EFFECT = {"problem_fn", "solution_fn", "keep_files", "remote", "mock_solve"}
 #: A keyword that is this similar to one of our arguments may be a typo.
 SIMILAR = 0.75
 
@@ -39,7 +36,8 @@ class Keywords:
     model_arguments: dict[str, Any]
     solver_name: str
     solver_options: dict[str, Any] = field(repr=False)
-    log_fn: str | Path | None = None
+    log_fn: str | Path | None
+    start_files: StartFiles
 
 
 def sort_keywords(
@@ -61,8 +59,10 @@ def sort_keywords(
     for name in solving:
         if name not in LINOPY and not _is_solver_option(name, solver, options, known):
             raise unknown_argument(function, name, known)
-    log_fn = {**solver_options, **solving}.get("log_fn")
-    return Keywords({name: given[name] for name in building & set(given)}, solver, options, log_fn)
+    for_model = {name: given[name] for name in building & set(given)}
+    file = {**solver_options, **solving}.get
+    start_files = StartFiles(file("warmstart_fn"), file("basis_fn"))
+    return Keywords(for_model, solver, options, file("log_fn"), start_files)
 
 
 def _solver(name: str | None, options: Mapping[str, Any] | None) -> tuple[str, Mapping[str, Any]]:

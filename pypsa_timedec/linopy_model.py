@@ -18,12 +18,14 @@ from pypsa_timedec.keywords import sort_keywords
 from pypsa_timedec.network.infeasible import remember_infeasible
 from pypsa_timedec.network.outages.arguments import SECURITY
 from pypsa_timedec.network.reading.extract import extract_model
+from pypsa_timedec.network.reading.keys import model_keys
 from pypsa_timedec.network.reading.matrices import sense
 from pypsa_timedec.network.split import partition
 from pypsa_timedec.network.verification import Verifier
 from pypsa_timedec.network.writing.solution import assign_to_model, values_by_label
 from pypsa_timedec.optimize import PARAMETERS, optimize_timedec, prepare
 from pypsa_timedec.run import in_network_units, solve
+from pypsa_timedec.starts.contents import all_keys
 
 logger = logging.getLogger(__name__)
 
@@ -64,6 +66,7 @@ def solve_linopy_model(model: linopy.Model, arguments: Mapping[str, Any]) -> tup
         with monitor.stage("build"):
             unscaled, labels = extract_model(model, horizon)
             scaled = Scaled.of(unscaled)
+            keys = all_keys(model_keys(model, labels)) if options.start_files else None
 
         def deliver(outcome: Outcome) -> None:
             solved = in_network_units(outcome)
@@ -72,7 +75,7 @@ def solve_linopy_model(model: linopy.Model, arguments: Mapping[str, Any]) -> tup
             assign_to_model(model, labels, solved)
 
         with pool:
-            outcome, _ = solve(scaled, options, split, pool, monitor, deliver)
+            outcome, _ = solve(scaled, options, split, pool, monitor, deliver, keys=keys)
     finally:
         if had_sos:
             model.undo_sos_reformulation()

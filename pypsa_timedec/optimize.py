@@ -200,6 +200,9 @@ def optimize_timedec(
     **kwargs
         As in `n.optimize()`: further arguments of `create_model()`, those of linopy's
         `Model.solve()` such as `io_api`, and options of the solver such as `threads`.
+        `basis_fn` is a start file to write as the run proceeds, and `warmstart_fn` one to
+        start from, if it exists. With one path for both, a similar model starts from the
+        last solve, and a killed run resumes. The file never changes the optimal cost.
 
     Returns
     -------
@@ -359,6 +362,7 @@ def _recipe(
         call.assign_all_duals,
         use_existing_model=use_existing_model,
         market=market,
+        needs_keys=bool(keywords.start_files),
     )
 
 

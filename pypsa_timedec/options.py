@@ -21,6 +21,7 @@ from pypsa_timedec.core import (
 )
 from pypsa_timedec.solvers.linopy import Linopy, check_integers, check_solver
 from pypsa_timedec.solvers.vocabulary import OptionNames, given, vocabulary
+from pypsa_timedec.starts.files import StartFiles
 
 #: The default `gap_tolerance`, without integer variables and with them.
 CONTINUOUS_GAP, INTEGER_GAP = 1e-6, 5e-3
@@ -51,6 +52,7 @@ class Options:
     compute_infeasibilities: bool
     solver_name: str
     solver_options: Mapping[str, Any] = field(repr=False)
+    start_files: StartFiles = field(default_factory=StartFiles)
     started: float = field(default_factory=time.time)
 
     def __post_init__(self) -> None:

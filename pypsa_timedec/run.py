@@ -44,6 +44,7 @@ from pypsa_timedec.report.advice import advice, unbounded_advice
 from pypsa_timedec.report.monitor import Monitor
 from pypsa_timedec.report.redispatch import moves_and_totals
 from pypsa_timedec.report.report import Report
+from pypsa_timedec.starts.contents import Arrays, all_keys
 
 logger = logging.getLogger(__name__)
 
@@ -55,16 +56,20 @@ LEAST_MOVES_ITERATIONS = 3
 
 def solve(
     scaled: Scaled, options: Options, split: Partition, pool: Pool, monitor: Monitor,
-    write: Callable[[Outcome], None], lean: bool = False,
+    write: Callable[[Outcome], None], lean: bool = False, keys: Arrays | None = None,
 ) -> tuple[Outcome, Context]:  # fmt: skip
+    """Only a solve that is given the model's `keys` reads and writes start files."""
+
     def deliver(outcome: Outcome) -> None:
         with monitor.stage("write"):
             write(outcome)
 
     context = Context(options.tolerances(scaled), options.settings(scaled), pool, monitor, lean)
+    files, plan = options.start_files, options.plan(split)
+    context = replace(context, checkpoints=files.checkpoints(keys))
     # One BLAS thread, as in a worker, is faster here, and rounds the same way.
     with monitor.stage("coordinate"), one_blas_thread():
-        outcome = solve_and_verify(scaled, options.plan(split), context, deliver)
+        outcome = solve_and_verify(scaled, plan, context, deliver, files.read(scaled, keys))
     monitor.log(f"Ended {outcome.status}, by {outcome.approach}.")
     return outcome, context
 
@@ -110,15 +115,18 @@ class Run:
                     return_freed_memory()
                 for criterion in _criteria(scaled.problem):
                     criterion.monitored.search.large_factors(self._pool.threads)
-            self._solve(source, scaled, lean)
+                keys = None
+                if self._options.start_files:
+                    keys = all_keys(source.model_keys(), *self._findings.tag_axes())
+            self._solve(source, scaled, lean, keys)
         report.history, report.timings = monitor.history, pd.Series(monitor.timings, name="seconds")
         return report
 
-    def _solve(self, source: Source, scaled: Scaled, lean: bool) -> None:
+    def _solve(self, source: Source, scaled: Scaled, lean: bool, keys: Arrays | None) -> None:
         report, options = self._report, self._options
         deliver = partial(self._deliver, source, scaled, lean)
         outcome, context = solve(
-            scaled, options, self._split, self._pool, self._monitor, deliver, lean
+            scaled, options, self._split, self._pool, self._monitor, deliver, lean, keys
         )
         report.condition = outcome.status.replace("error", "internal_solver_error")
         report.gap_tolerance, report.approach = context.tolerances.gap, outcome.approach

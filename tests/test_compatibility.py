@@ -2,6 +2,7 @@
 
 The files in `data/` were written by the versions in their names, with PyPSA 1.4. Do not write them
 again. In that of 0.2.0, the dear unit is committable, and there is an idle battery.
+`format-1.start` is a start file of `two_lines` by the hour, with its optimum also as two iterates.
 """
 
 import dataclasses
@@ -12,11 +13,14 @@ import pickle
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import pandas as pd
 import pypsa
 import pytest
 
 import pypsa_timedec
 from pypsa_timedec import Report
+from tests.networks import two_lines
+from tests.starts.test_files import watch
 
 DATA = Path(__file__).with_name("data")
 #: After an outage one line of 100 MW is left, and each generator may move by 10 MW.
@@ -165,3 +169,15 @@ def test_a_report_that_was_saved_in_format_1_opens():
     assert report.islands["outage"].tolist() == ["cd"] * 4
     assert report.redispatch.empty and "planned_outages" not in report.security
     assert report.audit()["loading"].max() == pytest.approx(1)
+
+
+def test_a_start_file_of_format_1_is_used(monkeypatch):
+    n, solves = two_lines(), watch(monkeypatch)
+    n.set_snapshots(pd.date_range("2030", periods=4, freq="h"))
+    assert n.optimize_timedec(warmstart_fn=DATA / "format-1.start") == ("ok", "optimal")
+    start, optimum = solves[0].start, solves[0].outcome.point
+    assert start.point.x == pytest.approx(optimum.x) and start.point.y == pytest.approx(optimum.y)
+    assert set(start.binding["snapshot"]) == {0, 1, 2, 3}
+    for iterate, mu in zip(start.iterates, (100, 1), strict=True):
+        assert iterate.x == pytest.approx(optimum.x) and len(iterate.tags) >= 4
+        assert iterate.mu * solves[0].scaled.scaling.money == pytest.approx(mu)

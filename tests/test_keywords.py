@@ -87,8 +87,8 @@ def test_a_keyword_reaches_the_solver():
 
 
 def test_a_file_that_is_not_written_is_named(tmp_path, caplog):
-    assert two_plants().optimize_timedec(basis_fn=tmp_path / "solver.bas") == OPTIMAL
-    assert "Ignoring basis_fn" in caplog.text
+    assert two_plants().optimize_timedec(solution_fn=tmp_path / "solver.sol") == OPTIMAL
+    assert "Ignoring solution_fn" in caplog.text
 
 
 @pytest.mark.parametrize("solver", ["highs", "gurobi", "cbc", "glpk"])

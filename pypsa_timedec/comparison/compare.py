@@ -94,6 +94,8 @@ def compare(
         {name: value for name, value in kwargs.items() if name not in known},
     )
     check_portable(keywords.solver_options)
+    if keywords.start_files:
+        raise TypeError("compare() times cold solves, so it takes no `basis_fn` or `warmstart_fn`.")
     kwargs = {name: kwargs[name] for name in known & set(kwargs)} | keywords.model_arguments
     kwargs |= {"solver_name": keywords.solver_name, "solver_options": keywords.solver_options}
     index, overlap = as_horizon(n, snapshots), kwargs.get("overlap", 1)

@@ -22,6 +22,7 @@ from pypsa_timedec.network.outages.physics import check_written_flows
 from pypsa_timedec.network.outages.planned import check_taken_out, take_out
 from pypsa_timedec.network.private import end_sparse_mode
 from pypsa_timedec.network.reading.extract import extract
+from pypsa_timedec.network.reading.keys import ModelKeys, model_keys
 from pypsa_timedec.network.reading.labels import Labels
 from pypsa_timedec.network.reading.matrices import sense
 from pypsa_timedec.network.reading.recipe import Recipe, build_model
@@ -41,6 +42,9 @@ class Source(Protocol):
     sense: float
 
     def build(self) -> Unscaled: ...
+
+    def model_keys(self) -> ModelKeys:
+        """Return the keys of the columns and rows that were built, if the recipe needs them."""
 
     def write(self, solved: Solved, tolerance: float) -> Verification:
         """Write the solution if it passes verification; otherwise raise and write nothing."""
@@ -85,6 +89,10 @@ class WholeModel:
         with self._recipe.semantics():
             unscaled, self.labels = extract(self._n, self._horizon, self._contingencies, self._own)
         return unscaled
+
+    def model_keys(self) -> ModelKeys:
+        with self._recipe.semantics():
+            return model_keys(self._n.model, self.labels)
 
     def _build_model(self) -> linopy.Model:
         """Special ordered sets become binary variables until the solution is written."""

@@ -35,6 +35,8 @@ class Recipe:
     #: Solve `n.model` as it is, instead of building a model.
     use_existing_model: bool = False
     market: Market | None = None
+    #: Whether a start file needs the keys of the columns and rows.
+    needs_keys: bool = False
 
     @property
     def is_edited(self) -> bool:

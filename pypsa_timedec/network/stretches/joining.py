@@ -21,6 +21,7 @@ from pypsa_timedec.core.arrays import (
     rank_within,
     renumber,
 )
+from pypsa_timedec.network.reading.keys import ModelKeys
 from pypsa_timedec.network.reading.labels import TIMELESS
 
 COLUMN_FIELDS = ("cost", "curvature", "lower", "upper")
@@ -40,6 +41,8 @@ class StretchProblem:
     keys: list[tuple[str, str]]
     #: With a market result, the `move_weights`.
     moves: Floats | None = None
+    #: For a start file.
+    model_keys: ModelKeys | None = None
 
     @property
     def timeless_columns(self) -> Mask:
@@ -95,6 +98,16 @@ def joined_moves(stretches: list[StretchProblem], placements: list[Placement]) -
         assert part.moves is not None
         weights[at.columns[at.own]] = part.moves[at.own]
     return weights
+
+
+def joined_keys(
+    stretches: list[StretchProblem], placements: list[Placement], whole: Program
+) -> ModelKeys:
+    keys = ModelKeys(np.empty(whole.n_columns, np.uint64), np.empty(whole.n_rows, np.uint64))
+    for part, at in zip(stretches, placements, strict=True):
+        assert part.model_keys is not None
+        keys.columns[at.columns], keys.rows[at.rows] = part.model_keys
+    return keys
 
 
 def _check_timeless_columns(stretches: list[StretchProblem]) -> None:

@@ -17,8 +17,9 @@ from pypsa_timedec.network.model import Description
 from pypsa_timedec.network.outages.contingencies import Contingencies
 from pypsa_timedec.network.private import adopt_run
 from pypsa_timedec.network.reading.cycles import determine_topology, is_large_grid
+from pypsa_timedec.network.reading.keys import ModelKeys
 from pypsa_timedec.network.reading.recipe import Recipe
-from pypsa_timedec.network.stretches.joining import Placement, join, joined_moves
+from pypsa_timedec.network.stretches.joining import Placement, join, joined_keys, joined_moves
 from pypsa_timedec.network.stretches.stretch import Stretch, held_snapshots, row_reach
 from pypsa_timedec.network.subnetwork import subnetwork
 from pypsa_timedec.network.tables import CAPACITIES
@@ -45,6 +46,7 @@ class Stretches:
         self._reach = row_reach(n, horizon)
         self._placements: list[Placement] = []
         self.move_weights: Floats = np.empty(0)
+        self._keys: ModelKeys
 
     def build(self) -> Unscaled:
         calls = [
@@ -55,9 +57,14 @@ class Stretches:
         unscaled, self._placements = join(parts, len(self._horizon))
         if self._recipe.market is not None:
             self.move_weights = joined_moves(parts, self._placements)
+        if self._recipe.needs_keys:
+            self._keys = joined_keys(parts, self._placements, unscaled.program)
         del parts
         return_freed_memory()
         return unscaled
+
+    def model_keys(self) -> ModelKeys:
+        return self._keys
 
     def write(self, solved: Solved, tolerance: float) -> Verification:
         calls = [

@@ -53,7 +53,9 @@ class Stretch:
                 for name, where in model.describe(np.flatnonzero(model.labels.timeless))
             ]
             moves = move_weights(self.n, self.horizon, model.labels) if self.recipe.market else None
-        return StretchProblem(unscaled, self.held, self.own, model.labels.timeless, keys, moves)
+            model_keys = model.model_keys() if self.recipe.needs_keys else None
+        timeless = model.labels.timeless
+        return StretchProblem(unscaled, self.held, self.own, timeless, keys, moves, model_keys)
 
     def solved(self, solved: Solved, is_first: bool) -> tuple[pypsa.Network, Verification]:
         """Return the sub-network with the solution, and the verification of this stretch."""

@@ -44,6 +44,11 @@ class Findings:
                     table[label] = np.array([*assets.get_level_values(level), None])[ids]
         return table
 
+    def tag_axes(self) -> list[pd.Index]:
+        """Return the snapshots, scenarios, outages and branches that tags count."""
+        scenarios = self.n.scenarios if self.n.has_scenarios else pd.RangeIndex(1)
+        return [self.horizon, scenarios, self.contingencies.outages, self.contingencies.branches]
+
     def cuts(self, tags: np.ndarray, duals: Floats) -> pd.DataFrame:
         table = self.cases(tags["snapshot"], tags["scenario"], tags["outage"], tags["branch"])
         return table.assign(mu=duals).rename_axis("contingency")
