@@ -12,6 +12,7 @@ nav:
   - Security: security.md
   - Redispatch: redispatch.md
   - Unit commitment: commitment.md
+  - Warm starts: warm-starts.md
   - Reference: reference.md
   - Performance: performance.md
   - Clusters and long horizons: scaling.md
