@@ -33,6 +33,7 @@ def test_the_order_of_dimensions_does_not_matter():
         model, coords = linopy.Model(), [pd.RangeIndex(3, name=d) for d in ("snapshot", "unit")]
         x = model.add_variables(0, 1, coords=coords[::order], name="x")
         cost = 0 * x.labels + 10 * x.labels["snapshot"] + x.labels["unit"] + 1
+        model.add_constraints(x.sum() >= 1)
         model.add_objective((x * cost).sum() + model.add_variables(0, 1, name="y") * 99)
         unscaled, labels = extract_model(model, coords[0])
         return dict(zip(model_keys(model, labels).columns, unscaled.program.cost, strict=True))
