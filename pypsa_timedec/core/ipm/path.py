@@ -173,6 +173,7 @@ class CentralPath:
             return False
         self._progress.note(found)
         self._relax_simultaneous_penalty(found)
+        self._hold_mu_within_loose_gap(found)
         is_due = at.mu < self._screen_below
         is_due |= found.gap < self._tolerances.gap or not self._blocks.has_inactive_rows
         is_due |= self._context.has_spent(self._tuning.screen_always_after)
@@ -207,6 +208,13 @@ class CentralPath:
         # Closer to the optimum, the values no longer tell their distances from the bounds.
         if not self._progress.is_converged:
             checkpoints.offer(start)
+
+    def _hold_mu_within_loose_gap(self, found: Certificate) -> None:
+        """The residuals fall only as fast as `mu`. If that stays, full steps soon remove them."""
+        if self._progress.is_loose and self._tuning.centring != tuning.SAFE.centring:
+            is_held = found.gap < self._tolerances.gap and self._progress.steps_without_progress < 3
+            centring = (1.0, 1.0) if is_held else tuning.FAST.centring
+            self._tuning = replace(self._tuning, centring=centring, max_simultaneous_penalty=0.0)
 
     def _relax_simultaneous_penalty(self, found: Certificate) -> None:
         """Lower the penalty on simultaneous charging and discharging if it keeps the gap open.

@@ -20,8 +20,8 @@ class Progress:
         self._tuning, self._least = tuning, [math.inf, math.inf]
         self.steps = self.steps_without_progress = 0
         gap = self._tolerances.gap
-        is_loose = gap >= tuning.loose_gap and not self._tolerances.needs_vertex
-        self._target = gap if is_loose else tuning.margin * gap
+        self.is_loose = gap >= tuning.loose_gap and not self._tolerances.needs_vertex
+        self._target = gap if self.is_loose else tuning.margin * gap
 
     def note(self, found: Certificate) -> None:
         """Count a step. It makes progress if the gap or a significant violation falls."""
