@@ -62,7 +62,13 @@ class Rows:
         cost, _ = replace(self, lower=lower, upper=upper, integer=self.integer & False)._solve()
         return cost if math.isfinite(cost) else math.nan
 
-    def _solve(self):
+    def largest_price_and_value(self):
+        """Return the largest dual of an equality, and the largest value, in HiGHS's vertex."""
+        solution = self._run().getSolution()
+        duals = np.array(solution.row_dual)[self.row_lower == self.row_upper]
+        return np.abs(duals).max(), np.abs(solution.col_value).max()
+
+    def _run(self):
         highs, matrix = highspy.Highs(), self.matrix
         highs.silent()
         highs.setOptionValue("mip_rel_gap", 1e-6)
@@ -74,6 +80,10 @@ class Rows:
         )  # fmt: skip
         highs.changeColsIntegrality(len(self.cost), np.arange(len(self.cost)), 1 * self.integer)
         highs.run()
+        return highs
+
+    def _solve(self):
+        highs = self._run()
         x, status = np.array(highs.getSolution().col_value), highs.getModelStatus().name
         if status == "kOptimal" and self.violation(x) < 1e-5:
             return float(self.cost @ x), x

@@ -21,11 +21,13 @@ from pypsa_timedec.core.routing import InteriorPoint
 from pypsa_timedec.core.undecomposed import Undecomposed
 from pypsa_timedec.core.workers.pool import Pool
 from pypsa_timedec.options import Options
+from pypsa_timedec.run import in_network_units
 from tests.conftest import cut_into_blocks, tie_tightly
 from tests.draws import Draw, LongLivedDraw, network_of
 from tests.islands import islands
 from tests.networks import needs_pypsa
 
+FAR = 10
 BATCH, SLOW = 100, pytest.mark.slow
 ROUTES = {
     "default": {"has_horizon": False},
@@ -164,6 +166,20 @@ def wrong_answer(island, route, outcome):
         return f"a cost too high: {cost} for {best}"
     if cost < best - 1e-5 * size and math.isfinite(best) and not rows.integer.any():
         return f"a cost too low: {cost} for {best}"
+    is_interior = route == "interior" and math.isfinite(best) and not rows.integer.any()
+    return drift(island, outcome) if is_interior else None
+
+
+def drift(island, outcome):
+    """Prices and values need not be unique, but must not lie far outside the range of HiGHS's."""
+    solved, (price, value) = in_network_units(outcome), island.rows.largest_price_and_value()
+    scaling, costs = outcome.scaled.scaling, np.abs(island.rows.cost)
+    ours = np.abs(solved.y[island.problem.balances]).max()
+    if ours > FAR * max(price, costs.max()):
+        return f"a price too large: {ours} for {price}"
+    is_free = (costs == 0) & np.isinf(island.rows.upper)
+    if (ours := np.abs(solved.x[is_free]).max(initial=0)) > FAR * max(value, scaling.power):
+        return f"a free variable too large: {ours} for {value}"
     return None
 
 

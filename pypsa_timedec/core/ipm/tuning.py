@@ -32,7 +32,7 @@ class Tuning:
     max_simultaneous_penalty: float = 1e-4
     #: Once the gap is below the first value and the error exceeds the complementarity by the second
     #: factor, that amount may rise to the third. The final projection still removes it.
-    simultaneous_relaxation: tuple[float, float, float] = 1e-4, 3.0, 5e-3
+    simultaneous_relaxation: tuple[float, float, float] = 1e-2, 3.0, 5e-3
 
     # A step.
     #: The share of the way to the nearest bound that a step goes; the second for a long step.

@@ -57,7 +57,7 @@ def centred_near(form: StandardForm, v: Floats, y: Floats, mu: float) -> PrimalD
     target, bounds = mu * of.barrier_weight.astype(float), form.bounds_at(v[:count])
     moved = v - (of.cost + of.curvature * v - form.transposed @ y)
     inner, slack = inside(moved, bounds, target)
-    is_free = np.isinf(bounds).all(axis=0)
+    is_free = np.isinf(bounds[0]) & np.isinf(bounds[1])
     is_free[:count], slack[:, :count] = True, np.abs(v - bounds)[:, :count]
     slack, z = np.where(np.isinf(slack), 1.0, slack), target / slack
     return PrimalDual(np.where(is_free, v, inner), y, slack, z)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from pypsa_timedec.report.monitor import Monitor
 from tests import reference
 from tests.networks import (
     expandable,
@@ -64,12 +65,37 @@ def test_a_cap_of_zero_costs_what_the_last_tonne_does(emissions, price):
     assert solve(n).global_constraints.mu["co2"] == pytest.approx(-price, rel=1e-4)
 
 
-def test_a_free_store_is_as_large_as_its_swing():
+@pytest.mark.parametrize("outages", [[], slow(None)])
+def test_an_hour_without_load_has_no_huge_price(outages):
+    n = windy_town(48)
+    n.add("Bus", ["a", "c"])
+    n.add("Line", list("123"), bus0=["a", "b", "c"], bus1=["b", "c", "a"], x=0.1, s_nom=2000)
+    n.add("Generator", "gas", bus="a", p_nom_extendable=True, capital_cost=200, marginal_cost=60)
+    n.loads_t.p_set.iloc[::12] = 0.0
+    assert n.optimize_timedec(branch_outages=outages) == OPTIMAL
+    assert n.buses_t.marginal_price.iloc[::12].abs().max().max() < 60
+
+
+def test_a_loose_gap_saves_steps_and_the_bar_follows_the_gap(monkeypatch):
+    shown = []
+    monkeypatch.setattr(Monitor, "progress", lambda _, done, total: shown.append(done / total))
+    tight = solve(sector_coupled(hours=24))
+    assert shown == sorted(shown) and shown[-1] > 0.7 and len(set(shown)) > 5
+    loose = solve(sector_coupled(hours=24), gap_tolerance=1e-2)
+    assert len(loose.timedec.history) <= 0.8 * len(tight.timedec.history)
+    assert loose.timedec.lower_bound <= tight.objective <= loose.objective * (1 + 1e-6)
+
+
+@pytest.mark.parametrize("has_links", [True, slow(False)])
+def test_a_free_store_is_as_large_as_its_swing(has_links):
     n = windy_town(48)
     n.add("Bus", "fuel")
     n.add("Generator", "well", bus="fuel", p_nom=3000, marginal_cost=np.resize([10, 50], 48))
     n.add("Link", "plant", bus0="fuel", bus1="b", efficiency=0.4, p_nom=2000)
-    n.add("Store", "tank", bus="fuel", e_nom_extendable=True, e_cyclic=True)
+    if has_links:
+        n.add("Bus", "far")
+        n.add("Link", ["in", "out"], bus0=["fuel", "far"], bus1=["far", "fuel"], p_nom=900)
+    n.add("Store", "tank", bus="far" if has_links else "fuel", e_nom_extendable=True, e_cyclic=True)
     level = solve(n).stores_t.e["tank"]
     assert level.min() < 1e-3 and 100 < n.stores.e_nom_opt["tank"] == pytest.approx(level.max())
 
