@@ -99,7 +99,10 @@ def _unlimited(problem: Dispatch, program: Program, x: Floats) -> Ints:
     """Return the nonzero free columns that neither a bound nor a capacity with a cost limits."""
     has_cost = (program.cost != 0) | (program.curvature != 0)
     limit = np.where(x > 0, program.upper, -program.lower)
-    is_free = ~has_cost & (limit > LARGE_BOUND) & (np.abs(x) > AT_BOUND)
+    # The levels of a cyclic store can all shift, however far its size is above its swing.
+    across = problem.coupling[(program.row_lower == program.row_upper)[problem.coupling]]
+    is_level = np.bincount(program.matrix[across].indices, minlength=len(x)) > 1
+    is_free = ~has_cost & ((limit > LARGE_BOUND) | is_level) & (np.abs(x) > AT_BOUND)
     is_free &= ~problem.is_in_security_cuts & ~problem.is_flow & (program.lower < program.upper)
     limits = program.matrix[np.flatnonzero(program.row_lower < program.row_upper)]
     is_paid = rows_touching(limits, has_cost & problem.is_investment) & (
