@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import argparse
+import io
 import json
 import logging
 import os
-import re
-import shutil
 import signal
 import sys
-import tempfile
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -25,38 +23,42 @@ import xarray as xr
 
 import pypsa_timedec
 from pypsa_timedec.core import stop_request
+from pypsa_timedec.files.csv_folder import check_folder
+from pypsa_timedec.files.output import Output
+from pypsa_timedec.network.outages.arguments import OUTAGES, RESPONSES, given_among
 from pypsa_timedec.quiet import quiet_libraries
 from pypsa_timedec.report.monitor import step_line
 from pypsa_timedec.versions import save_for_any_linopy
 
 #: The exit codes: the solve found no dispatch, the input is bad, or the user interrupted.
 UNSOLVED, BAD_INPUT, INTERRUPTED = 1, 2, 130
-EXPORTS = {".nc": "netcdf", ".h5": "hdf5", ".xlsx": "excel", "": "csv_folder"}
 STOPPING = b"timedec: Stopping, to write a feasible dispatch if there is one. Ctrl-C aborts.\n"
 
 
-class CommandError(ValueError):
-    """An error that the user can fix, with a one-line message."""
-
-
 def main(arguments: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # A console in cp1252 lacks most letters.
+            stream.reconfigure(errors="backslashreplace")
     given = _parser().parse_args(arguments)
     logging.basicConfig(level=logging.WARNING, format="%(message)s", force=True)
     warnings.simplefilter("ignore", FutureWarning)
     try:
-        _check_output(given.output)
+        output = Output(given.output)
         with _on_signals(signal.default_int_handler):  # There is nothing to keep yet.
             loaded, options = _load(given.input), _options(given)
         with stop_request.allowed(), _on_signals(_stop):
             if isinstance(loaded, linopy.Model):
-                code = _solve_model(loaded, options, given.output)
+                code = _solve_model(loaded, options, output)
             else:
-                code = _solve_network(loaded, options, given.output)
+                code = _solve_network(loaded, options, output)
             if code and stop_request.is_made:
                 print("timedec: Stopped without a dispatch. Nothing was written.", file=sys.stderr)
             return code
-    except (ValueError, TypeError, NotImplementedError, MemoryError, OSError) as error:
-        print(f"timedec: {' '.join(str(error).split())}", file=sys.stderr)
+    except Exception as error:
+        # PyPSA meets inconsistent input with errors whose text alone says little.
+        is_clear = isinstance(error, ValueError | TypeError | RuntimeError | MemoryError | OSError)
+        cause = str(error) if is_clear else f"Cannot solve {given.input}: {error!r}"
+        print(f"timedec: {' '.join(cause.split())}", file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt:
         print("timedec: Interrupted. Nothing was written.", file=sys.stderr, flush=True)
@@ -123,37 +125,26 @@ def _options(given: argparse.Namespace) -> dict[str, Any]:
     if not given.quiet and not sys.stderr.isatty():
         options["callback"] = lambda row: print(step_line(row), file=sys.stderr, flush=True)
     options |= {"progress": sys.stderr.isatty() and not given.quiet} | dict(given.options)
+    if (unused := given_among(options, RESPONSES)) and not given_among(options, OUTAGES):
+        raise ValueError(f"Without outages, {unused} would secure nothing. Add `--outages all`.")
     if isinstance(options.get("market_dispatch"), str):
         options["market_dispatch"] = _load(options["market_dispatch"])
     return options
 
 
-def _check_output(output: Path) -> None:
-    """Check the path before the solve, which may take hours."""
-    if output.suffix not in EXPORTS:
-        raise CommandError(f"{output} must end in .nc, .h5 or .xlsx, or name a folder.")
-    if output.suffix and output.is_dir():
-        raise CommandError(f"{output} is a folder. Name a file.")
-    is_ours = (output / "network.csv").exists() or (output.is_dir() and not any(output.iterdir()))
-    if not output.suffix and output.exists() and not is_ours:
-        raise CommandError(f"{output} exists, and is not a network folder. Name another.")
-    try:
-        tempfile.TemporaryFile(dir=output.parent).close()
-    except OSError as error:
-        raise CommandError(f"Cannot write into {output.parent}: {error.strerror}.") from None
-
-
 def _load(name: str) -> pypsa.Network | linopy.Model:
     if "://" not in name and not Path(name).exists():
-        raise CommandError(f"{name} does not exist.")
+        raise ValueError(f"{name} does not exist.")
+    if Path(name).is_dir():
+        check_folder(Path(name))
     try:
         with quiet_libraries(logging.ERROR):
             loaded = linopy.read_netcdf(name) if _is_model(Path(name)) else pypsa.Network(name)
     except Exception as error:  # Each format has errors of its own.
         cause = str(error).strip().partition("\n")[0][:150] or type(error).__name__
-        raise CommandError(f"{name} is not a valid network or linopy model: {cause}") from None
+        raise ValueError(f"{name} is not a valid network or linopy model: {cause}") from None
     if isinstance(loaded, pypsa.Network) and loaded.c.buses.static.empty:
-        raise CommandError(f"{name} is not a PyPSA network or linopy model: it has no buses.")
+        raise ValueError(f"{name} is not a PyPSA network or linopy model: it has no buses.")
     return loaded
 
 
@@ -164,18 +155,20 @@ def _is_model(path: Path) -> bool:
         return any(str(name).startswith("variables-") for name in data)
 
 
-def _solve_network(n: pypsa.Network, options: dict[str, Any], output: Path) -> int:
+def _solve_network(n: pypsa.Network, options: dict[str, Any], output: Output) -> int:
+    if n.has_scenarios and output.suffix != ".nc":
+        raise ValueError("PyPSA saves scenarios only as netCDF, so the output must end in .nc.")
     defaults: dict[str, Any] = {"branch_outages": [], "multi_investment_periods": n.has_periods}
     status, _ = pypsa_timedec.optimize_timedec(n, **defaults | options)
     print(n.timedec)  # type: ignore[attr-defined]
     if status == "ok":
-        _replace(output, getattr(n, f"export_to_{EXPORTS[output.suffix]}"))
+        output.write(getattr(n, f"export_to_{output.format}"), n.export_to_netcdf, _uninterrupted)
     return 0 if status == "ok" else UNSOLVED
 
 
-def _solve_model(model: linopy.Model, options: dict[str, Any], output: Path) -> int:
+def _solve_model(model: linopy.Model, options: dict[str, Any], output: Output) -> int:
     if output.suffix != ".nc":
-        raise CommandError(f"A linopy model is saved as netCDF, so {output} must end in .nc.")
+        raise ValueError("A linopy model is saved as netCDF, so the output must end in .nc.")
     status, condition = model.solve(solver_name="timedec", **options)
     cost = f", cost {model.objective.value:,.2f}" if status == "ok" else ""
     print(f"Time decomposition: {status}, {condition}{cost}")
@@ -183,32 +176,9 @@ def _solve_model(model: linopy.Model, options: dict[str, Any], output: Path) -> 
         for label in labels[:5]:
             print("  {} at {}".format(*model.constraints.get_label_position(label)))
     if status == "ok":
-        _replace(output, partial(save_for_any_linopy, model))
+        save = partial(save_for_any_linopy, model)
+        output.write(save, save, _uninterrupted)
     return 0 if status == "ok" else UNSOLVED
 
 
-def _replace(output: Path, write: Callable[[Path], object]) -> None:
-    """Write to a temporary folder, and move the result into place only once it is complete."""
-    is_folder = output.is_dir()
-    scratch = Path(tempfile.mkdtemp(prefix=".timedec-", dir=output if is_folder else output.parent))
-    try:
-        write(new := scratch / f"new{output.suffix}")
-        if is_folder:
-            with _on_signals(lambda *_: None):  # Never leave a mixture of two networks.
-                _replace_network_files(output, new)
-        else:
-            new.replace(output)
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
-
-
-def _replace_network_files(folder: Path, new: Path) -> None:
-    """Remove only the files that PyPSA would otherwise read as a part of the new network."""
-    tables = "|".join(component.list_name for component in pypsa.Network().components.values())
-    is_read = re.compile(rf"(network|snapshots|investment_periods|({tables})(-.+)?)\.csv").fullmatch
-    outdated = {path.name for path in folder.iterdir() if is_read(path.name) and path.is_file()}
-    for path in list(new.iterdir()):
-        outdated.discard(path.name)
-        path.replace(folder / path.name)
-    for name in outdated:
-        (folder / name).unlink()
+_uninterrupted = partial(_on_signals, lambda *_: None)

@@ -19,7 +19,7 @@ from pypsa.optimization.optimize import OptimizationAccessor
 
 from pypsa_timedec import versions
 from pypsa_timedec.keywords import OUR_NAME
-from pypsa_timedec.linopy_model import has_snapshots, solve_linopy_model
+from pypsa_timedec.linopy_model import has_snapshots, refuse_network_arguments, solve_linopy_model
 from pypsa_timedec.loops.expansion import IterativeExpansion
 from pypsa_timedec.loops.rolling import RollingHorizon
 from pypsa_timedec.network.infeasible import forget_infeasible, violated_labels
@@ -191,6 +191,7 @@ def _solve(self: linopy.Model, *args: Any, **kwargs: Any) -> tuple[str, str]:
     if given.get("solver_name") != OUR_NAME or given.get("remote") is not None:
         return _linopy_solve(self, *args, **kwargs)
     del given["solver_name"]
+    refuse_network_arguments(given)
     if has_snapshots(self):
         return solve_linopy_model(self, {"solver_name": "highs", "solver_options": {}} | given)
     logger.warning("The model has no dimension 'snapshot' to split along, so HiGHS solves it.")

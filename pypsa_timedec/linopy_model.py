@@ -16,7 +16,7 @@ from pypsa_timedec.core import Outcome, Scaled
 from pypsa_timedec.core.workers import pool_for
 from pypsa_timedec.keywords import sort_keywords
 from pypsa_timedec.network.infeasible import remember_infeasible
-from pypsa_timedec.network.outages.arguments import SECURITY
+from pypsa_timedec.network.outages.arguments import SECURITY, given_among
 from pypsa_timedec.network.reading.extract import extract_model
 from pypsa_timedec.network.reading.keys import model_keys
 from pypsa_timedec.network.reading.matrices import sense
@@ -31,7 +31,7 @@ logger = logging.getLogger(__name__)
 
 #: These arguments need a network, or affect only how a model is built.
 NOT_FOR_MODELS = {
-    *SECURITY, "snapshots", "stretch", "extra_functionality", "model_kwargs",
+    "snapshots", "stretch", "extra_functionality", "model_kwargs",
     "multi_investment_periods", "transmission_losses", "linearized_unit_commitment",
     "market_dispatch", "redispatch_cost",
 }  # fmt: skip
@@ -41,15 +41,17 @@ def has_snapshots(model: linopy.Model) -> bool:
     return any("snapshot" in variable.indexes for variable in model.variables.data.values())
 
 
-def solve_linopy_model(model: linopy.Model, arguments: Mapping[str, Any]) -> tuple[str, str]:
-    """The `arguments` are those of `optimize_timedec` that need no network."""
-    if refused := sorted(
-        k for k in NOT_FOR_MODELS & set(arguments) if not _is_unset(k, arguments[k])
-    ):
+def refuse_network_arguments(arguments: Mapping[str, Any]) -> None:
+    others = sorted(k for k in NOT_FOR_MODELS & set(arguments) if not _is_unset(k, arguments[k]))
+    if refused := given_among(arguments, SECURITY) + others:
         raise TypeError(
             f"A model without its network takes no {refused}. For outages, call "
             '`n.optimize.solve_model(solver_name="timedec", ...)`.'
         )
+
+
+def solve_linopy_model(model: linopy.Model, arguments: Mapping[str, Any]) -> tuple[str, str]:
+    """The `arguments` are those of `optimize_timedec` that need no network."""
     bound = inspect.signature(optimize_timedec).bind(None, **arguments)
     bound.apply_defaults()
     call = SimpleNamespace(**bound.arguments)
@@ -93,9 +95,9 @@ def solve_linopy_model(model: linopy.Model, arguments: Mapping[str, Any]) -> tup
 
 
 def _is_unset(name: str, value: Any) -> bool:
-    """A configuration may say that there are no outages. `branch_outages=None` means all."""
-    is_empty = isinstance(value, list | tuple) and not value
-    return is_empty or (name != "branch_outages" and value is PARAMETERS[name].default)
+    if pd.api.types.is_list_like(value):
+        return len(value) == 0
+    return pd.api.types.is_scalar(value) and bool(value == PARAMETERS[name].default)
 
 
 def _horizon(model: linopy.Model) -> pd.Index:

@@ -76,6 +76,8 @@ def test_a_model_without_snapshots_goes_to_highs(caplog):
     model.add_objective(3 * x)
     assert model.solve(**OURS, workers=2, log_to_console=False) == OPTIMAL
     assert model.objective.value == 6 and "HiGHS solves it" in caplog.text
+    with pytest.raises(TypeError, match="generator_outages"):
+        model.solve(**OURS, generator_outages=["g"], emergency_rating=float("1"))
 
 
 @pytest.mark.parametrize("is_bare", [False, True])
@@ -207,7 +209,8 @@ def test_an_output_folder_keeps_the_users_other_files(timedec):
 @pytest.mark.parametrize(
     "line",
     ["missing.nc o.nc", "cut.nc o.nc", "weather.nc o.nc", "notes.txt o.nc", "empty o.nc",
-     "n.nc no/o.nc", "n.nc o.txt", "n.nc .", "n.nc o.nc --outages nine"],
+     "n.nc no/o.nc", "n.nc o.txt", "n.nc .", "n.nc o.nc --outages nine",
+     "n.nc o.nc --overload-cost 9", "n.nc o.nc --slack-weights p_nom"],
 )  # fmt: skip
 def test_bad_input_gets_one_line(timedec, line):
     Path("cut.nc").write_bytes(Path("n.nc").read_bytes()[:3000])
@@ -216,6 +219,54 @@ def test_bad_input_gets_one_line(timedec, line):
     xr.Dataset({"wind": ("time", np.ones(3))}).to_netcdf("weather.nc")
     code, out, err = timedec(line)
     assert (code, out, err.count("\n")) == (2, "", 1) and err.startswith("timedec: ")
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (";load\n0;50\n1;80\n", "semicolons"),
+        ("\tload\n0\t50\n1\t80\n", "tabs"),
+        (',load\n0,"50,5"\n1,80\n', "'50,5'"),
+        ("Loads in MW,\n,load\n0,50\n1,80\n", "loads-p_set.csv"),
+        ("0,50\n1,80\n", "2 snapshots"),
+        (",load\n0,50\n1,80\n,\n", "empty rows"),
+        (",lo\xe4d\n0,50\n1,80\n", "UTF-8"),
+        (",load\n0,inf\n1,80\n", "infinite"),
+    ],
+)
+@pytest.mark.quick(3)
+def test_a_series_that_pypsa_would_misread_is_refused(timedec, text, cause):
+    one_bus([50, 80]).export_to_csv_folder("study")
+    Path("study/loads-p_set.csv").write_bytes(text.encode("cp1252"))
+    code, _, err = timedec("study o.nc")
+    assert code == 2 and cause in err and (cause == "infinite" or "loads-p_set.csv" in err)
+
+
+def test_a_failed_write_keeps_the_result_and_says_where(timedec, monkeypatch):
+    def held_open(*_):
+        raise PermissionError("It is open in another program")
+
+    monkeypatch.setattr(pypsa.Network, "export_to_csv_folder", held_open)
+    code, _, err = timedec("n.nc out --quiet")
+    (kept,) = Path().glob("out-*.nc")
+    assert code == 2 and kept.name in err and pypsa.Network(kept).objective > 0
+
+
+def test_a_missing_library_is_known_before_the_solve(timedec, monkeypatch):
+    monkeypatch.setitem(sys.modules, "tables", None)
+    code, out, err = timedec("n.nc out.h5")
+    assert (code, out) == (2, "") and "pip install tables" in err
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Links need special rights on Windows.")
+@pytest.mark.slow
+def test_the_output_may_be_a_link_or_the_current_folder(timedec, monkeypatch):
+    Path("latest.nc").symlink_to("n.nc")
+    assert timedec("n.nc latest.nc")[0] == 0 and Path("latest.nc").is_symlink()
+    assert pypsa.Network("n.nc").objective > 0
+    two_lines(2).export_to_csv_folder("v1.2")
+    monkeypatch.chdir("v1.2")
+    assert timedec(". .")[0] == 0 and pypsa.Network(".").objective > 0
 
 
 OLD_STUDY = """

@@ -192,6 +192,7 @@ def test_a_model_keeps_its_market_until_another_is_given():
         n.model.solve(solver_name="timedec", market_dispatch=market)
 
 
+@pytest.mark.slow
 def test_the_command_reads_a_zonal_market(tmp_path):
     n, market = two_buses(), two_buses()
     market.remove("Line", ["a", "b"])
@@ -233,6 +234,7 @@ def test_bad_arguments_are_refused_and_change_nothing():
     assert n.equals(before)
 
 
+@pytest.mark.slow
 def test_the_totals_cover_a_rolling_horizon():
     """In each of three hours, security moves 80 MW from the cheap unit to the other."""
     market, n = reference.solve(two_lines(3)), two_lines(3)

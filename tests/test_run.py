@@ -53,6 +53,7 @@ def test_the_interior_point_method_gets_threads_and_starts_no_process(as_if_tigh
 
 
 @pytest.mark.parametrize("make", [committed, slow(sector_coupled), slow(meshed)])
+@pytest.mark.slow
 def test_a_distant_time_limit_changes_no_step(make, as_if_tightly_tied):
     one, other = make(), make()
     assert one.optimize_timedec(horizon=3) == other.optimize_timedec(horizon=3, time_limit=1e5)

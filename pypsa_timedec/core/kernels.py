@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 logger = logging.getLogger("pypsa_timedec")
 
@@ -42,18 +42,39 @@ def kernel(function: Function) -> Function:
     return cast(Function, compiled)
 
 
+class _NamedFiles(IndexDataCacheFile):
+    """numba numbers its files, so two first runs at once can write different kernels to one."""
+
+    def save(self, key: Any, data: Any) -> None:
+        name = self._name(key)
+        self._save_data(name, data)
+        # Files of other sources would pile up with each upgrade.
+        for path in Path(self._cache_path).glob(self._index_name.replace(".nbi", ".*.nbc")):
+            if _digest_of_sources() not in path.name:
+                path.unlink(missing_ok=True)
+
+    def load(self, key: Any) -> Any:
+        with contextlib.suppress(FileNotFoundError):
+            return self._load_data(self._name(key))
+        return None
+
+    def _name(self, key: Any) -> str:
+        digest = hashlib.sha256(repr((key, self._version)).encode()).hexdigest()[:16]
+        return str(self._index_name).replace(".nbi", f".{_digest_of_sources()}-{digest}.nbc")
+
+
 class _Cache(FunctionCache):
     """numba's own cache misses changes to inlined kernels, and raises if a file is damaged."""
 
-    def _index_key(self, signature: Any, codegen: Any) -> Any:
-        return super()._index_key(signature, codegen), _digest_of_sources()
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file.__class__ = _NamedFiles
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
             return super().load_overload(signature, context)
         except Exception as error:
             logger.info("Compiling a kernel again, as its cache is unreadable: %r.", error)
-            self._forget()
             return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
@@ -61,16 +82,17 @@ class _Cache(FunctionCache):
             super().save_overload(signature, result)
         except Exception as error:
             logger.info("A compiled kernel could not be cached for later runs: %r.", error)
-            # The index is written first, and would now point to older code.
-            self._forget()
-
-    def _forget(self) -> None:
-        with contextlib.suppress(OSError):
-            Path(self._cache_file._index_path).unlink()
 
 
 @cache
 def _digest_of_sources() -> str:
-    """Hash all files with kernels, which includes the constants and tuples that they use."""
-    texts = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
-    return hashlib.sha256(b"".join(text for text in texts if b"@kernel" in text)).hexdigest()
+    """Hash all files with kernels, and those from which they may import a constant or a tuple."""
+    root = Path(__file__).parent
+    texts = {path.relative_to(root): path.read_bytes() for path in sorted(root.rglob("*.py"))}
+    kernels = b"".join(text for text in texts.values() if b"@kernel" in text)
+    imported = (
+        text
+        for path, text in texts.items()
+        if f".{'.'.join(path.with_suffix('').parts)} import".encode() in kernels
+    )
+    return hashlib.sha256(kernels + b"".join(imported)).hexdigest()[:12]

@@ -152,6 +152,10 @@ class _OneBlasThread:
                 own = {library: before[library] for library in self._per_thread}
                 _set_counts(own if self._users else self._original | own)
 
+    @property
+    def is_in_force(self) -> bool:
+        return self._users > 0
+
     def limit_this_thread(self) -> None:
         with self._lock:
             if self._users:

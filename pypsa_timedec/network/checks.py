@@ -82,6 +82,11 @@ def _check_values(n: pypsa.Network, rows: np.ndarray, component: str, attribute:
                 f"`{attribute}` is NaN for {component} {names[missing].tolist()[:10]}. "
                 "Fill in the missing values."
             )
+        if component == "Load" and (infinite := np.isinf(values).any(axis=0)).any():
+            raise ValueError(
+                f"`{attribute}` is infinite for Load {names[infinite].tolist()[:10]}. "
+                "Give it finite values."
+            )
         concave = (values < 0).any(axis=0)
         if attribute == "marginal_cost_quadratic" and concave.any():
             raise ValueError(

@@ -56,6 +56,7 @@ METHODS = {
 }
 
 
+@pytest.mark.slow
 def test_each_method_saves_solves_with_the_start_of_another(monkeypatch):
     solves = {}
 

@@ -14,6 +14,7 @@ import pypsa_timedec.core
 from pypsa_timedec.core.cholesky.dissection import Dissection
 from pypsa_timedec.core.cholesky.factor import Cholesky
 from pypsa_timedec.core.failures import TimeLimitError
+from pypsa_timedec.core.kernels import _NamedFiles
 from pypsa_timedec.core.threads import Threads
 from tests.core.cholesky.test_factor import chain
 
@@ -41,7 +42,10 @@ def call(tmp_path):
     package.mkdir()
     shutil.copy(Path(pypsa_timedec.core.__file__).with_name("kernels.py"), package)
     head = "from small.kernels import kernel\n"
-    (package / "inner.py").write_text(head + "@kernel\ndef inner(): return 1\n")
+    (package / "value.py").write_text("ONE = 1\n")
+    (package / "inner.py").write_text(
+        head + "from small.value import ONE\n@kernel\ndef inner(): return ONE\n"
+    )
     (package / "outer.py").write_text(
         head + "from small.inner import inner\n@kernel\ndef outer(): return inner()\n"
     )
@@ -50,19 +54,30 @@ def call(tmp_path):
     return lambda first="": run(first + code, tmp_path, **settings).stdout.split()
 
 
-def test_a_change_to_an_inlined_file_is_noticed(call, tmp_path):
+@pytest.mark.quick(1)
+@pytest.mark.parametrize(("name", "old"), [("value.py", "= "), ("inner.py", "return ")])
+def test_a_change_to_an_inlined_file_is_noticed(call, tmp_path, name, old):
     assert call() == ["1", "0"] and call() == ["1", "1"]
-    inner = tmp_path / "small" / "inner.py"
-    inner.write_text(inner.read_text().replace("return 1", "return 2"))
+    file = tmp_path / "small" / name
+    file.write_text(file.read_text().replace(old, old + "1 + "))
     assert call() == ["2", "0"]
+    assert len(list((tmp_path / "cache").rglob("*.nbc"))) == 2
+
+
+def test_runs_that_save_different_kernels_at_once_keep_them_apart(tmp_path):
+    first, second = (_NamedFiles(str(tmp_path), "kernel", 0) for _ in range(2))
+    assert first.load("int32") is None and second.load("int64") is None
+    first.save("int32", "narrow")
+    second.save("int64", "wide")
+    assert [second.load("int32"), first.load("int64")] == ["narrow", "wide"]
+    assert not list(tmp_path.glob("*.nbi"))
 
 
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("content", [b"", b"\x80\x05 no pickle"])
-@pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
-def test_a_corrupt_cache_is_repaired(call, tmp_path, pattern, content):
+def test_a_corrupt_cache_is_repaired(call, tmp_path, content):
     call()
-    for file in (tmp_path / "cache").rglob(pattern):
+    for file in (tmp_path / "cache").rglob("*.nbc"):
         file.write_bytes(content)
     assert call() == ["1", "0"] and call() == ["1", "1"]
 

@@ -8,7 +8,7 @@ import pytest
 from threadpoolctl import ThreadpoolController
 
 from pypsa_timedec.core import threads as module
-from pypsa_timedec.core.threads import Threads, one_blas_thread
+from pypsa_timedec.core.threads import Threads
 
 
 class ForProcess:
@@ -28,6 +28,8 @@ class ForThread(ForProcess, threading.local):
 @pytest.fixture(params=["installed", ForProcess, ForThread])
 def counts(request, monkeypatch):
     """A function that returns the settings which its thread sees. They are 4 at first."""
+    # A kernel of an earlier test may still be running.
+    monkeypatch.setattr(module, "one_blas_thread", type(module.one_blas_thread)())
     if request.param == "installed":
         blas = ThreadpoolController().select(user_api="blas")
         with blas.limit(limits=4):
@@ -53,7 +55,7 @@ def test_a_pool_thread_has_one_blas_thread_unless_it_asks_for_more(counts):
             within = counts()
         return [*before, within, counts()]
 
-    with one_blas_thread(), Threads(2, 2) as threads:
+    with module.one_blas_thread(), Threads(2, 2) as threads:
         assert threads.run(job) == [{1}, {1}, {2}, {1}]
     assert counts() == {4}
 
@@ -62,8 +64,8 @@ def test_overlapping_solves_restore_the_setting(counts):
     first, second = ExitStack(), ExitStack()
     with ThreadPoolExecutor(1) as other:
         before = other.submit(counts).result()
-        first.enter_context(one_blas_thread())
-        other.submit(second.enter_context, one_blas_thread()).result()
+        first.enter_context(module.one_blas_thread())
+        other.submit(second.enter_context, module.one_blas_thread()).result()
         first.close()
         within = other.submit(counts).result()
         other.submit(second.close).result()
@@ -72,7 +74,7 @@ def test_overlapping_solves_restore_the_setting(counts):
 
 def test_a_kernel_that_outlasts_its_solve_restores_the_setting(counts):
     with ExitStack() as kernel, Threads(2, 2) as threads:
-        with one_blas_thread():
+        with module.one_blas_thread():
             threads.run(lambda: kernel.enter_context(threads.for_blas()))
         threads.run(kernel.close)
     assert counts() == {4}

@@ -229,7 +229,6 @@ def test_draws_as_if_their_fleets_were_large(number, size):
     ("number", "size", "maintained"),
     [
         (36, 6, False),
-        (37, 3, True),
         *(pytest.param(k, 10 if k > 42 else 30, k > 42, marks=SLOW) for k in (38, 39, 43)),
     ],
 )

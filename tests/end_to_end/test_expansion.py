@@ -58,6 +58,7 @@ def with_everything(n):
 
 
 @pytest.mark.parametrize("seed", seeds(3))
+@pytest.mark.slow
 def test_random_networks_with_outages(seed):
     n = expandable(seed)
     with_features(n, [["co2_cap"], ["weightings", "cyclic_reservoir"], ["odd_branches"]][seed % 3])
@@ -70,6 +71,7 @@ def test_random_networks_with_outages(seed):
 
 @pytest.mark.parametrize("stretch", [False, 8])
 @pytest.mark.quick(1)
+@pytest.mark.slow
 def test_every_component_and_global_constraint(stretch, as_if_large):
     n = with_everything(expandable(hours=16))
     with pypsa.option_context("params.optimize.include_objective_constant", None):
@@ -120,6 +122,7 @@ def test_scenarios_in_stretches():
     assert_same_plan(n, optimum)
 
 
+@pytest.mark.slow
 def test_a_users_rule_on_capacities_and_modular_sizes():
     def backup(n, snapshots):
         size = n.model["Generator-p_nom"]

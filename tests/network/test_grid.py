@@ -68,6 +68,7 @@ def test_branches_that_join_nothing_change_nothing(large, request):
     assert loading[["ac", "planned", "loop"]].tolist() == pytest.approx([1, 2 / 3, 2 / 3])
 
 
+@pytest.mark.slow
 def test_losses_beside_branches_that_join_nothing():
     losses = {"mode": "tangents", "segments": 2}
     expected = reference.solve_secure(triangle(), transmission_losses=losses).objective
@@ -214,6 +215,7 @@ def test_mixed_and_radial_carriers_are_secure_in_a_power_flow(carrier):
     assert max(loadings) == pytest.approx(1, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_an_impedance_that_differs_by_scenario_is_named():
     pytest.importorskip("pypsa", "1.4", reason="PyPSA 1.3 cannot build transformers by scenario")
     n = triangle()

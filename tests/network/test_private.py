@@ -67,6 +67,7 @@ def test_a_failed_run_keeps_earlier_results(solved, how, monkeypatch):
     n.optimize.assign_solution()  # The earlier model still belongs to the network.
 
 
+@pytest.mark.slow
 def test_inputs_change_no_more_than_in_pypsas_own_solve(solved):
     n = meshed()
     with_features(n, ["battery", "co2_cap"])

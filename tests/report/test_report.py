@@ -52,6 +52,7 @@ def test_the_progress_bar(capsys):
     )
 
 
+@pytest.mark.slow
 def test_compare_by_hand():
     # A battery of 20 MWh should charge in the cheap first half. A rolling horizon cannot know.
     n = one_bus([50, 50, 50, 50, 150, 150])

@@ -152,6 +152,7 @@ def test_a_schedule_is_reused(solves, both):
 
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("features", [[], ["battery", "co2_cap"]])
+@pytest.mark.slow
 def test_stretches_and_one_model_share_a_file(solves, both, features, as_if_large):
     for stretch in (2, False):
         n = meshed(hours=4)

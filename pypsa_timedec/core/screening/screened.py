@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_timedec.core.arrays import Floats, Ints, Mask, mask_of, rows_touching
-from pypsa_timedec.core.failures import SolverError
+from pypsa_timedec.core.failures import InfeasibleError, SolverError
 from pypsa_timedec.core.problem.dispatch import Dispatch, Point
 from pypsa_timedec.core.problem.program import Program
 from pypsa_timedec.core.problem.tolerances import DUAL_NOISE
@@ -162,7 +162,7 @@ class Screened:
             self._settings.seconds_left()
             try:
                 (x, y, basis), infeasible = self._attempt(penalty)
-            except SolverError:
+            except (SolverError, InfeasibleError):  # Fixed columns can make either happen.
                 if not columns.fixed_at_bound.any():
                     raise
                 columns.release(everywhere)

@@ -39,7 +39,9 @@ class ActorWrapper:
     def __init__(self, make: Callable[[Threads], Any], n_threads: int) -> None:
         self._threads, self._resources = Threads(n_threads, n_threads), contextlib.ExitStack()
         self._wrapped = make(self._resources.enter_context(self._threads))
-        self._resources.enter_context(one_blas_thread())
+        # In the caller's process its own limit holds, which a lost worker must not outlast.
+        if not one_blas_thread.is_in_force:
+            self._resources.enter_context(one_blas_thread())
 
     def answer(self, request: bytes) -> bytes:
         """Serve a pickled call. Dask itself would make arrays read-only and unpack tuples."""

@@ -20,7 +20,9 @@ from pypsa_timedec.core.problem.shared import keep_all
 from pypsa_timedec.core.stopping import stop_request
 from pypsa_timedec.core.workers.messages import GREETING, Request, answer, decode, encode_once
 
-ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+ONE_THREAD = dict.fromkeys(
+    ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"], "1"
+)
 #: Ctrl-C is the parent's to handle. If the parent dies, the request stream ends. Without PyPSA,
 #: the package's `__init__` is skipped, since its imports take seconds.
 START = """

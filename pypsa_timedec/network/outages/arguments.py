@@ -46,6 +46,9 @@ class Security:
 
 
 SECURITY = [field.name for field in fields(Security)]
+#: The arguments that name outages, and those that only say how outages are handled.
+OUTAGES = ["branch_outages", "generator_outages", "link_outages", "outage_groups"]
+RESPONSES = [name for name in SECURITY if name not in (*OUTAGES, "planned_outages")]
 BY_ASSET = (
     "redispatch_limit",
     "emergency_rating",
@@ -53,6 +56,20 @@ BY_ASSET = (
     "overload_cost",
     "slack_weights",
 )
+
+
+def given_among(arguments: Mapping[str, Any], names: Iterable[str]) -> list[str]:
+    """Return those of the security `names` that ask for something.
+
+    A configuration may spell out the defaults, or say that there are no outages.
+    """
+
+    def is_unset(name: str, value: Any) -> bool:
+        if pd.api.types.is_list_like(value):
+            return len(value) == 0
+        return name != "branch_outages" and bool(value == getattr(Security, name))
+
+    return [name for name in names if name in arguments and not is_unset(name, arguments[name])]
 
 
 def _plain(value: Any, by_asset: bool = False) -> Any:

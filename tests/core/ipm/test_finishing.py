@@ -143,6 +143,7 @@ def test_a_violation_that_many_rows_can_share_within_the_tolerance_is_feasible(
     assert n.optimize_timedec()[1] == condition
 
 
+@pytest.mark.slow
 def test_without_lines_the_topology_is_pypsas():
     n = sector_coupled(hours=6)
     n.remove("Line", n.lines.index)

@@ -84,6 +84,7 @@ def test_the_optimum_is_that_of_one_solve(cluster, count, kind, stretch):
     assert audit_contingencies(n)["loading"].max() < 1 + 1e-5
 
 
+@pytest.mark.slow
 def test_threads_take_the_same_steps(cluster, monkeypatch):
     cut_into_blocks(monkeypatch, 4)
     n, on_threads = sector_coupled(), sector_coupled()
@@ -94,6 +95,7 @@ def test_threads_take_the_same_steps(cluster, monkeypatch):
     reference.assert_same_optimum(n, reference.solve(sector_coupled()))
 
 
+@pytest.mark.slow
 def test_the_bytes_of_a_step_do_not_grow_with_the_horizon(cluster, monkeypatch):
     sent, answer = [0], ActorWrapper.answer
 
@@ -193,6 +195,7 @@ def test_a_time_limit_stops_busy_workers_and_leaves_the_best_dispatch(cluster, m
     assert audit_contingencies(n)["loading"].max() < 1 + 1e-5
 
 
+@pytest.mark.slow
 def test_a_model_too_large_is_refused_with_the_workers_that_it_needs(cluster, monkeypatch):
     def solve(count):
         with cluster(count) as client:

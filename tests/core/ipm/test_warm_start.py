@@ -54,6 +54,7 @@ def other_components(n):
 
 
 @pytest.mark.parametrize(("change", "share"), [(higher_loads, 0.9), slow(other_components, 1.5)])
+@pytest.mark.slow
 def test_a_changed_model_has_pypsas_optimum(files, change, share):
     n = sector_coupled(hours=24)
     cold = steps(n.copy(), branch_outages=[], **files)

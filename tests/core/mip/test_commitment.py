@@ -149,6 +149,7 @@ def test_quadratic_costs_where_the_solver_allows():
     assert n.objective == pytest.approx(190 * 50 - 3 * 100, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_on_dask(scheduled):
     n = scheduled[0].copy()
     with (
@@ -179,6 +180,7 @@ def quick_searches_only(monkeypatch):
     monkeypatch.setattr(WindowSearch, "_raise_bound", lambda *_: None)
 
 
+@pytest.mark.slow
 def test_long_searches_wait_for_the_users_word(scheduled, quick_searches_only, caplog):
     n, optimum = scheduled[0].copy(), scheduled[1]
     assert n.optimize_timedec(horizon=3, branch_outages=[]) == ("ok", "suboptimal")
@@ -201,6 +203,7 @@ def test_longer_windows_mend_what_a_priced_cap_misled(quick_searches_only, monke
     assert reference.worst_violation(optimum.model, n.model) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_day_is_relaxed_with_the_statuses_that_earlier_days_fixed(scheduled, monkeypatch):
     outside = []
 
@@ -214,6 +217,7 @@ def test_a_day_is_relaxed_with_the_statuses_that_earlier_days_fixed(scheduled, m
     assert max(outside) < 1e-6
 
 
+@pytest.mark.slow
 def test_the_bound_is_raised_on_a_horizon_of_two_days(scheduled, monkeypatch):
     monkeypatch.setattr("pypsa_timedec.core.mip.tuning.MANY_INTEGERS", 0)
     n, optimum = scheduled[0].copy(), scheduled[1]
@@ -233,6 +237,7 @@ def test_a_week_of_73_units_against_the_best_known_schedule(start, known):
     assert_obeys_commitment(n)
 
 
+@pytest.mark.slow
 def test_prices_are_those_of_the_dispatch_with_statuses_fixed():
     n = committed(1)
     fixed = n.copy()

@@ -60,6 +60,7 @@ def with_scenarios(n):
 
 
 @pytest.mark.parametrize("vary", [with_periods, slow(with_scenarios)])
+@pytest.mark.slow
 def test_modules_in_periods_and_scenarios(vary):
     n = modular(expandable())
     arguments = vary(n)
@@ -69,6 +70,7 @@ def test_modules_in_periods_and_scenarios(vary):
     assert_within_gap(n, optimum, 5e-3)
 
 
+@pytest.mark.slow
 def test_modules_against_all_outages():
     n = modular(expandable())
     n.lines.s_nom_extendable = False

@@ -61,6 +61,7 @@ def fleet(units, hours, seed=0):
     ],
 )
 @pytest.mark.quick(3)
+@pytest.mark.slow
 def test_the_bound_is_proven_and_an_absolute_gap_is_in_the_users_money(solver, options):
     needs(solver)
     n = fleet(4, 5, 3)
@@ -110,6 +111,7 @@ def test_units_whose_start_up_ramp_is_below_their_minimum_stay_off(hours, horizo
 
 @pytest.mark.parametrize("failure", [InfeasibleError, UnboundedError, SolverError])
 @pytest.mark.quick(1)
+@pytest.mark.slow
 def test_a_window_that_fails_decides_nothing(monkeypatch, failure):
     n, run = committed(2, hours=8), Search.run
 

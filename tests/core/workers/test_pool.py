@@ -143,6 +143,7 @@ def start(tmp_path, arguments):
     return subprocess.Popen([sys.executable, script], cwd=tmp_path, start_new_session=True, **pipes)
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard_and_is_quiet_when_redirected(tmp_path):
     out, err = start(tmp_path, "").communicate(timeout=300)
     assert out == "imported\n('ok', 'optimal')\n"
@@ -152,6 +153,7 @@ def test_a_script_needs_no_main_guard_and_is_quiet_when_redirected(tmp_path):
 @pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
 @pytest.mark.parametrize("how", ["ctrl-c", "killed parent"])
 @pytest.mark.quick(1)
+@pytest.mark.slow
 def test_an_interrupted_script_leaves_no_process(tmp_path, how):
     script = start(
         tmp_path,

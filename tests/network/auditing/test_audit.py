@@ -9,6 +9,7 @@ from tests import reference
 from tests.networks import meshed, two_lines, with_features
 
 
+@pytest.mark.slow
 def test_unit_outages_against_power_flows_with_the_unit_removed():
     n = meshed(hours=2)
     with_features(n, ["second_area", "multiport_link"])

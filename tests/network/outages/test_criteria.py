@@ -73,6 +73,7 @@ def test_corrective_moves_by_hand():
 
 @pytest.mark.parametrize("redispatch_limit", [0.0, 0.05])
 @pytest.mark.quick(1)
+@pytest.mark.slow
 def test_losing_one_circuit_equals_splitting_the_line(redispatch_limit, caplog):
     n = meshed(hours=6)
     n.add("Bus", "leaf")
@@ -121,6 +122,7 @@ def test_matches_pypsas_security_constrained_solve(name):
     assert audit_contingencies(n)["loading"].max() == pytest.approx(1, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_written_out_with_extendable_lines_and_some_snapshots():
     n = meshed(hours=4)
     n.lines[["s_nom_extendable", "capital_cost"]] = True, 30.0

@@ -200,6 +200,7 @@ def test_every_route_against_whole_power_flows(route, cost, seed, as_if_large):
 
 
 @pytest.mark.parametrize("feature", ["battery", slow("quadratic_costs"), slow("losses")])
+@pytest.mark.slow
 def test_overloads_in_the_interior_point_method(feature, as_if_tightly_tied):
     n = meshed(hours=8)
     arguments = with_features(n, [feature])
@@ -211,6 +212,7 @@ def test_overloads_in_the_interior_point_method(feature, as_if_tightly_tied):
     assert len(n.timedec.overloads)
 
 
+@pytest.mark.slow
 def test_payments_are_weighted_by_period_and_scenario():
     pytest.importorskip("pypsa", "1.4")
     n = two_lines(2)

@@ -63,6 +63,7 @@ def assert_same_results(n, parts, tables=("p0", "v_ang")):
 
 @pytest.mark.quick(1)
 @pytest.mark.parametrize("options", [{}, {"horizon": 2, "stretch": 2}])
+@pytest.mark.slow
 def test_without_contingencies(options):
     n = mesh()
     assert (

@@ -71,6 +71,7 @@ def test_a_short_term_rating_needs_to_know_who_replaces_a_failed_unit():
 
 
 @pytest.mark.parametrize("seed", seeds(4))
+@pytest.mark.slow
 def test_phase_shifters_respond(seed):
     n = meshed(seed, hours=3)
     with_features(n, ["phase_shifters"], seed)

@@ -53,6 +53,7 @@ def test_mixed_groups_against_power_flows_with_the_elements_removed(way, seed):
 
 @pytest.mark.parametrize("model", ["interior", "integers", "scenarios", "periods"])
 @pytest.mark.quick(1)
+@pytest.mark.slow
 def test_mixed_groups_with_two_ratings_in_every_kind_of_model(model, monkeypatch):
     n, arguments = with_all_kinds(0, 4), {}
     if model == "interior":

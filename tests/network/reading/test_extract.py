@@ -60,6 +60,7 @@ def every_kind_of_unit():
 
 @pytest.mark.parametrize("make", [committed, expandable, every_kind_of_unit])
 @pytest.mark.quick(1)
+@pytest.mark.slow
 def test_the_sparse_form_gives_the_same_program(make):
     needs_linopy("0.10", "a sparse form")
     (_, dense), (_, sparse) = (read(make(), sparse=form) for form in (False, True))
