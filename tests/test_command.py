@@ -228,6 +228,7 @@ def test_bad_input_gets_one_line(timedec, line):
         ("\tload\n0\t50\n1\t80\n", "tabs"),
         (',load\n0,"50,5"\n1,80\n', "'50,5'"),
         ("Loads in MW,\n,load\n0,50\n1,80\n", "loads-p_set.csv"),
+        ("load,\n50,0\n80,1\n", "must come first"),
         ("0,50\n1,80\n", "2 snapshots"),
         (",load\n0,50\n1,80\n,\n", "empty rows"),
         (",lo\xe4d\n0,50\n1,80\n", "UTF-8"),

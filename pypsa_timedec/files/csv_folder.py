@@ -60,7 +60,11 @@ def _fault_in_series(
             f"has {len(table)} rows, but there are {len(snapshots)} snapshots. Give it one header "
             "row, and one row for each snapshot."
         )
-    if assets is not None and len(table.columns) and not table.columns.isin(assets.index).any():
+    if assets is None or table.columns.empty:
+        return ""
+    if table.index.name in assets.index and table.index.name not in ("name", "snapshot"):
+        return f"begins with the column {table.index.name!r}. The snapshots must come first."
+    if not table.columns.isin(assets.index).any():
         return (
             f"names none of the components in its header, which begins with {table.columns[0]!r}. "
             "The first row must hold their names, and the first column the snapshots."

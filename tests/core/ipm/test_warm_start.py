@@ -4,6 +4,7 @@ import logging
 
 import numpy as np
 import pytest
+from distributed import Client, LocalCluster
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -42,6 +43,21 @@ def test_a_killed_run_goes_on_where_it_was(files):
     assert steps(n, **files) <= 2 * cold // 3
     assert n.objective == pytest.approx(whole.objective, rel=1e-6)
     assert steps(n, **files) <= cold // 2
+
+
+@pytest.mark.slow
+def test_on_a_cluster_and_then_for_mga(files):
+    n = sector_coupled(hours=24)
+    with (
+        LocalCluster(n_workers=2, processes=False, dashboard_address=None) as cluster,
+        Client(cluster) as client,
+    ):
+        cold = steps(n, client=client, **files)
+        assert steps(n, client=client, **files) <= cold // 2
+    unaided = n.copy()
+    assert unaided.optimize.optimize_mga(log_to_console=False) == OPTIMAL
+    assert n.optimize.optimize_mga(solver_name="timedec", solver_options=files) == OPTIMAL
+    assert n.objective == pytest.approx(unaided.objective, rel=1e-5, abs=1e-3)
 
 
 def higher_loads(n):
