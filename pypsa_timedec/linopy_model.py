@@ -95,7 +95,7 @@ def solve_linopy_model(model: linopy.Model, arguments: Mapping[str, Any]) -> tup
 
 
 def _is_unset(name: str, value: Any) -> bool:
-    if pd.api.types.is_list_like(value):
+    if isinstance(value, list | tuple | dict):
         return len(value) == 0
     return pd.api.types.is_scalar(value) and bool(value == PARAMETERS[name].default)
 

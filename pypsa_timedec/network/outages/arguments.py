@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sized
 from dataclasses import dataclass, fields
 from typing import Any, TypeAlias
 
@@ -66,7 +66,7 @@ def given_among(arguments: Mapping[str, Any], names: Iterable[str]) -> list[str]
 
     def is_unset(name: str, value: Any) -> bool:
         if pd.api.types.is_list_like(value):
-            return len(value) == 0
+            return isinstance(value, Sized) and len(value) == 0
         return name != "branch_outages" and bool(value == getattr(Security, name))
 
     return [name for name in names if name in arguments and not is_unset(name, arguments[name])]
