@@ -136,7 +136,7 @@ def best_dissection(pattern: Pattern) -> Dissection:
 def _dense_work(pivots: float, rest: float) -> float:
     """Return the work of a dense front, which receives the update matrices of both its sides."""
     front = pivots + rest
-    return (front**3 - rest**3) / 3 + ENTRY_WORK * (front**2 - rest**2) / 2 + UPDATE_WORK * rest**2
+    return (front**3 - rest**3) / 6 + ENTRY_WORK * (front**2 - rest**2) / 2 + UPDATE_WORK * rest**2
 
 
 def _distinct(values: Ints) -> Ints:

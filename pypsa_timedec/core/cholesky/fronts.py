@@ -36,7 +36,7 @@ class Fronts(NamedTuple):
     def work(self) -> Floats:
         pivots, height = np.diff(self.pivot_start), np.diff(self.row_start).astype(float)
         rest = height - pivots
-        dense = (height**3 - rest**3) / 3 + ENTRY_WORK * pivots * (height + rest) / 2
+        dense = (height**3 - rest**3) / 6 + ENTRY_WORK * pivots * (height + rest) / 2
         return np.asarray(np.abs(self.sign) * dense + UPDATE_WORK * rest**2 / 2 + FRONT_WORK)
 
 
@@ -125,7 +125,7 @@ def _amalgamate(parent: Ints, sign: Floats, top: Ints, pivots: Ints, height: Int
         if above != NONE and sign[node] == sign[above]:
             rest = height[node] - pivots[node]
             zeros = pivots[node] * (height[above] - rest)
-            if zeros * (ENTRY_WORK + 2 * height[above]) <= UPDATE_WORK * rest**2 / 2 + FRONT_WORK:
+            if zeros * (ENTRY_WORK + height[above]) <= UPDATE_WORK * rest**2 / 2 + FRONT_WORK:
                 top[node] = above
                 pivots[above] += pivots[node]
                 height[above] += pivots[node]

@@ -17,7 +17,7 @@ NONE = -1
 #: A factor's entry is read in every solve, which takes as long as this many multiplications.
 ENTRY_WORK = 200.0
 #: The same measure for setting up a front, and for adding one update entry to its parent.
-FRONT_WORK, UPDATE_WORK = 3000.0, 40.0
+FRONT_WORK, UPDATE_WORK = 1500.0, 60.0
 
 
 class Graph(NamedTuple):
@@ -124,7 +124,7 @@ def _eliminate(g: Graph, members: Ints, order: Ints, state: Ints) -> float:
             pivot = g.next_twin[pivot]
             done += 1
             front += 1
-            work += front * (front + ENTRY_WORK)
+            work += front * (front / 2 + ENTRY_WORK)
         for k in range(end, end + g.length[new]):
             node = members[k]
             if node < n_inner:

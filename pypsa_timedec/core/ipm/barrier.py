@@ -20,7 +20,8 @@ from pypsa_timedec.core.arrays import Floats, Ints, Mask
 from pypsa_timedec.core.kernels import kernel
 from pypsa_timedec.core.problem.tolerances import DUAL_NOISE
 
-#: Complementarity products within this factor of `mu` count as centred.
+#: Complementarity products from `mu` up to this many times `mu` count as centred. A short step
+#: applies only part of a correction, so small products are aimed at `mu` itself.
 CENTRED = 10.0
 #: The rows of `sums`. Each holds, by capacity, the contribution of the variables that it bounds.
 GRADIENT, SECOND_DERIVATIVE, REDUCED_COST = range(3)
@@ -48,8 +49,8 @@ class Variables(NamedTuple):
     n_capacities: int
     barrier_weight: NDArray[np.float32]
     damping: NDArray[np.float32]
-    #: Whether it cancels another variable at a loss, as charging and discharging a store do.
-    is_lossy_pair: Mask
+    #: Whether it is the lesser of two that cancel at a loss, as charging and discharging do.
+    is_simultaneous: Mask
 
 
 class PrimalDual(NamedTuple):
@@ -154,7 +155,7 @@ def init_corrector(
         has_capacity = k < of.n_capacities
         d_capacity, rhs, on_capacity = old.v[k] if has_capacity else 0.0, 0.0, 0.0
         if goal.is_mehrotras:
-            rhs = -of.damping[j] * goal.mu - of.is_lossy_pair[j] * goal.simultaneous_penalty
+            rhs = -of.damping[j] * goal.mu - of.is_simultaneous[j] * goal.simultaneous_penalty
         for side in range(2):
             slack, z, target = it.slack[side, j], it.z[side, j], np.float64(old.target[side, j])
             sign, inverse = 1.0 - 2 * side, 1 / slack
@@ -165,7 +166,7 @@ def init_corrector(
                 change = mu - d_slack * d_z
             else:
                 trial = (slack + goal.primal * d_slack) * (z + goal.dual * d_z)
-                change = max(min(max(trial, mu / CENTRED), mu * CENTRED) - trial, -mu * CENTRED)
+                change = max(min(max(trial, mu), mu * CENTRED) - trial, -mu * CENTRED)
             rounded = np.float32(target + change if z > 0 else 0.0)
             new.target[side, j] = rounded
             term = sign * (np.float64(rounded) - target) * inverse

@@ -71,7 +71,6 @@ class TimeBlock:
         if tuning != self._tuning:
             self._tuning = self._system.tuning = tuning
             self._system.form = self._form(self._system.form.program)
-        self._system.form.variables.is_lossy_pair[self._pairs.lossy] = True
         self._it = start.iterate(self._system.form, capacities)
 
     def start_near(self, parts: Mapping[int, tuple[Point, Floats]], mu: float) -> None:
@@ -83,7 +82,6 @@ class TimeBlock:
         if self._rows.active.sum() > count:
             self._system = NewtonSystem(self._form(program), self._threads, self._tuning, old)
         form = self._system.form
-        form.variables.is_lossy_pair[self._pairs.lossy] = True
         # A slack is its row's activity, less the fixed columns' terms.
         activity = np.append(activity, program.matrix[len(activity) :] @ point.x)
         slacks = (activity - program.matrix @ self._columns.held)[form.rows[~form.is_equality]]
@@ -113,6 +111,8 @@ class TimeBlock:
         return self._system.linearise(self._it, mu, regularisation, ray_size)
 
     def factorise(self) -> tuple[Floats, Floats]:
+        pairs = self._pairs
+        self._system.form.variables.is_simultaneous[pairs.lossy] = pairs.is_lesser(self._it)
         return self._system.factorise()
 
     def forward(self, k: int, target: CorrectorTarget | None) -> Floats:
@@ -138,7 +138,6 @@ class TimeBlock:
         )
         if violated.any():
             self._system = NewtonSystem(self._form(program), self._threads, self._tuning, old)
-            self._system.form.variables.is_lossy_pair[self._pairs.lossy] = True
             self._it = self._system.form.iterate_from(old.form, self._it, mu)
         return bool(violated.any())
 

@@ -42,6 +42,14 @@ class OpposedPairs(NamedTuple):
         is_lossless = ~is_lossy & ~is_limited[pairs].any(axis=0)
         return cls(pairs[:, ~is_lossless], pairs[:, is_lossless], 1 / size[:, is_lossless])
 
+    def is_lesser(self, it: PrimalDual) -> Mask:
+        """Return which of each lossy pair is the smaller. Only that one is penalised.
+
+        It is zero at most optima, where a penalty changes no dual and so costs no step.
+        """
+        first, second = it.slack[0, self.lossy]
+        return np.array([first < second, first >= second])
+
     def netted(self, v: Floats) -> Floats:
         """Remove circulating flows, such as those through two links in opposite directions."""
         v, both = v.copy(), v[self.lossless] / self.amounts
@@ -54,8 +62,7 @@ def to_bounds(it: PrimalDual, pairs: OpposedPairs, binding: float) -> tuple[Floa
     is_upper = it.z[1] * it.slack[0] > it.z[0] * it.slack[1]
     slack, z = (np.where(is_upper, side[1], side[0]) for side in (it.slack, it.z))
     move = np.where(z > binding * slack, np.where(is_upper, slack, -slack), np.nan)
-    both = it.slack[0, pairs.lossy]
-    lesser = np.where(both[0] < both[1], *pairs.lossy)[both.min(axis=0) < 1 / binding]
+    lesser = pairs.lossy[pairs.is_lesser(it) & (it.slack[0, pairs.lossy] < 1 / binding)]
     move[lesser], is_upper[lesser] = -it.slack[0, lesser], False
     return move, is_upper
 

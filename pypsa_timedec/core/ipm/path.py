@@ -172,7 +172,6 @@ class CentralPath:
         if not math.isfinite(found.error):
             return False
         self._progress.note(found)
-        self._relax_simultaneous_penalty(found)
         self._hold_mu_within_loose_gap(found)
         is_due = at.mu < self._screen_below
         is_due |= found.gap < self._tolerances.gap or not self._blocks.has_inactive_rows
@@ -215,23 +214,6 @@ class CentralPath:
             is_held = found.gap < self._tolerances.gap and self._progress.steps_without_progress < 3
             centring = (1.0, 1.0) if is_held else tuning.FAST.centring
             self._tuning = replace(self._tuning, centring=centring, max_simultaneous_penalty=0.0)
-
-    def _relax_simultaneous_penalty(self, found: Certificate) -> None:
-        """Lower the penalty on simultaneous charging and discharging if it keeps the gap open.
-
-        From here on it falls with `mu`. Changing it later would make the steps very short.
-        """
-        tuned, at = self._tuning, self._at
-        gap, ratio, most = tuned.simultaneous_relaxation
-        if (
-            tuned.max_simultaneous_penalty
-            and found.gap < gap
-            and at.error > ratio * at.mu * at.n_barriers
-        ):
-            amount = min(tuned.centring[1] * at.mu / tuned.max_simultaneous_penalty, most)
-            self._tuning = replace(
-                tuned, simultaneous_amount=max(tuned.simultaneous_amount, amount)
-            )
 
     def _step(self) -> None:
         """Take a step, with the least regularisation that gives an accurate enough direction."""

@@ -68,7 +68,7 @@ class PredictorCorrector:
             if self._is_long() or increase < 0.5**doublings:
                 return
             now = StepLengths.of(self._max_step)
-            primal, dual = (min(length + increase * (length / 2 + 0.1), 1.0) for length in now)
+            primal, dual = (min(length + increase * (length / 2 + 0.3), 1.0) for length in now)
             max_step = self._blocks.solve(
                 1 - self._direction, CorrectorTarget(target, primal, dual, False)
             )

@@ -14,8 +14,8 @@ class Tuning:
     distance_share: float = 0.3
     #: A storage level accumulates, so its distance is multiplied by this share of the snapshots.
     level_share: float = 0.25
-    #: The initial dual `z` of a bound.
-    first_dual: float = 3.0
+    #: The initial dual `z` of a bound. Too large costs a step or two, and too small costs dozens.
+    first_dual: float = 30.0
 
     # The central path.
     #: The barrier weight of a ramp limit. With a weight of 1, a few ramps would block every step,
@@ -29,10 +29,7 @@ class Tuning:
     #: A similar penalty holds simultaneous charging and discharging to about this amount. The
     #: penalty is capped, so that it only breaks ties.
     simultaneous_amount: float = 1e-4
-    max_simultaneous_penalty: float = 1e-4
-    #: Once the gap is below the first value and the error exceeds the complementarity by the second
-    #: factor, that amount may rise to the third. The final projection still removes it.
-    simultaneous_relaxation: tuple[float, float, float] = 1e-2, 3.0, 5e-3
+    max_simultaneous_penalty: float = 1e-3
 
     # A step.
     #: The share of the way to the nearest bound that a step goes; the second for a long step.
