@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import nullcontext
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -58,10 +58,6 @@ class Cholesky:
         self.work = float(work.sum())
         self._factor = self._updates = np.empty(0)
         self._sums = np.zeros((len(self._schedule.lanes) + 1, len(order)))
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A checkpoint leaves the factor out."""
-        return vars(self) | {"_factor": np.empty(0), "_updates": np.empty(0)}
 
     @property
     def bytes_to_allocate(self) -> int:

@@ -152,6 +152,10 @@ class TimeBlock:
         self._system, slack, z = self._resumable
         self._it = PrimalDual(*self._saved[1:], slack, z)
 
+    def hold_simultaneous(self, binding: float) -> None:
+        """Make the projection leave at zero what it moves there of the lossy pairs."""
+        self._system.weights.theta[self._pairs.small(self._it, binding)] *= 1e-6
+
     def capacities_to_bounds(self, binding: float) -> Floats:
         """Return the capacities' moves to their binding bounds, which only the first block has."""
         return np.nan_to_num(self._to_bounds(binding)[0][: self._columns.n_capacities])

@@ -50,6 +50,10 @@ class OpposedPairs(NamedTuple):
         first, second = it.slack[0, self.lossy]
         return np.array([first < second, first >= second])
 
+    def small(self, it: PrimalDual, binding: float) -> Ints:
+        """Return the lesser variables that the penalty has brought near zero."""
+        return self.lossy[self.is_lesser(it) & (it.slack[0, self.lossy] < 1 / binding)]
+
     def netted(self, v: Floats) -> Floats:
         """Remove circulating flows, such as those through two links in opposite directions."""
         v, both = v.copy(), v[self.lossless] / self.amounts
@@ -62,7 +66,7 @@ def to_bounds(it: PrimalDual, pairs: OpposedPairs, binding: float) -> tuple[Floa
     is_upper = it.z[1] * it.slack[0] > it.z[0] * it.slack[1]
     slack, z = (np.where(is_upper, side[1], side[0]) for side in (it.slack, it.z))
     move = np.where(z > binding * slack, np.where(is_upper, slack, -slack), np.nan)
-    lesser = pairs.lossy[pairs.is_lesser(it) & (it.slack[0, pairs.lossy] < 1 / binding)]
+    lesser = pairs.small(it, binding)
     move[lesser], is_upper[lesser] = -it.slack[0, lesser], False
     return move, is_upper
 

@@ -14,9 +14,10 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Self, TypeVar
 
+from pypsa_timedec.core.checkpoints import Paced
 from pypsa_timedec.core.context import Context, Step
 from pypsa_timedec.core.contract import Incumbent, Iterate, Result, Start
-from pypsa_timedec.core.failures import InfeasibleError, TimeLimitError
+from pypsa_timedec.core.failures import InfeasibleError
 from pypsa_timedec.core.ipm import tuning
 from pypsa_timedec.core.ipm.block import TimeBlock
 from pypsa_timedec.core.ipm.blocks import Residuals, TimeBlocks
@@ -33,6 +34,8 @@ from pypsa_timedec.core.problem.tolerances import Certificate
 from pypsa_timedec.core.repair import repair
 from pypsa_timedec.core.threads import Threads
 from pypsa_timedec.core.workers.cluster import Cluster
+from pypsa_timedec.core.workers.messages import WorkerLostError
+from pypsa_timedec.core.workers.pool import ATTEMPTS
 
 logger = logging.getLogger("pypsa_timedec")
 Answer = TypeVar("Answer")
@@ -42,6 +45,8 @@ STAGE = "interior"
 NEARLY_OPTIMAL = 1e-2
 #: If a larger share of the horizon needs repair, that would take as long as the solve.
 MAX_REPAIRED_SHARE = 0.3
+#: On a cluster, the iterate is fetched at most once in this time, in case a worker is lost.
+BACKUP_SECONDS = 20.0
 
 
 def solve(problem: Dispatch, start: Start, context: Context, max_work: float) -> Result:
@@ -68,7 +73,6 @@ def solve(problem: Dispatch, start: Start, context: Context, max_work: float) ->
 class CentralPath:
     """One run of the method. `best_point` returns the best iterate, however `follow` ends."""
 
-    _presolve: Presolve
     _blocks: TimeBlocks
     _at: Residuals
     _best: Residuals
@@ -82,6 +86,7 @@ class CentralPath:
         self._problem, self._context, self._tolerances = problem, context, context.tolerances
         self._threads, self._max_work = Threads(context.pool.threads), max_work
         self._hosts = _hosts(context.pool.cluster, self._threads)
+        self._backups = Paced(BACKUP_SECONDS if context.pool.cluster else math.inf)
         self._tuning, self._progress = tuning.FAST, Progress(context.tolerances)
         self._regularisation, self._screen_below = 0.0, math.inf
         self._suspect_snapshots: list[int] | None = None
@@ -97,6 +102,30 @@ class CentralPath:
     def follow(self) -> str:
         """Run the method. If it stops early, return the reason as the end of a sentence."""
         self._context.observer.begin(STAGE)
+        losses = 0
+        while losses < ATTEMPTS:
+            try:
+                return self._follow_on_new_blocks()
+            except WorkerLostError:
+                losses = losses + 1 if self.iterates is self._given else 1
+                self._given, self._progress = self.iterates, Progress(self._tolerances)
+                logger.warning(
+                    "A worker was lost. The interior-point method goes on from %s.",
+                    "its last saved iterate" if self._given else "its start",
+                )
+        raise RuntimeError(
+            f"Workers were lost {ATTEMPTS} times in a row, probably for lack of memory. "
+            "Give them more memory, or add workers."
+        )
+
+    def best_point(self) -> Point | None:
+        if self._finished is not None or not self._progress.has_best:
+            return self._finished
+        with contextlib.suppress(WorkerLostError):
+            return self._restored(self._blocks.point())
+        return None
+
+    def _follow_on_new_blocks(self) -> str:
         self._run(self._set_up)
         cold = [(tuning.FAST, self._start), (tuning.SAFE, self._start)]
         for attempt, start in [(tuning.FAST, self._start_warm)] * bool(self._given) + cold:
@@ -115,20 +144,16 @@ class CentralPath:
             self._warn_stalled(will_start_again=attempt is tuning.FAST)
         return ", which stalled"
 
-    def best_point(self) -> Point | None:
-        if self._finished is not None or not self._progress.has_best:
-            return self._finished
-        with contextlib.suppress(TimeLimitError):  # No time is left to replace a lost worker.
-            return self._restored(self._blocks.point())
-        return None
-
     def _run(self, job: Callable[[], Answer]) -> Answer:
         self._context.settings.seconds_left()
         return self._threads.run(job, self._context.settings.deadline)
 
+    @cached_property
+    def _presolve(self) -> Presolve:
+        return Presolve(self._problem, self._context.settings.tolerances.violation)
+
     def _set_up(self) -> None:
         tolerance = self._context.settings.tolerances.violation
-        self._presolve = Presolve(self._problem, tolerance)
         self._blocks = TimeBlocks(self._presolve.problem, tolerance, self._hosts)
 
     def _iterate(self, job: Callable[[], None]) -> bool:
@@ -152,11 +177,11 @@ class CentralPath:
     def _start_warm(self) -> None:
         """The same problem goes on from its latest iterate. A changed one needs room to move."""
         iterate, mu = self._given[0], self._tuning.warm_mu * self._given[0].mu
-        if self._storage.is_of_this_problem(self._given[-1]):
+        if is_same := self._storage.is_of_this_problem(self._given[-1]):
             iterate, mu = self._given[-1], self._given[-1].mu
             self._centred = self._given[0] if len(self._given) > 1 else None
         self._blocks.start_near(self._storage.point(iterate), mu, self._tuning)
-        if iterate is self._given[0]:
+        if not is_same:
             self._blocks.blend(self._tuning)
         self._begin_at(mu)
 
@@ -207,6 +232,7 @@ class CentralPath:
         # Closer to the optimum, the values no longer tell their distances from the bounds.
         if not self._progress.is_converged:
             checkpoints.offer(start)
+            self._backups.run(start)
 
     def _hold_mu_within_loose_gap(self, found: Certificate) -> None:
         """The residuals fall only as fast as `mu`. If that stays, full steps soon remove them."""
@@ -258,6 +284,7 @@ class CentralPath:
         self._at = self._best
         self._linearise()
         allowed = max(self._at.primal, self._tolerances.exact)
+        self._blocks.each(TimeBlock.hold_simultaneous, self._tuning.binding[0])
         self._blocks.factorise()
         for binding in self._tuning.binding:
             if self._blocks.project(binding, self._tuning.projections, allowed / 2):
@@ -266,6 +293,7 @@ class CentralPath:
                 if is_optimal and self._problem.is_secure(point.x, self._tolerances.violation):
                     self._finished = point
                     return
+        self._finished = self._restored(self._blocks.point())
 
     def _restored(self, point: Point) -> Point:
         share = self._tuning.padding * min(self._tolerances.gap, 1e-6)

@@ -160,7 +160,7 @@ class Schedules:
         self.start = fixed.start.without_point()
         self.incumbent.offer(point, fixed.certificate.with_bound(self._bound))
         if self.incumbent.point is point:
-            context.checkpoints.offer(lambda: Start.at(point), is_last=True)
+            context.checkpoints.offer(lambda: Start.at(point))
         self.record("dispatch", [np.flatnonzero(self._everywhere)], [])
         return self._everywhere
 

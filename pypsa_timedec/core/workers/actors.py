@@ -8,10 +8,11 @@ import time
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
+from functools import partial
 from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 
 import numpy as np
-from distributed import Actor, BaseActorFuture, wait
+from distributed import Actor, BaseActorFuture, KilledWorker
 
 from pypsa_timedec.core.arrays import Mask
 from pypsa_timedec.core.failures import TimeLimitError
@@ -91,9 +92,8 @@ class Actors(Generic[Wrapped]):
                 )
             )
         for address, future in zip(self._addresses, self._futures, strict=True):
-            _poll(lambda seconds, future=future: wait(future, seconds), self._check)  # type: ignore[misc]
-            if future.status == "error":
-                raise future.exception()
+            if error := _poll(future.exception, partial(self._check, must_run_tasks=True)):
+                raise WorkerLostError if isinstance(error, KilledWorker) else error
             # An actor takes the current client, which need not be the default one.
             with self._client.as_current():
                 self.by_address[address] = Actor(ActorWrapper, address, future.key)
@@ -150,13 +150,13 @@ class Actors(Generic[Wrapped]):
             with contextlib.suppress(OSError, RuntimeError):
                 reply.result(max(end - time.time(), 1e-3))
 
-    def _check(self) -> None:
+    def _check(self, must_run_tasks: bool = False) -> None:
         _check_stop(self._stop)
-        self._check_workers()
+        self._check_workers(must_run_tasks)
 
-    def _check_workers(self) -> None:
-        """A call to a worker that has died may wait for ever."""
-        if not self._cluster.threads().keys() >= set(self._addresses):
+    def _check_workers(self, must_run_tasks: bool = False) -> None:
+        """A call to a worker that is dead or frozen waits for ever. A paused one serves actors."""
+        if not self._cluster.threads(must_run_tasks).keys() >= set(self._addresses):
             raise WorkerLostError
 
 

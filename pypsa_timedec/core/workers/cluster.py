@@ -10,13 +10,15 @@ import sys
 import time
 import uuid
 from collections import Counter
-from collections.abc import Iterator
-from concurrent.futures import CancelledError
+from collections.abc import Awaitable, Callable, Iterator
+from concurrent.futures import CancelledError, Future
 from typing import TYPE_CHECKING, Any
 
 import psutil
 
 from pypsa_timedec.core.failures import TimeLimitError
+from pypsa_timedec.core.stopping import has_passed
+from pypsa_timedec.core.workers.liveness import Liveness, occupy
 from pypsa_timedec.core.workers.messages import (
     Request,
     WorkerLostError,
@@ -32,6 +34,8 @@ if TYPE_CHECKING:
 
 POLL_SECONDS = 0.5
 WAIT_FOR_WORKERS = 120
+#: How long to wait for a worker to free a run's data. A frozen one does so when it goes on.
+CLOSE_SECONDS = 1.0
 #: A request of up to this many bytes travels inside its task, which saves a round trip.
 SMALL_REQUEST = 200_000
 #: What a worker takes to load SciPy, numba and the kernels.
@@ -44,30 +48,58 @@ class Cluster:
     def __init__(self, client: Client, deadline: float) -> None:
         self.client, self._deadline = client, deadline
         self._workers: dict[str, DaskWorker] = {}
+        self._liveness = Liveness(deadline)
 
     def __call__(self) -> list[DaskWorker]:
-        return [
-            self._workers.setdefault(address, DaskWorker(self.client, address))
-            for address in sorted(self.wait_for_workers())
-        ]
+        return [self._workers[address] for address in sorted(self.wait_for_workers())]
 
     def connected(self) -> contextlib.AbstractContextManager[None]:
         return _connected(self.client)
 
-    def threads(self) -> dict[str, int]:
-        """Return each worker's number of threads, by its address."""
+    def threads(self, must_run_tasks: bool = True) -> dict[str, int]:
+        """Return by address the threads of each worker that is not lost."""
         with self.connected():
-            return dict(self.client.nthreads())
+            # `scheduler_info` hides a lost scheduler, and `nthreads` does not.
+            threads, workers = self.client.nthreads(), self.client.scheduler_info(n_workers=-1)
+        alive = self._liveness.of(workers["workers"], must_run_tasks)
+        return {address: count for address, count in threads.items() if address in alive}
 
     def wait_for_workers(self) -> dict[str, int]:
-        """As `threads`, once there are any."""
+        """As `threads`, once there are any. They count as busy from then on."""
         with self.connected():
-            return self.threads() or self._wait_for_first()
+            threads = self.threads() or self._wait_for_first()
+            for address in threads.keys() - self._workers.keys():
+                self._workers[address] = DaskWorker(self, address)
+            for address in self._workers.keys() - self.client.nthreads().keys():
+                self._workers.pop(address).release()
+        return threads
+
+    def close(self, run: str) -> None:
+        for worker in self._workers.values():
+            worker.close(run)
+
+    def begin(self, request: Awaitable[Any]) -> Future[Any]:
+        """Begin an asynchronous call. Dask's timeouts would cancel transfers that others share."""
+        loop: Any = self.client.loop
+        return asyncio.run_coroutine_threadsafe(_awaited(request), loop.asyncio_loop)
+
+    def result(self, request: Awaitable[Any], is_wanted: Callable[[], bool]) -> Any:
+        """Wait while the call `is_wanted`. With a lost worker, it would never end."""
+        reply = self.begin(request)
+        while True:
+            with contextlib.suppress(TimeoutError):
+                return reply.result(POLL_SECONDS)
+            if reply.done() or not is_wanted():
+                raise WorkerLostError
 
     def free_bytes(self) -> dict[str, float]:
         """Return each worker's free memory, within its own limit and its share of the machine."""
         with self.connected():
-            found = self.client.run(_free_bytes, on_error="ignore")
+            asked = list(self.threads(must_run_tasks=False))
+            found = self.result(
+                self.client.run(_free_bytes, workers=asked, on_error="ignore", asynchronous=True),
+                lambda: self.threads(False).keys() >= set(asked) and not has_passed(self._deadline),
+            )
         neighbours = Counter(machine for machine, _, _ in found.values())
         return {
             address: min(own, shared / neighbours[machine])
@@ -79,24 +111,26 @@ class Cluster:
         # An adaptive cluster starts a worker only for a task that waits.
         demand = self.client.submit(int, key=_new_key())
         try:
-            while not (addresses := self.client.nthreads()):
-                if time.time() > self._deadline:
+            while not (threads := self.threads()):
+                if has_passed(self._deadline):
                     raise TimeLimitError
                 if time.time() > give_up:
                     raise RuntimeError(
-                        f"The Dask cluster has had no worker for {WAIT_FOR_WORKERS} s. Scale it "
-                        "up, and call `client.wait_for_workers(...)` first."
+                        f"The Dask cluster has had no worker for {WAIT_FOR_WORKERS} s, or only "
+                        "frozen and paused ones. Scale it up or give its workers more memory, and "
+                        "call `client.wait_for_workers(...)` first."
                     )
                 time.sleep(POLL_SECONDS / 5)
         finally:
             demand.release()
-        return dict(addresses)
+        return threads
 
 
 class DaskWorker:
-    def __init__(self, client: Client, address: str) -> None:
-        self._client, self._address = client, address
+    def __init__(self, cluster: Cluster, address: str) -> None:
+        self._cluster, self._client, self._address = cluster, cluster.client, address
         self._closed = False
+        self._occupation = self._client.submit(occupy, key=_new_key(), workers=[address])
 
     def call(self, request: Request) -> Any:
         # As bytes: Dask would otherwise search the request for tasks.
@@ -105,11 +139,17 @@ class DaskWorker:
             reply = self._exchange(payload)
         return decode(reply)
 
-    def close(self, run: str) -> None:
+    def release(self) -> None:
         self._closed = True
+        self._occupation.release()
+
+    def close(self, run: str) -> None:
+        if self._closed:
+            return
+        self.release()
         with contextlib.suppress(OSError, RuntimeError), _connected(self._client):
-            if self._is_alive():
-                self._client.run(forget, run, workers=[self._address])
+            here = {"workers": [self._address], "on_error": "ignore", "asynchronous": True}
+            self._cluster.begin(self._client.run(forget, run, **here)).result(CLOSE_SECONDS)
 
     def _exchange(self, payload: bytes) -> bytes:
         from distributed import KilledWorker
@@ -121,27 +161,24 @@ class DaskWorker:
         ):
             task: Any = payload
             if len(payload) > SMALL_REQUEST:
-                task = client.scatter(payload, workers=here, hash=False, timeout=2)
+                task = self._result(
+                    client.scatter(payload, workers=here, hash=False, timeout=2, asynchronous=True)
+                )
                 held.callback(task.release)
             future = client.submit(answer, task, key=_new_key(), workers=here)
             # A traceback may keep this frame, and with it the data on the worker.
             held.callback(future.release)
-            # A timeout in `future.result` would cancel the transfer, which threads share.
-            loop: Any = client.loop
-            reply = asyncio.run_coroutine_threadsafe(
-                client.gather(future, asynchronous=True), loop.asyncio_loop
-            )
-            while True:
-                with contextlib.suppress(TimeoutError):
-                    return bytes(reply.result(POLL_SECONDS))
-                # A task that is tied to a dead worker waits for ever.
-                if self._closed or not self._is_alive():
-                    future.cancel()
-                    break
+            return bytes(self._result(client.gather(future, asynchronous=True)))
         raise WorkerLostError
 
-    def _is_alive(self) -> bool:
-        return self._address in self._client.nthreads()
+    def _result(self, request: Awaitable[Any]) -> Any:
+        return self._cluster.result(
+            request, lambda: not self._closed and self._address in self._cluster.threads()
+        )
+
+
+async def _awaited(request: Awaitable[Any]) -> Any:
+    return await request
 
 
 @contextlib.contextmanager

@@ -80,6 +80,8 @@ class Pool:
     def __exit__(self, *_: object) -> None:
         for worker in self._workers:
             worker.close(self._run)
+        if self.cluster is not None:
+            self.cluster.close(self._run)
         self._threads.shutdown()
         forget(self._run)
 

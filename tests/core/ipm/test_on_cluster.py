@@ -3,9 +3,9 @@
 import logging
 import os
 import re
+import signal
 import time
 from contextlib import contextmanager
-from pathlib import Path
 
 import dask
 import numpy as np
@@ -13,7 +13,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from pypsa_timedec import audit_contingencies
-from pypsa_timedec.core.ipm import on_cluster
+from pypsa_timedec.core.ipm import on_cluster, path
 from pypsa_timedec.core.ipm.block import TimeBlock
 from pypsa_timedec.core.workers.actors import ActorWrapper
 from tests import reference
@@ -26,25 +26,24 @@ pytestmark = pytest.mark.usefixtures("as_if_tightly_tied")
 
 @pytest.fixture
 def cluster(tmp_path):
-    """Start clusters that keep their files in `tmp_path`, and check that nothing is left."""
+    """Start clusters, and check that nothing is left on them."""
 
     def n_actors(dask_worker):  # Local, so that a small worker need not import PyPSA for it.
         return len(dask_worker.state.actors)
 
     @contextmanager
-    def started(count, processes=False, **options):
+    def started(count, processes=False, is_default=True, **options):
         options |= {"n_workers": count, "threads_per_worker": 1, "processes": processes}
         with (
             dask.config.set({"temporary-directory": str(tmp_path)}),
             LocalCluster(**options, dashboard_address=None, silence_logs=logging.CRITICAL) as local,
-            Client(local) as client,
+            Client(local, set_as_default=is_default) as client,
         ):
             yield client
             give_up = time.time() + 10
             while local.scheduler.tasks or any(client.run(n_actors).values()):
                 assert time.time() < give_up
                 time.sleep(0.05)
-            assert not list(tmp_path.glob("timedec-*"))
 
     return started
 
@@ -64,7 +63,6 @@ def with_storage(scenarios=False, periods=False):
     return n, arguments
 
 
-@pytest.mark.quick(2)
 @pytest.mark.parametrize(
     ("count", "kind", "stretch"),
     [(3, {}, None), (2, {"scenarios": True}, 6), (5, {"periods": True}, None), (1, {}, 4)],
@@ -77,7 +75,7 @@ def test_the_optimum_is_that_of_one_solve(cluster, count, kind, stretch):
         patch.setattr("pypsa_timedec.core.structure.PIVOT_WORK", 0.0)
         assert expected.optimize_timedec(**arguments) == OPTIMAL
     assert "interior" not in expected.timedec.solvers
-    with cluster(count) as client:
+    with cluster(count, is_default=count == 2) as client:
         assert n.optimize_timedec(client=client, horizon=2, stretch=stretch, **arguments) == OPTIMAL
     assert list(n.timedec.solvers) == ["interior"] and n.timedec.workers == count
     assert n.objective == pytest.approx(expected.objective, rel=1e-6)
@@ -115,15 +113,16 @@ def test_the_bytes_of_a_step_do_not_grow_with_the_horizon(cluster, monkeypatch):
         assert 0 < in_a_step(480) < 1.5 * in_a_step(48)
 
 
-@pytest.mark.quick(2)
-@pytest.mark.parametrize(
-    ("lost", "step", "disk"),
-    [(0, 7, "shared"), (2, 7, "gone"), (1, 1, "shared"), (1, 7, "full")],
-)
 @pytest.mark.quick(1)
-def test_a_lost_worker_changes_nothing(cluster, monkeypatch, caplog, tmp_path, lost, step, disk):
+@pytest.mark.parametrize(
+    ("lost", "step", "is_saved"), [(0, 7, True), (2, 7, False), (1, 1, True), (1, 3, True)]
+)
+def test_a_lost_worker_costs_the_steps_since_the_saved_iterate(
+    cluster, monkeypatch, caplog, lost, step, is_saved
+):
     monkeypatch.setattr(on_cluster, "REPLACEMENT_SECONDS", 0)
-    monkeypatch.setattr(on_cluster, "CHECKPOINT_SPACING", 0)
+    monkeypatch.setattr(path, "BACKUP_SECONDS", 0 if is_saved else 1000)
+    monkeypatch.setattr("pypsa_timedec.core.checkpoints.TIME_SHARE", np.inf)
     (n, _), steps = with_storage(), []
 
     def lose_a_worker(row):
@@ -131,21 +130,53 @@ def test_a_lost_worker_changes_nothing(cluster, monkeypatch, caplog, tmp_path, l
         if len(steps) == step:
             workers = sorted(client.cluster.workers.values(), key=lambda worker: worker.address)
             client.cluster.sync(workers[lost].close)
-            for path in tmp_path.glob(f"timedec-*/{lost}-*") if disk == "gone" else []:
-                path.unlink()
 
-    def no_space(*_, **__):
-        raise OSError("No space left on device")
-
+    assert (undisturbed := n.copy()).optimize_timedec() == OPTIMAL
     with cluster(3) as client:
-        assert (undisturbed := n.copy()).optimize_timedec(client=client) == OPTIMAL
-        if disk == "full":
-            monkeypatch.setattr("pypsa_timedec.core.ipm.worker_host._WithoutThreads", no_space)
         assert n.optimize_timedec(client=client, callback=lose_a_worker) == OPTIMAL
-    assert steps == undisturbed.timedec.history["cost"].tolist()
-    repeated = int(re.search(r"Repeating (\d+)", caplog.text)[1])
-    assert repeated <= on_cluster.CHECKPOINT_STEPS if disk == "shared" else repeated >= step
-    assert ("No space left" in caplog.text) == (disk == "full")
+    assert n.objective == pytest.approx(undisturbed.objective, rel=1e-6)
+    assert list(n.timedec.solvers) == ["interior"]
+    assert ("last saved iterate" if is_saved else "its start") in caplog.text
+    assert len(steps) <= len(undisturbed.timedec.history) + (4 if is_saved else step + 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("time_limit", [None, 25])
+def test_a_frozen_worker_is_lost_after_the_wait(cluster, monkeypatch, time_limit):
+    monkeypatch.setattr(on_cluster, "REPLACEMENT_SECONDS", 0)
+    n, frozen = sector_coupled(hours=96), []
+
+    def freeze(row):
+        if not frozen and row["gap"] < 0.1:
+            frozen.append(max(client.run(os.getpid).values()))
+            os.kill(frozen[0], signal.SIGSTOP)
+
+    wait = {} if time_limit else {"timedec.worker-timeout": "4s"}
+    with cluster(2, processes=True) as client, dask.config.set(wait):
+        try:
+            outcome = n.optimize_timedec(client=client, callback=freeze, time_limit=time_limit)
+        finally:
+            os.kill(frozen[0], signal.SIGCONT)
+    assert outcome == (("warning", "time_limit") if time_limit else OPTIMAL)
+    if not time_limit:
+        reference.assert_same_optimum(n, reference.solve(sector_coupled(hours=96)))
+
+
+@pytest.mark.slow
+def test_a_cluster_is_not_idle_between_steps(cluster, caplog):
+    def dawdle(_):
+        if not counts:
+            client.cluster.adapt(minimum=1, maximum=2, interval="50ms", wait_count=2)
+            client.cluster.scheduler.idle_timeout = 0.5
+            time.sleep(2)
+            client.cluster.scheduler.idle_timeout = None
+        counts.append(len(client.nthreads()))
+
+    counts = []
+    with cluster(2, scheduler_kwargs={"idle_timeout": "1000s"}) as client:
+        client.cluster.scheduler.periodic_callbacks["idle-timeout"].callback_time = 100
+        assert sector_coupled().optimize_timedec(client=client, callback=dawdle) == OPTIMAL
+    assert set(counts) == {2} and "lost" not in caplog.text
 
 
 @pytest.mark.slow
@@ -163,9 +194,9 @@ def test_processes_hold_the_blocks_and_one_is_killed(cluster, caplog):
     reference.assert_same_optimum(n, reference.solve(sector_coupled(hours=96)))
 
 
-def test_ctrl_c_leaves_nothing_on_the_cluster(cluster, tmp_path):
-    def interrupt(_):
-        if list(Path(tmp_path).glob("timedec-*/*")):
+def test_ctrl_c_leaves_nothing_on_the_cluster(cluster):
+    def interrupt(row):
+        if row["gap"] < 0.1:
             raise KeyboardInterrupt
 
     n = sector_coupled()

@@ -92,3 +92,18 @@ def test_replies_that_travel_for_longer_than_a_poll_arrive(monkeypatch):
     ):
         replies = pool.run([Call(lambda: "a", "__mul__", (10**7 + k,)) for k in range(6)])
     assert [len(reply) for reply in replies] == [10**7 + k for k in range(6)]
+
+
+@pytest.mark.quick(1)
+@pytest.mark.parametrize("size", [1, 10**6])
+def test_a_paused_worker_is_lost_after_the_wait(size):
+    with (
+        dask.config.set({"timedec.worker-timeout": "1500ms"}),
+        threads(2, memory_limit=0) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+        Pool(Cluster(client, math.inf), math.inf) as pool,
+    ):
+        paused = next(iter(cluster.workers.values()))
+        cluster.loop.add_callback(setattr, paused, "status", distributed.Status.paused)
+        assert pool.run([Call(lambda: "a" * size, "count", ("a",))] * 4) == [size] * 4
+        assert len(pool) == 1
