@@ -85,10 +85,10 @@ class TimeBlocks:
         self._start(start, tuning)
         return start.mu
 
-    def start_near(self, point: Point, mu: float, tuning: Tuning) -> None:
+    def start_near(self, point: Point, mu: float, capacity_push: float) -> None:
         """Start from an earlier iterate. Each capacity stays near its value, off its bounds."""
         x, capacities = point.x.copy(), self.partition.capacities
-        x[capacities], _ = inside(x[capacities], self._capacity_bounds, tuning.warm_capacity * mu)
+        x[capacities], _ = inside(x[capacities], self._capacity_bounds, capacity_push * mu)
         self.each(TimeBlock.start_near, self.partition.split(replace(point, x=x)), mu)
         self._update_effort()
 

@@ -67,8 +67,9 @@ class Tuning:
     warm_mu: float = 10.0
     #: It is then mixed with this share of a cold start, as by Skajaa, Andersen and Ye (2013).
     cold_share: float = 0.02
-    #: A capacity is pushed off its bounds by a barrier of this share of `mu`.
-    warm_capacity: float = 1e-3
+    #: A barrier of this share of `mu` pushes a capacity off its bounds: in the same problem, and in
+    #: a changed one. All that the capacity bounds moves with it, which jams a late iterate.
+    capacity_push: tuple[float, float] = 1e-15, 1e-3
 
     # Termination.
     #: The method aims at this share of the gap tolerance, which makes the prices more accurate.

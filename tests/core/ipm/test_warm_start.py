@@ -29,18 +29,21 @@ def steps(n, **arguments):
     return len(n.timedec.history)
 
 
-def test_a_killed_run_goes_on_where_it_was(files):
-    n, rows = expandable(hours=24), []
+@pytest.mark.quick(2)
+@pytest.mark.parametrize("share", [0.75, 0.5, 0.25])
+@pytest.mark.parametrize("make", [sector_coupled, expandable])
+def test_a_killed_run_goes_on_where_it_was(files, make, share):
+    n, rows = make(hours=24), []
     cold = steps(whole := n.copy())
 
     def kill(row):
         rows.append(row)
-        if len(rows) == 2 * cold // 3:
+        if len(rows) == int(share * cold):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
         n.optimize_timedec(callback=kill, **files)
-    assert steps(n, **files) <= 2 * cold // 3
+    assert steps(n, **files) <= cold - len(rows) + 5
     assert n.objective == pytest.approx(whole.objective, rel=1e-6)
     assert steps(n, **files) <= cold // 2
 
