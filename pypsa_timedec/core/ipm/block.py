@@ -19,7 +19,7 @@ from pypsa_timedec.core.ipm.newton import Linearisation, MaxStep, NewtonSystem, 
 from pypsa_timedec.core.ipm.partition import Part
 from pypsa_timedec.core.ipm.standard_form import StandardForm, StartingPoint
 from pypsa_timedec.core.ipm.tuning import FAST, Tuning
-from pypsa_timedec.core.ipm.warm_start import centred_near
+from pypsa_timedec.core.ipm.warm_start import centred_near, resumed
 from pypsa_timedec.core.problem.dispatch import Point
 from pypsa_timedec.core.problem.program import Program
 from pypsa_timedec.core.screening.rows import RowSet
@@ -73,7 +73,9 @@ class TimeBlock:
             self._system.form = self._form(self._system.form.program)
         self._it = start.iterate(self._system.form, capacities)
 
-    def start_near(self, parts: Mapping[int, tuple[Point, Floats]], mu: float) -> None:
+    def start_near(
+        self, parts: Mapping[int, tuple[Point, Floats]], mu: float, is_same: bool
+    ) -> None:
         """Start from this block's part of an earlier iterate, with the rows that it had."""
         (point, activity), old = parts[self._part.start], self._system
         count = self._rows.active.sum()
@@ -86,7 +88,8 @@ class TimeBlock:
         activity = np.append(activity, program.matrix[len(activity) :] @ point.x)
         slacks = (activity - program.matrix @ self._columns.held)[form.rows[~form.is_equality]]
         y = np.append(np.nan_to_num(point.y), self._rows.duals_of(point.cuts))[form.rows]
-        self._it = centred_near(form, np.append(point.x[self._columns.places], slacks), y, mu)
+        v = np.append(point.x[self._columns.places], slacks)
+        self._it = (resumed if is_same else centred_near)(form, v, y, mu)
 
     def blend(self, start: StartingPoint, capacities: Floats, share: float) -> None:
         """Mix in a share of a cold start, which takes every slack and dual away from zero."""

@@ -79,24 +79,23 @@ class TimeBlocks:
         self.each(TimeBlock.project_onto_rows)
         self.solve(0)
         needed = min(max(self.each(TimeBlock.largest_move)), HUGE)
-        distance = max(tuning.min_distance, tuning.distance_share * needed)
-        levels = distance * max(tuning.level_share * self._problem.n_snapshots, 1.0)
-        start = StartingPoint(distance, levels, max(tuning.first_dual * distance, highest_cost))
+        start = self._starting_point(
+            max(tuning.min_distance, tuning.distance_share * needed), tuning
+        )
+        start = start._replace(mu=max(start.mu, highest_cost))
         self._start(start, tuning)
         return start.mu
 
-    def start_near(self, point: Point, mu: float, capacity_push: float) -> None:
-        """Start from an earlier iterate. Each capacity stays near its value, off its bounds."""
+    def start_near(self, point: Point, mu: float, tuning: Tuning, is_same: bool) -> None:
+        """Start from an earlier iterate of the same problem, or of one that has changed."""
         x, capacities = point.x.copy(), self.partition.capacities
-        x[capacities], _ = inside(x[capacities], self._capacity_bounds, capacity_push * mu)
-        self.each(TimeBlock.start_near, self.partition.split(replace(point, x=x)), mu)
+        push = tuning.capacity_push[not is_same] * mu
+        x[capacities], _ = inside(x[capacities], self._capacity_bounds, push)
+        self.each(TimeBlock.start_near, self.partition.split(replace(point, x=x)), mu, is_same)
         self._update_effort()
-
-    def blend(self, tuning: Tuning) -> None:
-        distance = tuning.min_distance
-        levels = distance * max(tuning.level_share * self._problem.n_snapshots, 1.0)
-        start = StartingPoint(distance, levels, tuning.first_dual * distance)
-        self.each(TimeBlock.blend, start, self._capacities_of(start, tuning), tuning.cold_share)
+        if not is_same:
+            start = self._starting_point(tuning.min_distance, tuning)
+            self.each(TimeBlock.blend, start, self._capacities_of(start, tuning), tuning.cold_share)
 
     def iterate(self) -> Point:
         return self.partition.joined(self.each(TimeBlock.iterate))
@@ -165,6 +164,10 @@ class TimeBlocks:
 
     def point(self, is_ray: bool = False, is_projected: bool = False) -> Point:
         return self.partition.joined(self._hosts.points(is_ray, is_projected))
+
+    def _starting_point(self, distance: float, tuning: Tuning) -> StartingPoint:
+        levels = distance * max(tuning.level_share * self._problem.n_snapshots, 1.0)
+        return StartingPoint(distance, levels, tuning.first_dual * distance)
 
     def _start(self, start: StartingPoint, tuning: Tuning) -> None:
         self.each(TimeBlock.start, start, self._capacities_of(start, tuning), tuning)

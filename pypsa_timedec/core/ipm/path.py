@@ -176,15 +176,11 @@ class CentralPath:
 
     def _start_warm(self) -> None:
         """The same problem goes on from its latest iterate. A changed one needs room to move."""
-        tuned, latest = self._tuning, self._given[-1]
-        if self._storage.is_of_this_problem(latest):
+        iterate, mu = self._given[0], self._tuning.warm_mu * self._given[0].mu
+        if is_same := self._storage.is_of_this_problem(self._given[-1]):
+            iterate, mu = self._given[-1], self._given[-1].mu
             self._centred = self._given[0] if len(self._given) > 1 else None
-            mu = latest.mu
-            self._blocks.start_near(self._storage.point(latest), mu, tuned.capacity_push[0])
-        else:
-            mu = tuned.warm_mu * self._given[0].mu
-            self._blocks.start_near(self._storage.point(self._given[0]), mu, tuned.capacity_push[1])
-            self._blocks.blend(tuned)
+        self._blocks.start_near(self._storage.point(iterate), mu, self._tuning, is_same)
         self._begin_at(mu)
 
     def _begin_at(self, mu: float) -> None:

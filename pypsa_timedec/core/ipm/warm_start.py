@@ -19,6 +19,11 @@ from pypsa_timedec.core.ipm.standard_form import StandardForm
 from pypsa_timedec.core.presolve.presolve import Presolve
 from pypsa_timedec.core.problem.dispatch import Point
 
+#: In a resumed iterate, a product `slack * z` may differ from `mu` by this factor.
+OFF_CENTRE = 100.0
+#: A smaller distance from a bound is rounding error.
+LEAST_SLACK = 1e-13
+
 
 class Iterates:
     """Converts between the points of the presolved problem, and iterates that can be stored."""
@@ -61,6 +66,23 @@ def centred_near(form: StandardForm, v: Floats, y: Floats, mu: float) -> PrimalD
     is_free[:count], slack[:, :count] = True, np.abs(v - bounds)[:, :count]
     slack, z = np.where(np.isinf(slack), 1.0, slack), target / slack
     return PrimalDual(np.where(is_free, v, inner), y, slack, z)
+
+
+def resumed(form: StandardForm, v: Floats, y: Floats, mu: float) -> PrimalDual:
+    """Return an iterate of the same problem. Its values stay, and `y` gives the bounds' duals."""
+    of, count, centred = form.variables, form.columns.n_capacities, centred_near(form, v, y, mu)
+    lower, upper = form.bounds_at(v[:count])
+    slack = np.array([v - lower, upper - v])
+    z = mu * of.barrier_weight.astype(float) / slack
+    reduced_cost = of.cost + of.curvature * v - form.transposed @ y
+    feasible = np.array([z[1] + reduced_cost, z[0] - reduced_cost])
+    is_nearer = np.array([slack[0] <= slack[1], slack[0] > slack[1]])
+    is_nearer[:, :count] = False
+    z = np.where(is_nearer, np.clip(feasible, z / OFF_CENTRE, z * OFF_CENTRE), z)
+    # A row that is still violated has no slack of its own to go on from.
+    stays = (slack > LEAST_SLACK).all(axis=0)
+    slack = np.where(stays & np.isfinite(slack), slack, centred.slack)
+    return PrimalDual(np.where(stays, v, centred.v), y, slack, np.where(stays, z, centred.z))
 
 
 def inside(v: Floats, bounds: Floats, mu: Floats | float) -> tuple[Floats, Floats]:
