@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,6 +22,8 @@ FULL_SEAMS = 40
 NAMED_UNITS = 80
 #: A longer legend would be taller than its figure.
 LEGEND_ROWS = 18
+#: For carriers without a colour. Each is used up before the next.
+PALETTES = "tab10", "tab20b", "tab20c", "turbo"
 
 
 def convergence(history: pd.DataFrame, ax: Axes | None) -> Axes:
@@ -47,7 +50,11 @@ def dispatch(
     if supply.empty:
         raise ValueError("There is no generation to plot: the run wrote none.")
     ax, x = _axes(ax, width=10), _edges(supply.index)
-    shown = supply.loc[:, supply.abs().max() > 1e-6 * supply.abs().max().max()]
+    noise = 1e-6 * supply.abs().max().max()
+    shown = supply.loc[:, supply.abs().max() > noise]
+    colors = _distinct({*supply, "storage"}, colors)
+    if not (storage.abs() > noise).any(axis=None):
+        storage = pd.DataFrame()
     # The steadiest carriers go to the bottom.
     shown = shown[(shown.std(ddof=0) / shown.abs().mean()).sort_values().index]
     if not storage.empty:
@@ -55,7 +62,7 @@ def dispatch(
     # A step holds to the end of its snapshot, the last one too.
     steps = np.arange(len(x)).clip(max=len(shown) - 1)
     style: dict[str, Any] = {
-        "colors": _distinct(list(shown), colors),
+        "colors": [colors[carrier] for carrier in shown],
         "step": "post",
         "linewidth": 0,
     }
@@ -67,7 +74,7 @@ def dispatch(
         width = 1.0 if len(x) < 1000 else 0.2
         ax.stairs(load.to_numpy(), x, baseline=None, color="black", linewidth=width, label="load")
     _mark_time(ax, x, subhorizons)
-    ax.set(ylabel="power (MW)")
+    ax.set(ylabel=f"{load.name or 'power'} (MW)")
     keys = ax.get_legend_handles_labels()[0][::-1]
     keys += [] if storage.empty else _draw_level(ax, x, storage["level"])
     ax.legend(
@@ -77,19 +84,21 @@ def dispatch(
     return ax
 
 
-def _distinct(carriers: list[str], own: dict[str, str]) -> list[str]:
-    """Return each carrier's own colour, unless it has none or an earlier one has the same."""
+def _distinct(carriers: set[str], own: dict[str, str]) -> dict[str, str]:
+    """Give each carrier its own colour, or else a free one that its name picks in every run."""
     from matplotlib import colormaps
     from matplotlib.colors import is_color_like, to_hex
 
-    wanted = [to_hex(own[c]) if is_color_like(own.get(c)) else None for c in carriers]
-    palette: list[Any] = [colormaps["tab10"](k) for k in range(10)]
-    # These have four shades of each hue in a row, which neighbours in a stack should not get.
-    by_shade = np.arange(20).reshape(5, 4).T.ravel()
-    palette += [colormaps[name](k) for name in ("tab20b", "tab20c") for k in by_shade]
-    palette += list(colormaps["turbo"](np.linspace(0, 1, len(carriers))))
-    spare = (color for color in dict.fromkeys(map(to_hex, palette)) if color not in wanted)
-    return [c if c and c not in wanted[:k] else next(spare) for k, c in enumerate(wanted)]
+    colors: dict[str, str] = {}
+    for carrier in sorted(carriers):
+        if is_color_like(own.get(carrier)) and to_hex(own[carrier]) not in colors.values():
+            colors[carrier] = to_hex(own[carrier])
+    palettes = [colormaps[name](range(colormaps[name].N)) for name in PALETTES]
+    for carrier in sorted(carriers - colors.keys()):
+        first = zlib.crc32(str(carrier).encode())
+        choices = [to_hex(c) for part in palettes for c in np.roll(part, -first, axis=0)]
+        colors[carrier] = next((c for c in choices if c not in colors.values()), choices[0])
+    return colors
 
 
 def _draw_level(ax: Axes, x: np.ndarray, level: pd.Series) -> list[Line2D]:

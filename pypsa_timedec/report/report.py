@@ -11,10 +11,10 @@ import pandas as pd
 import pypsa
 
 from pypsa_timedec.network.auditing.audit import audit_contingencies
-from pypsa_timedec.report import plots
-from pypsa_timedec.report.advice import STALE, counted, island_total, most_expensive, overload_total
+from pypsa_timedec.report import display, plots
+from pypsa_timedec.report.advice import STALE
 from pypsa_timedec.report.map import grid_map
-from pypsa_timedec.report.redispatch import redispatch_lines, redispatch_map
+from pypsa_timedec.report.redispatch import redispatch_map
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -80,14 +80,14 @@ class Report:
         Generation by snapshot and carrier.
     storage : pandas.DataFrame
         By snapshot, the net output `p` and the `level` of all storage on AC and DC buses,
-        or behind links from them.
+        or behind links from them. Without such buses, the carrier with the largest load counts.
     supply, load : pandas.DataFrame, pandas.Series
         What else feeds those buses, by carrier, and their load.
     colors : dict
         The carriers' colours.
     commitment : pandas.DataFrame
         The status by snapshot and committable unit. Links and processes have their
-        component before their name.
+        component before their name. A unit that is not built is off.
     solvers : dict
         The number of answers that each solver gave.
     workers, stretches : int
@@ -187,38 +187,10 @@ class Report:
         }
 
     def __repr__(self) -> str:
-        stages = self.history.groupby("stage", sort=False)["solves"].agg(["size", "sum"])
-        gap = f"gap {self.gap:.1e}"
-        if not math.isnan(self.gap_tolerance):
-            gap += f", tolerance {self.gap_tolerance:.1e}"
-        spent = [f"{stage} {s:.1f}" for stage, s in self.timings.items() if s >= 0.05]
-        lines = {
-            "cost": f"{self.cost:,.2f} (lower bound {self.lower_bound:,.2f}, {gap})",
-            "of that": f"{self.overload_payments:,.2f} for overloads"
-            * (self.overload_payments > 0),
-            **redispatch_lines(self.redispatch_totals),
-            "approach": self.approach,
-            "sub-horizons": f"{len(self.subhorizons)}, on {counted(self.workers, 'worker')}",
-            "stages": ", ".join(
-                f"{stage} ({counted(passes, 'round')}, {counted(solves, 'solve')})"
-                for stage, passes, solves in stages.itertuples()
-            ),
-            "security": f"{len(self.binding_contingencies)} of {len(self.contingencies)} added "
-            f"rows bind; {counted(len(self.skipped_outages), 'outage')} skipped",
-            "costliest": most_expensive(self.binding_contingencies),
-            "islands": island_total(self.islands),
-            "overloads": overload_total(self.overloads, self.overload_energy),
-            "seconds": f"{self.timings.sum():.1f} ({', '.join(spent)})",
-        }
-        if self.status != "ok":
-            del lines["cost"], lines["security"]
-        text = [f"Time decomposition: {self.status}, {self.condition}"]
-        text += [f"  {STALE}"] * self.is_stale
-        text += [f"  {name:<13}{value}" for name, value in lines.items() if value]
-        if len(self.infeasibilities):
-            worst = self.infeasibilities.head(5).dropna(axis=1, how="all")
-            text.append(worst.to_string(index=False))
-        return "\n".join(text)
+        return display.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self)
 
     def audit(
         self,

@@ -1,12 +1,18 @@
 """The report, its plots, the progress bar, and the comparison."""
 
+import copy
+from xml.etree import ElementTree
+
 import matplotlib.dates
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
+import pypsa
 import pytest
 
 from pypsa_timedec import compare
 from pypsa_timedec.core.failures import TimeLimitError
+from pypsa_timedec.report import plots
 from tests import reference
 from tests.networks import meshed, one_bus, two_lines, with_features
 
@@ -41,6 +47,44 @@ def test_plots_show_the_run(solved):
     assert report.dispatch["coal"].tolist() == solved.generators_t.p["coal"].tolist()
     dearest = report.binding_contingencies.groupby("outage")["mu"].sum().abs().max()
     assert report.plot_contingencies(top=2).patches[-1].get_width() == pytest.approx(dearest)
+
+
+def test_a_notebook_shows_the_same_lines_as_a_table(solved):
+    report = copy.copy(solved.timedec)
+    report.approach = "a <b> & c"
+    table = ElementTree.fromstring(report._repr_html_())
+    assert " ".join(table.itertext()).split() == repr(report).split()
+    assert [cell.text for cell in table[2]] == ["approach", "a <b> & c"]
+
+
+def test_a_carrier_keeps_its_colour_and_idle_storage_gets_no_axis():
+    def colors(**supply):
+        storage = pd.DataFrame({"p": [0.0, 1e-9], "level": [1e-9, 0.0]})
+        split, load = pd.DataFrame({"snapshots": [2]}), pd.Series([1.0, 1.0])
+        ax = plots.dispatch(pd.DataFrame(supply), storage, load, {"wind": "red"}, split, None)
+        assert len(ax.figure.axes) == 1
+        return {area.get_label(): tuple(area.get_facecolor()[0]) for area in ax.collections[:3]}
+
+    one = colors(coal=[5, 5], gas=[1, 9], oil=[0, 0], wind=[1, 2])
+    other = colors(coal=[1, 9], gas=[5, 5], oil=[1, 2], wind=[0, 0])
+    assert (one["coal"], one["gas"]) == (other["coal"], other["gas"])
+    assert len({*one.values(), *other.values()}) == 4 and one["wind"] == (1, 0, 0, 1)
+
+
+def test_a_heat_model_shows_heat_alone_and_no_unit_that_is_not_built():
+    n = pypsa.Network(snapshots=range(2))
+    n.add("Bus", ["heat", "gas"], carrier=["heat", "gas"])
+    n.add("Load", ["homes", "cooking"], bus=["heat", "gas"], p_set=[40.0, 1.0])
+    n.add("Generator", "well", bus="gas", p_nom=100, marginal_cost=20, carrier="gas")
+    n.add(
+        "Link", ["cheap", "costly"], bus0="gas", bus1="heat", efficiency=0.8, carrier="boiler",
+        committable=True, p_nom_extendable=True, p_nom_max=100, capital_cost=[1, 9],
+        shut_down_cost=1,
+    )  # fmt: skip
+    assert n.optimize_timedec() == ("ok", "optimal") and n.links_t.status["costly"].all()
+    assert n.timedec.commitment.to_dict("list") == {"Link cheap": [1, 1], "Link costly": [0, 0]}
+    assert n.timedec.supply.to_dict("list") == {"boiler": pytest.approx([40, 40])}
+    assert n.timedec.plot_dispatch().get_ylabel() == "heat (MW)"
 
 
 def test_the_progress_bar(capsys):
