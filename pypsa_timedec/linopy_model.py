@@ -66,6 +66,7 @@ def solve_linopy_model(model: linopy.Model, arguments: Mapping[str, Any]) -> tup
     had_sos = versions.reformulate_sos(model)
     try:
         with monitor.stage("build"):
+            versions.drop_open_branches(model)
             unscaled, labels = extract_model(model, horizon)
             scaled = Scaled.of(unscaled)
             keys = all_keys(model_keys(model, labels)) if options.start_files else None

@@ -5,13 +5,14 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import logging
+import uuid
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.caching import CompileResultCacheImpl, FunctionCache, IndexDataCacheFile
 
 logger = logging.getLogger("pypsa_timedec")
 
@@ -63,8 +64,29 @@ class _NamedFiles(IndexDataCacheFile):
         return str(self._index_name).replace(".nbi", f".{_digest_of_sources()}-{digest}.nbc")
 
 
+class _PlainProbe:
+    """numba tries a folder with `tempfile`, which on Windows never gives up in a read-only one."""
+
+    get_cache_path: Callable[[], str]
+
+    def ensure_cache_path(self) -> None:
+        probe = Path(self.get_cache_path(), f"probe-{uuid.uuid4().hex}")
+        probe.parent.mkdir(parents=True, exist_ok=True)
+        probe.touch()
+        probe.unlink()
+
+
+class _Locating(CompileResultCacheImpl):
+    _locator_classes: list[type] = [  # noqa: RUF012
+        type(locator.__name__, (_PlainProbe, locator), {})
+        for locator in CompileResultCacheImpl._locator_classes
+    ]
+
+
 class _Cache(FunctionCache):
     """numba's own cache misses changes to inlined kernels, and raises if a file is damaged."""
+
+    _impl_class = _Locating
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)

@@ -82,6 +82,11 @@ def test_a_corrupt_cache_is_repaired(call, tmp_path, content):
     assert call() == ["1", "0"] and call() == ["1", "1"]
 
 
+def test_no_folder_is_tried_with_tempfile(call):
+    first = "import numba, tempfile; tempfile.TemporaryFile = tempfile.mkstemp = None; "
+    assert call(first) == ["1", "0"] and call(first) == ["1", "1"]
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="it has no limit on the size of files")
 def test_a_full_disk_costs_only_time(call):
     limit = "import resource as r; r.setrlimit(r.RLIMIT_FSIZE, (1500, 1500)); "

@@ -1,5 +1,6 @@
 """Real networks against their known optima."""
 
+import pypsa
 import pytest
 
 from pypsa_timedec import examples
@@ -7,6 +8,11 @@ from tests import reference
 from tests.networks import known_optimum, needs_shared, shared, slow
 
 OPTIMAL = ("ok", "optimal")
+BY_OTHERS = [
+    "eur-37", "eur-5", "eur-france-80", "eur-254", "earth-morocco", "earth-morocco-sector",
+    "usa-texas", "poland-sector", "spice-sector", "central-asia-scenarios", "china-sector",
+    "oeb-battery", "pomato-de-week", "scigrid-de-day", "korea-commit", "heat-commit-extend",
+]  # fmt: skip
 
 
 @needs_shared
@@ -80,6 +86,22 @@ def test_app_alone(name, hours, horizon, method, init):
     )
     assert result == OPTIMAL and n.timedec.iterations > 3
     assert n.objective == pytest.approx(optimum, rel=1e-5)
+
+
+@needs_shared
+@pytest.mark.slow
+@pytest.mark.parametrize("name", BY_OTHERS)
+def test_an_existing_model_of_a_short_cut_has_the_optimum_of_highs(name, tmp_path):
+    """`.ci/oldest` runs this too, as each version of PyPSA writes other oddities into its model."""
+    shared(name, 6).export_to_netcdf(tmp_path / "cut.nc")
+    n, expected = (pypsa.Network(tmp_path / "cut.nc") for _ in range(2))
+    for network in (n, expected):
+        network.optimize.create_model()
+    outcome = expected.optimize.solve_model(log_to_console=False)
+    assert n.optimize.solve_model(solver_name="timedec") == outcome
+    assert outcome != OPTIMAL or n.objective == pytest.approx(
+        expected.objective, rel=2 * n.timedec.gap_tolerance
+    )
 
 
 @pytest.mark.slow

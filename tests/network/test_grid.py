@@ -78,6 +78,17 @@ def test_losses_beside_branches_that_join_nothing():
     assert audit_contingencies(n)["loading"].max() == pytest.approx(1, abs=1e-5)
 
 
+@pytest.mark.parametrize("is_bare", [False, True])
+@pytest.mark.quick(1)
+def test_a_branch_without_circuits_in_a_model_that_pypsa_built(is_bare):
+    n = triangle()
+    n.lines["s_nom"] = 60.0
+    n.add("Line", "planned", bus0="a", bus1="c", type=TYPE, length=50, num_parallel=0, s_nom=50)
+    model = n.optimize.create_model()
+    assert (model.solve if is_bare else n.optimize.solve_model)(solver_name="timedec") == OPTIMAL
+    assert model.objective.value == pytest.approx(2 * (140 * 10 + 10 * 50))
+
+
 def test_a_rated_branch_without_circuits_is_a_link_only_without_outages(caplog):
     n = triangle()
     n.lines["s_nom"] = 60.0

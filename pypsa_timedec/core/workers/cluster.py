@@ -148,8 +148,10 @@ class DaskWorker:
             return
         self.release()
         with contextlib.suppress(OSError, RuntimeError), _connected(self._client):
-            here = {"workers": [self._address], "on_error": "ignore", "asynchronous": True}
-            self._cluster.begin(self._client.run(forget, run, **here)).result(CLOSE_SECONDS)
+            done = self._client.run(
+                forget, run, workers=[self._address], on_error="ignore", asynchronous=True
+            )
+            self._cluster.begin(done).result(CLOSE_SECONDS)
 
     def _exchange(self, payload: bytes) -> bytes:
         from distributed import KilledWorker

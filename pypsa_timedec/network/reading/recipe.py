@@ -63,6 +63,7 @@ class Recipe:
 
 def build_model(n: pypsa.Network, horizon: pd.Index, recipe: Recipe) -> linopy.Model:
     model = n.model if recipe.use_existing_model else _new_model(n, horizon, recipe)
+    versions.drop_open_branches(model)
     if recipe.market is not None and not has_moves(model):
         add_moves(n, horizon, recipe.market)
     return model
@@ -80,7 +81,6 @@ def _new_model(n: pypsa.Network, horizon: pd.Index, recipe: Recipe) -> linopy.Mo
             add_voltage_law(n, horizon)
         else:
             model = n.optimize.create_model(horizon, **arguments)
-    versions.drop_open_branches(model)
     if recipe.extra_functionality is not None:
         recipe.extra_functionality(n, model_snapshots(model))
     return model

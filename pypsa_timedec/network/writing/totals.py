@@ -9,9 +9,18 @@ import pandas as pd
 import pypsa
 
 from pypsa_timedec import versions
-from pypsa_timedec.network.tables import COMMITTABLE, MULTIPORTS, flagged, static, unit_names
+from pypsa_timedec.network.tables import (
+    COMMITTABLE,
+    MULTIPORTS,
+    flagged,
+    static,
+    static_column,
+    unit_names,
+)
 
 LEVELS = {"StorageUnit": "state_of_charge", "Store": "e"}
+#: A unit with fewer MW is not built.
+LEAST_CAPACITY = 1e-6
 
 
 @dataclass(frozen=True)
@@ -31,6 +40,8 @@ class Totals:
             self._expected(c, names[component == c], "status") for c in units.unique("component")
         ]
         table = np.hstack([np.empty((len(self.horizon), 0)), *parts])
+        # The status of a unit that is not built costs nothing, and so has any value.
+        table[:, static_column(self.n, units, "p_nom_opt").astype(float) < LEAST_CAPACITY] = 0.0
         return pd.DataFrame(table, self.horizon, pd.Index(unit_names(units), name="unit"))
 
     def colors(self) -> dict[str, str]:
@@ -41,10 +52,16 @@ class Totals:
         }
 
     def on_the_grid(self) -> tuple[pd.DataFrame, pd.DataFrame, pd.Series]:
-        """Return the supply by carrier, the storage and the load of the AC and DC buses."""
-        buses = static(self.n, "Bus")
+        """Return the supply by carrier, the storage and the load of the AC and DC buses.
+
+        Without such buses, take the carrier with the largest load. The load then has its name.
+        """
+        buses, carrier = static(self.n, "Bus"), None
         grid = buses.index[buses["carrier"].isin(["AC", "DC"])]
-        grid = grid if len(grid) else buses.index
+        if grid.empty and len(buses):
+            groups = buses.groupby("carrier").groups
+            carrier = max(groups, key=lambda c: self._at("Load", groups[c]).abs().sum().sum())
+            grid = groups[carrier]
         behind = self._storage_buses(grid)
         supply, stored, levels = [self._at("Generator", grid)], [], []
         for component, level in LEVELS.items():
@@ -64,7 +81,8 @@ class Totals:
         if (held := np.hstack(levels)).size:
             output = self._by_carrier(stored).sum(axis=1)
             storage = pd.DataFrame({"p": output, "level": held.sum(axis=1)})
-        return self._by_carrier(supply), storage, -self._at("Load", grid).sum(axis=1)
+        load = -self._at("Load", grid).sum(axis=1).rename(carrier)
+        return self._by_carrier(supply), storage, load
 
     def _storage_buses(self, grid: pd.Index) -> pd.Index:
         """Return the buses of stores that only links to and from the grid can fill or empty."""
