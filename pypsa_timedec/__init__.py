@@ -15,7 +15,7 @@ from pypsa_timedec.optimize import optimize_timedec
 from pypsa_timedec.report.persistence import SAVED, report_of, restore, saved
 from pypsa_timedec.report.report import Report
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "Report",
     "add_contingency_constraints",

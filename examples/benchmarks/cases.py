@@ -210,6 +210,7 @@ GROUPS = {
             f"{name}-n0": Case(reference(name), RACE, 0)
             for name in ("eur-37", "eur-5", "usa-texas", "eur-france-80", "earth-morocco")
         },
+        "oeb-battery-n0": Case(reference("oeb-battery"), RACE, [], optimum=31_714_138_111.86),
         "infeasible-n0": Case(overloaded, RACE, 0),
         "eur-254-n0": Case(reference("eur-254"), (*RACE, "overloads"), 0),
     },
@@ -218,6 +219,7 @@ GROUPS = {
         "central-asia-n0": Case(reference("central-asia-scenarios"), ALONE, []),
         "spice-n0": Case(reference("spice-sector"), ALONE, []),
         "china-25-n0": Case(every("china-sector", 25), ALONE, []),
+        "morocco-13-n0": Case(every("earth-morocco-sector", 13), ALONE, []),
         "china-3-n0": Case(every("china-sector", 3), ALONE, []),
     },
     "public": {
