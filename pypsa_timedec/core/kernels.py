@@ -77,7 +77,7 @@ class _PlainProbe:
 
 
 class _Locating(CompileResultCacheImpl):
-    _locator_classes: list[type] = [  # noqa: RUF012
+    _locator_classes: list[type[object]] = [  # noqa: RUF012
         type(locator.__name__, (_PlainProbe, locator), {})
         for locator in CompileResultCacheImpl._locator_classes
     ]
