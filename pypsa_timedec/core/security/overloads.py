@@ -21,8 +21,10 @@ from pypsa_timedec.core.arrays import Floats, Ints, Sparse, ranges, rank_within
 from pypsa_timedec.core.problem.shared import Shared
 from pypsa_timedec.core.security.outages import BLOCK, BranchOutages, rounded
 
-#: A factor is large if, at the rated flows, it moves a flow by more than this share.
+#: A factor is large if, at the largest flows, it moves a flow by over this share of its rating.
 LARGE = 0.03
+#: No branch's largest flow is taken to be below this share of the median rating.
+LEAST_FLOW = 1e-3
 #: The relative margin by which a bound allows for rounding.
 ROUNDING = 1e-7
 #: Neighbouring states have similar flows, so they share one pass over the large factors.
@@ -55,7 +57,7 @@ class LargeFactors(NamedTuple):
     branch: Ints
     outage: Ints
     factors: Sparse
-    #: By branch, the most that another outage moves its flow, if no flow exceeds its rating.
+    #: By branch, the most that another outage moves its flow, if none is above its largest flow.
     remainder: Floats
     #: By failure, see `BranchOutages.factors_and_scales`.
     scale: Floats
@@ -63,21 +65,28 @@ class LargeFactors(NamedTuple):
 
 @dataclass(eq=False)
 class OverloadSearch(Shared):
-    """The `rating` of each branch affects only the speed: flows and limits may differ from it."""
+    """Each branch's `rating` and each bus's largest `injection` affect only the speed.
+
+    Together they give each branch's largest flow. Its rating alone will not do, because many grids
+    have a placeholder such as 99999 there. The flows and limits may differ from all of these.
+    """
 
     outages: BranchOutages
     rating: Floats
+    injection: Floats
     _large: LargeFactors | None = None
 
     def __post_init__(self) -> None:
         is_known = np.isfinite(self.rating) & (self.rating > 0)
         typical = np.median(self.rating[is_known]) if is_known.any() else 1.0
         self.rating = np.where(is_known, self.rating, typical)
+        largest = self.outages.topology.largest_flows(self.rating, self.injection)
+        self._largest_flow = np.maximum(largest, LEAST_FLOW * typical)
 
     def large_factors(self, threads: int = 1) -> LargeFactors:
         """The large factors are computed once, and are sent to the workers with this object."""
         if self._large is None:
-            self._large = _large_factors(self.outages, self.rating, threads)
+            self._large = _large_factors(self.outages, self._largest_flow, self.rating, threads)
         return self._large
 
     def overloads(
@@ -121,19 +130,19 @@ class OverloadSearch(Shared):
     def _most_by_small_factors(self, flows: Floats, limits: Floats) -> Floats:
         """Return by branch a bound on the small factors' effect, in any of these states.
 
-        A few branches far above their rating would spoil the bound for all. Their outages are
-        solved again instead, as far as that takes fewer solves than it saves.
+        A few branches far above their largest flow would spoil the bound for all. Their outages
+        are solved again instead, as far as that takes fewer solves than it saves.
         """
         outages, size, remainder = self.outages, np.abs(flows), self.large_factors().remainder
         peak, room = size.max(axis=0), (limits - size).min(axis=0)
-        loading = np.maximum.reduceat((peak / self.rating)[outages.branch], outages.first)
+        loading = np.maximum.reduceat((peak / self._largest_flow)[outages.branch], outages.first)
         level = min(
             loading.max() / 2.0 ** np.arange(1 + np.log2(max(loading.max(), 1.0)) // 1),
             key=lambda level: (loading > level).sum() + (level * remainder > room).sum(),
         )
         most = level * remainder
         for block in _in_blocks(np.flatnonzero(loading > level), len(self.rating)):
-            effect = _effects(outages, self.rating, block)[0]
+            effect = _effects(outages, self._largest_flow, block)[0]
             # Which factors count as large was decided with other rounding.
             effect[effect > (1 + ROUNDING) * LARGE * self.rating] = 0.0
             most = np.maximum(most, (effect * loading[block, None]).max(axis=0))
@@ -209,7 +218,9 @@ def _in_blocks(items: Ints, width: int) -> list[Ints]:
     return [items[first : first + step] for first in range(0, len(items), step)]
 
 
-def _large_factors(outages: BranchOutages, rating: Floats, threads: int) -> LargeFactors:
+def _large_factors(
+    outages: BranchOutages, flow: Floats, rating: Floats, threads: int
+) -> LargeFactors:
     """Compute all factors, a few outages at a time, and keep the large ones."""
     step = max(CACHED_NUMBERS // max(len(rating), 1), 8)
     starts = np.unique(outages.first // step, return_index=True)[1].tolist()
@@ -217,7 +228,7 @@ def _large_factors(outages: BranchOutages, rating: Floats, threads: int) -> Larg
     remainder, parts = np.zeros(len(rating)), [(*np.empty((2, 0), np.int32), *np.empty((2, 0)))]
     executor = ThreadPoolExecutor(threads)
     try:
-        for *part, most in executor.map(lambda b: _large_among(outages, rating, b), blocks):
+        for *part, most in executor.map(lambda b: _large_among(outages, flow, rating, b), blocks):
             parts.append(tuple(part))
             np.maximum(remainder, most, out=remainder)
     finally:
@@ -231,11 +242,11 @@ def _large_factors(outages: BranchOutages, rating: Floats, threads: int) -> Larg
     return LargeFactors(branch[order], outage[order], factors[order], remainder, scale)
 
 
-def _effects(outages: BranchOutages, rating: Floats, block: Ints) -> tuple[Floats, Floats, Floats]:
+def _effects(outages: BranchOutages, flow: Floats, block: Ints) -> tuple[Floats, Floats, Floats]:
     """Return, as outages by branches, the most that each moves a flow; also factors and scales."""
     place, failures = outages.failures(block)
     (factors, scale), failed = outages.factors_and_scales(failures), outages.branch[failures]
-    effect = np.multiply(np.abs(factors), rating[failed, None], order="C")
+    effect = np.multiply(np.abs(factors), flow[failed, None], order="C")
     if len(failures) > len(block):
         effect = np.add.reduceat(effect, np.flatnonzero(np.diff(place, prepend=-1)), axis=0)
     effect[place, failed] = np.inf
@@ -243,10 +254,10 @@ def _effects(outages: BranchOutages, rating: Floats, block: Ints) -> tuple[Float
 
 
 def _large_among(
-    outages: BranchOutages, rating: Floats, block: Ints
+    outages: BranchOutages, flow: Floats, rating: Floats, block: Ints
 ) -> tuple[Ints, Ints, Floats, Floats, Floats]:
     """Return a block's pairs, their factors, its failures' scales, and its remainder."""
-    effect, factors, scale = _effects(outages, rating, block)
+    effect, factors, scale = _effects(outages, flow, block)
     first = outages.first[block] - outages.first[block[0]]
     outage, branch = np.divmod(np.flatnonzero(effect > LARGE * rating), len(rating))
     effect[outage, branch], size = 0.0, outages.size[block[outage]]

@@ -101,6 +101,16 @@ class Topology(Shared):
         slack = order[np.unique(self.area[order], return_index=True)[1]]
         return np.setdiff1d(np.arange(self.n_buses), slack)
 
+    def largest_flows(self, rating: Floats, injection: Floats) -> Floats:
+        """Lower each `rating` to what the `injection` and the other branches at its ends supply."""
+        ends = abs(self.incidence)
+        while True:
+            supply = injection + rating @ ends
+            others = np.minimum(supply[self.bus0], supply[self.bus1]) - rating
+            before, rating = rating, others.clip(0.0, rating)
+            if not (before - rating > np.maximum(rating, 1.0)).any():
+                return rating
+
     def only(self, branches: Mask) -> Topology:
         """Return the topology in which all other branches are open."""
         return replace(self, susceptance=np.where(branches, self.susceptance, 0.0))

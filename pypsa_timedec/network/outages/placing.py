@@ -103,7 +103,8 @@ def place_outages(
         full_names(outages.names[ids]),
     )
     rating = static_column(n, grid.branches, "s_nom").astype(float)
-    search = OverloadSearch(on_grid.head(int((~has_units[ids]).sum())), rating)
+    without_units = on_grid.head(int((~has_units[ids]).sum()))
+    search = OverloadSearch(without_units, rating, _largest_injections(n, grid))
     failing, splitting = np.unique(units[ids].indices), np.flatnonzero(np.diff(islands.indptr))
     members = sp.csr_array(1.0 * units[ids][:, failing])
     part = GridOutages(
@@ -143,6 +144,20 @@ def check_weights(part: GridOutages, needed: Sparse) -> None:
             f"After the loss of {component} {name!r}, no generator in the area of the bus {bus!r} "
             "has a weight in `slack_weights`. Give one a positive weight, or leave that outage out."
         )
+
+
+def _largest_injections(n: pypsa.Network, grid: Grid) -> Floats:
+    """Estimate the most that each bus injects or takes; infinite where a capacity is not known."""
+    assets = active_assets(n, ONE_PORTS + MULTIPORTS, grid.period)
+    size, load, is_extendable = (
+        static_column(n, assets, name).astype(float)
+        for name in ("p_nom", "p_set", "p_nom_extendable")
+    )
+    peaks = n.loads_t["p_set"].abs().max().groupby(level=-1).max()
+    load = np.fmax(np.abs(load), peaks.reindex(assets.get_level_values("name")).to_numpy(float))
+    size = np.where(assets.get_level_values("component") == "Load", load, size)
+    size[np.isnan(size) | (is_extendable == 1)] = np.inf
+    return np.asarray(size @ buses_of(n, grid, assets))
 
 
 def _weights(assets: pd.MultiIndex, slack_weights: pd.Series | None) -> Floats:

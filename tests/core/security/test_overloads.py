@@ -77,7 +77,7 @@ def test_no_overload_is_missed_whatever_the_ratings(seed, large, rated):
     rating = peak * np.where(rng.random(len(peak)) < 0.1, rated, 1.0)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(overloads, "LARGE", large)
-        search = OverloadSearch(outages, rating)
+        search = OverloadSearch(outages, rating, rng.choice([0.0, 1.0, np.inf], BUSES))
         every, worst = (list(search.overloads(flows, limits, worst=w)) for w in (False, True))
 
     found = np.zeros_like(after)
@@ -93,9 +93,17 @@ def test_no_overload_is_missed_whatever_the_ratings(seed, large, rated):
     np.testing.assert_allclose(highest, np.abs(expected).max(axis=1), atol=1e-8)
 
 
+def test_a_branch_carries_no_more_than_its_ends_can_supply():
+    # A triangle, a feeder 2-3-4 with a load of 7 and one of 5, and a dead end 0-5-6.
+    bus0, bus1 = np.array([[0, 1, 2, 2, 3, 0, 5], [1, 2, 0, 3, 4, 5, 6]])
+    rating, injection = np.array([30, 20] + [99999.0] * 5), np.array([np.inf, 0, 0, 7, 5, 0, 0])
+    largest = Topology(7, bus0, bus1, np.ones(7)).largest_flows(rating, injection)
+    assert largest.tolist() == [20, 20, 32, 12, 5, 0, 0]
+
+
 def test_a_cut_has_the_same_factors_whether_they_were_kept_or_not():
     _, outages, flows, after = study(0)
-    search = OverloadSearch(outages, np.abs(flows).max(axis=0))
+    search = OverloadSearch(outages, np.abs(flows).max(axis=0), np.full(BUSES, np.inf))
     outage, branch = np.indices(after.shape[1:]).reshape(2, -1)
     pair, failure = outages.failures(outage)
     gains = search.factors(outage, branch) * flows[0, outages.branch[failure]]

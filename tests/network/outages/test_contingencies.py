@@ -14,7 +14,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.colors import to_hex
 
-from pypsa_timedec import add_contingency_constraints, audit_contingencies
+from pypsa_timedec import add_contingency_constraints, audit_contingencies, examples
+from pypsa_timedec.core.security import overloads
 from pypsa_timedec.core.security.topology import Topology
 from tests import reference
 from tests.networks import committed, expandable, meshed, one_bus, seeds, slow, two_lines
@@ -295,3 +296,20 @@ def test_the_smaller_side_of_each_bridge_is_lost(seed):
         lost = min(sides, key=lambda side: (len(side), -min(side)))
         for branches in ([k], [k, k]):
             assert set(np.flatnonzero(topology.cut_off_without(np.array(branches)))) == lost
+
+
+@pytest.mark.parametrize("slack_weights", [None, "p_nom"])
+def test_a_placeholder_rating_does_not_make_outage_factors_large(slack_weights, monkeypatch):
+    n = examples.ieee118()
+    ends = n.buses.index[:40]
+    n.add("Bus", ends + " end", v_nom=n.buses.v_nom[ends].to_numpy())
+    n.add("Line", ends + " spur", bus0=ends, bus1=ends + " end", x=n.lines.x.mean(), s_nom=99999)
+    n.add("Load", ends[:20] + " farm", bus=ends[:20] + " end", p_set=0.1)
+    found, compute = [], overloads._large_factors
+    monkeypatch.setattr(
+        overloads, "_large_factors", lambda *given: found.append(compute(*given)) or found[-1]
+    )
+    spurs = {"branch_outages": ends + " spur", "slack_weights": slack_weights}
+    assert n.optimize_timedec(n.snapshots[:2], workers=1, **spurs) == OPTIMAL
+    # Only the failed line itself changes its flow by much.
+    assert len(found[0].branch) == (20 if slack_weights is None else 40)
