@@ -18,7 +18,6 @@ from pypsa_timedec.core.mip.events import Events
 from pypsa_timedec.core.mip.long_lived import LongLivedFirst
 from pypsa_timedec.core.problem.scaled import Scaled
 from pypsa_timedec.core.routing import InteriorPoint
-from pypsa_timedec.core.undecomposed import Undecomposed
 from pypsa_timedec.core.workers.pool import Pool
 from pypsa_timedec.options import Options
 from pypsa_timedec.run import in_network_units
@@ -42,7 +41,6 @@ ROUTES = {
 METHODS = {
     "app": (App, "__call__"),
     "interior": (InteriorPoint, "__call__"),
-    "screened": (Undecomposed, "__call__"),
     "dive": (relaxation, "relax_and_dive"),
     "long-lived": (LongLivedFirst, "__call__"),
     "events": (Events, "relax"),
@@ -59,8 +57,11 @@ PINNED = {
     1295: ("suboptimal",),
     # The optimum is zero, so that no relative gap closes.
     1445: ("suboptimal",),
-    # The dispatch of its schedule gets no closer than 2e-5.
-    1581: ("a stall",),
+    # Rows leave room of about 1e-6, so duals reach 1e5 and more, and the dual regularisation lets
+    # them change too slowly. The next method finds the optimum.
+    **dict.fromkeys([527, 642, 1309, 1581, 1857], ("a stall",)),
+    # No drift: a store takes up free surplus, within its charger's limit, where HiGHS curtails.
+    1849: ("a free variable too large",),
 }
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning:pypsa_timedec")
 
@@ -100,7 +101,14 @@ def solve(island, route):
         return choose(structure, plan, is_last_resort or route == "undecomposed")
 
     def noting(name, method):
-        return lambda *arguments: methods.append(name) or method(*arguments)
+        def noted(*arguments):
+            methods.append(name)
+            result = method(*arguments)
+            if name == "interior" and not result.is_final:
+                methods.append("stall")
+            return result
+
+        return noted
 
     with Pool(list, math.inf) as pool, pytest.MonkeyPatch.context() as monkeypatch:
         monkeypatch.setattr(driver, "choose", choose)
@@ -130,11 +138,7 @@ def detour(island, route, methods):
     if route == "long-lived":
         return "one search" * (route not in methods)
     if route == "interior":
-        return (
-            "no interior point"
-            if "interior" not in methods
-            else "a stall" * ("screened" in methods)
-        )
+        return "a stall" * ("stall" in methods) if "interior" in methods else "no interior point"
     is_decomposed = route not in ("default", "undecomposed") and not has_integers
     return "no APP" * (is_decomposed and "app" not in methods)
 
@@ -274,6 +278,7 @@ KINDS = {
     "a unit whose minimum is above its maximum": (809, 8, True, "default"),
     "a relaxed status of 1e-9 switches on an M of 1e9": (1399, 13, True, "interior"),
     "rows with no limit on either side": (63, 1, False, "windows"),
+    "a residual within the tolerance, times its dual, exceeds the gap": (697, 6, False, "interior"),
     "the move to the bounds breaks an outage that was no row": (1670, 16, False, "interior"),
 }
 

@@ -243,7 +243,7 @@ class CentralPath:
         """Take a step, with the least regularisation that gives an accurate enough direction."""
         self._context.statistics.solvers[STAGE] += 1
         least, most = self._tuning.regularisation
-        allowed = max(self._at.primal / 10, self._tolerances.violation / 20)
+        allowed = max(self._at.primal / 10, self._harmless_residual() / 20)
         while True:
             method = PredictorCorrector(self._blocks, self._at, self._tuning)
             residual = method.refine(allowed)
@@ -255,6 +255,11 @@ class CentralPath:
         factor = 0.1 if residual < allowed / 10 else 1.0 if residual <= allowed else 10.0
         self._regularisation = min(max(factor * self._regularisation, least), most)
         self._linearise()
+
+    def _harmless_residual(self) -> float:
+        """A residual must be within the tolerance, and at the largest dual, within the gap."""
+        error = self._tolerances.gap * self._certificate().size
+        return min(self._tolerances.violation, error / max(self._at.largest_dual, 1.0))
 
     def _linearise(self) -> None:
         self._at = self._blocks.linearise(self._at.mu, self._regularisation)

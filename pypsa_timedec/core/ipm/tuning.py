@@ -89,7 +89,7 @@ class Tuning:
 #: The first attempt, and the retry after a stall, which starts further inside with shorter steps.
 FAST = Tuning()
 SAFE = Tuning(
-    min_distance=300.0, distance_share=10.0, drift=1e4, max_simultaneous_penalty=0.0,
-    to_boundary=(0.8, 0.9),
+    min_distance=300.0, distance_share=10.0, first_dual=3.0, drift=1e4,
+    max_simultaneous_penalty=0.0, to_boundary=(0.8, 0.9),
     centring=(0.1, 0.5), regularisation=(1e-9, 1e-6), delta=(1e-10, 1e-13), patience=(50, 15, 5),
 )  # fmt: skip

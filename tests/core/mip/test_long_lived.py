@@ -138,7 +138,7 @@ def test_a_deadline_just_after_the_first_bound_leaves_a_solution(build, monkeypa
 
     monkeypatch.setattr("pypsa_timedec.core.mip.long_lived._Search._round", out_of_time)
     n = build()
-    assert n.optimize_timedec(horizon=12, **PLAIN) == ("ok", "time_limit")
+    assert n.optimize_timedec(horizon=12, gap_tolerance=1e-3, **PLAIN) == ("ok", "time_limit")
     assert 0 < n.timedec.lower_bound < n.objective
 
 
