@@ -9,6 +9,7 @@ from pypsa_timedec import audit_contingencies
 from pypsa_timedec.core.failures import TimeLimitError
 from pypsa_timedec.core.screening.seeds import waves
 from tests import reference
+from tests.conftest import tie_tightly
 from tests.networks import meshed, shared, slow, with_features
 
 OPTIMAL = "ok", "optimal"
@@ -76,6 +77,6 @@ def test_stores_on_a_large_grid_agree_with_the_interior_point_method(monkeypatch
     n.add("StorageUnit", names, bus=buses, p_nom=100, max_hours=4, efficiency_store=0.9, **level)
     other = n.copy()
     assert n.optimize_timedec() == OPTIMAL and "interior" not in n.timedec.solvers
-    monkeypatch.setattr("pypsa_timedec.core.problem.coupling.LARGE_GRID", np.inf)
+    tie_tightly(monkeypatch)
     assert other.optimize_timedec() == OPTIMAL and "interior" in other.timedec.solvers
     assert n.objective == pytest.approx(other.objective, rel=1e-6)
