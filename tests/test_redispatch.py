@@ -68,7 +68,7 @@ def by_hand(n, market, price, snapshots, **arguments):
     for c, p in [("Generator", m["Generator-p"]), ("Link", m["Link-p"]), ("StorageUnit", net)]:
         like = m[f"{c}-p_store" if c == "StorageUnit" else f"{c}-p"].labels
         like = like.transpose("snapshot", ..., "name")
-        table = market.c[c].dynamic["p"].loc[snapshots]
+        table = market.c[c].dynamic["p0" if c == "Link" else "p"].loc[snapshots]
         if market.has_scenarios:
             table = table[list(pd.MultiIndex.from_product([n.scenarios, like.indexes["name"]]))]
         target = like.copy(data=table.to_numpy().reshape(like.shape))
@@ -113,6 +113,8 @@ def test_cost_and_moves_are_those_of_a_model_written_by_hand(case):
     kind, price, arguments = CASES[case]
     if case == "sparse":
         pytest.importorskip("pypsa", "1.4")
+    if case.startswith("scenarios"):
+        pytest.importorskip("pypsa", "1.4", reason="PyPSA 1.1 fails on ramps in scenarios")
     n, market = ring(**kind), ring(**kind, s_nom=1e3)
     periods = {"multi_investment_periods": n.has_periods}
     snapshots = n.snapshots[: len(arguments.get("snapshots", n.snapshots))]

@@ -21,7 +21,8 @@ def test_the_waves_hold_each_sub_horizon_once(count):
 
 
 def test_starts_from_similar_snapshots_save_solves(monkeypatch):
-    n, cold = (pypsa_timedec.examples.ieee118(hours=36) for _ in range(2))
+    # Ramps that bind would add passes over the sub-horizons, in either run.
+    n, cold = (pypsa_timedec.examples.ieee118(hours=36, ramp_limit=1.0) for _ in range(2))
     assert n.optimize_timedec(horizon=2, workers=1) == OPTIMAL
     monkeypatch.setattr("pypsa_timedec.core.screening.tuning.FIRST_WAVE", 1000)
     assert cold.optimize_timedec(horizon=2, workers=1) == OPTIMAL

@@ -131,12 +131,16 @@ def test_a_lost_worker_costs_the_steps_since_the_saved_iterate(
             workers = sorted(client.cluster.workers.values(), key=lambda worker: worker.address)
             client.cluster.sync(workers[lost].close)
 
-    assert (undisturbed := n.copy()).optimize_timedec() == OPTIMAL
+    undisturbed = n.copy()
     with cluster(3) as client:
         assert n.optimize_timedec(client=client, callback=lose_a_worker) == OPTIMAL
+        # The number of steps depends on the blocks, so compare on the workers that are left.
+        assert undisturbed.optimize_timedec(client=client) == OPTIMAL
     assert n.objective == pytest.approx(undisturbed.objective, rel=1e-6)
     assert list(n.timedec.solvers) == ["interior"]
     assert ("last saved iterate" if is_saved else "its start") in caplog.text
+    nearest = np.abs(np.subtract(steps[:step], steps[step])).argmin()
+    assert nearest == (step - 1 if is_saved else 0)
     assert len(steps) <= len(undisturbed.timedec.history) + (4 if is_saved else step + 1)
 
 
