@@ -9,7 +9,7 @@ import pytest
 from pypsa_timedec.command import main
 from tests import reference
 from tests.network.outages.test_criteria import written_out
-from tests.networks import two_lines
+from tests.networks import needs_pypsa, two_lines
 
 OPTIMAL = ("ok", "optimal")
 
@@ -114,7 +114,7 @@ def test_cost_and_moves_are_those_of_a_model_written_by_hand(case):
     if case == "sparse":
         pytest.importorskip("pypsa", "1.4")
     if case.startswith("scenarios"):
-        pytest.importorskip("pypsa", "1.4", reason="PyPSA 1.1 fails on ramps in scenarios")
+        needs_pypsa("1.4", "ramp limits that work with scenarios")
     n, market = ring(**kind), ring(**kind, s_nom=1e3)
     periods = {"multi_investment_periods": n.has_periods}
     snapshots = n.snapshots[: len(arguments.get("snapshots", n.snapshots))]

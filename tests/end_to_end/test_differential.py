@@ -53,8 +53,8 @@ PINNED = {
     557: ("the last resort",),
     # APP calls it infeasible, also after its rows have given way.
     1091: ("the last resort",),
-    # Its prices span ten orders of magnitude.
-    1295: ("suboptimal",),
+    # Its prices span ten orders of magnitude, so the optimum is proved late, or not at all.
+    1295: ("suboptimal", "the last resort"),
     # The optimum is zero, so that no relative gap closes.
     1445: ("suboptimal",),
     # Rows leave room of about 1e-6, so duals reach 1e5 and more, and the dual regularisation lets

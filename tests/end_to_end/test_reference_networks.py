@@ -5,7 +5,7 @@ import pytest
 
 from pypsa_timedec import examples
 from tests import reference
-from tests.networks import known_optimum, needs_shared, shared, slow
+from tests.networks import known_optimum, needs_pypsa, needs_shared, shared, slow
 
 OPTIMAL = ("ok", "optimal")
 BY_OTHERS = [
@@ -93,6 +93,8 @@ def test_app_alone(name, hours, horizon, method, init):
 @pytest.mark.parametrize("name", BY_OTHERS)
 def test_an_existing_model_of_a_short_cut_has_the_optimum_of_highs(name, tmp_path):
     """`.ci/oldest` runs this too, as each version of PyPSA writes other oddities into its model."""
+    if name == "central-asia-scenarios":
+        needs_pypsa("1.4", "ramp limits that work with scenarios")
     shared(name, 6).export_to_netcdf(tmp_path / "cut.nc")
     n, expected = (pypsa.Network(tmp_path / "cut.nc") for _ in range(2))
     for network in (n, expected):
