@@ -19,7 +19,7 @@ import pytest
 
 import pypsa_timedec
 from pypsa_timedec import Report
-from tests.networks import two_lines
+from tests.networks import needs_pypsa, two_lines
 from tests.starts.test_files import watch
 
 DATA = Path(__file__).with_name("data")
@@ -68,7 +68,7 @@ SIGNATURES = {
 
 
 def unpickled(version="0.1.0"):
-    pytest.importorskip("pypsa", "1.4", reason="PyPSA opens no pickle of a later version")
+    needs_pypsa("1.4", "the means to open a pickle of 1.4")
     return pickle.loads(gzip.decompress((DATA / f"solved-{version}.pickle.gz").read_bytes()))
 
 

@@ -112,7 +112,7 @@ CASES = {
 def test_cost_and_moves_are_those_of_a_model_written_by_hand(case):
     kind, price, arguments = CASES[case]
     if case == "sparse":
-        pytest.importorskip("pypsa", "1.4")
+        needs_pypsa("1.4", "sparse models")
     if case.startswith("scenarios"):
         needs_pypsa("1.4", "ramp limits that work with scenarios")
     n, market = ring(**kind), ring(**kind, s_nom=1e3)

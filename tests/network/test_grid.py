@@ -11,7 +11,7 @@ from scipy.optimize import linprog
 
 from pypsa_timedec import add_contingency_constraints, audit_contingencies
 from tests import reference
-from tests.networks import seeds
+from tests.networks import needs_pypsa, seeds
 
 OPTIMAL = ("ok", "optimal")
 TYPE = "Al/St 240/40 4-bundle 380.0"
@@ -228,7 +228,7 @@ def test_mixed_and_radial_carriers_are_secure_in_a_power_flow(carrier):
 
 @pytest.mark.slow
 def test_an_impedance_that_differs_by_scenario_is_named():
-    pytest.importorskip("pypsa", "1.4", reason="PyPSA 1.3 cannot build transformers by scenario")
+    needs_pypsa("1.4", "transformers by scenario")
     n = triangle()
     n.add("Transformer", "tie", bus0="a", bus1="c", x=0.1, s_nom=50)
     n.set_scenarios({"low": 0.5, "high": 0.5})
